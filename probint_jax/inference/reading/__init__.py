@@ -1,0 +1,5 @@
+"""Reading observations from text files and DataFrames."""
+
+from .read import read_observations
+
+__all__ = ["read_observations"]

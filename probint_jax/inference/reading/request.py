@@ -1,0 +1,66 @@
+"""Which columns the caller asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .table import Table, fold, listing
+
+USUAL_TIME_NAMES = ("t", "time", "date")
+PETAB_VARIABLE, PETAB_VALUE, PETAB_TIME = "observableId", "measurement", "time"
+PETAB_CONDITIONS = ("simulationConditionId", "preequilibrationConditionId", "experimentId")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `read_observations` that name columns."""
+
+    time: str | None
+    columns: tuple[str, ...] | None
+    variable: str | None
+    value: str | None
+
+    def __post_init__(self) -> None:
+        if (self.variable is None) != (self.value is None):
+            raise ValueError("A long table needs both `variable=` and `value=`. Give the other.")
+        if self.columns is not None and not 0 < len(set(self.columns)) == len(self.columns):
+            raise ValueError(
+                f"`columns` is {list(self.columns)}. Name at least one column, and each only once."
+            )
+
+    def time_names(self, header: Sequence[str]) -> list[str]:
+        """The names under which this header may hold the times."""
+        present = {fold(name) for name in header}
+        if self.time is not None and fold(self.time) in present:
+            return [self.time]
+        # PEtab fixes the name, so the same call reads a wide file and its PEtab form.
+        if is_petab(header) and PETAB_TIME in present:
+            return [PETAB_TIME]
+        if self.time is not None:
+            return []
+        return [name for name in USUAL_TIME_NAMES if name in present]
+
+    def time_position(self, table: Table) -> int:
+        """The position of the column of times."""
+        names = self.time_names(table.header) or [self.time or "time"]
+        if len(names) > 1:
+            raise ValueError(
+                f"{table.header_place} has the columns {listing(names)}. "
+                "Say which holds the times with `time=`."
+            )
+        return table.position(names[0], "time")
+
+    def long_names(self, header: Sequence[str]) -> tuple[str, str] | None:
+        """The variable and value columns, or `None` for a wide table."""
+        if self.variable is not None and self.value is not None:
+            return self.variable, self.value
+        return (PETAB_VARIABLE, PETAB_VALUE) if is_petab(header) else None
+
+    def count_found(self, header: Sequence[str]) -> int:
+        """How many of the wanted columns, the times apart, this header has."""
+        wanted = self.long_names(header) or self.columns or ()
+        return len({fold(name) for name in wanted} & {fold(name) for name in header})
+
+
+def is_petab(header: Sequence[str]) -> bool:
+    """Whether this is the header of a PEtab measurement table."""
+    return {fold(PETAB_VARIABLE), PETAB_VALUE} <= {fold(name) for name in header}
