@@ -1,0 +1,110 @@
+"""Where the time loop gets its standard normals. Members are on the last axis of each array."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex64, Float, Int, UInt32
+
+from ..bits import normal_pair, threefry
+from ..scheme import Scheme
+
+_STEPS, _RUN, _BRIDGE = range(3)
+
+
+class Counts(NamedTuple):
+    """How many normals a member needs: once, at each step, and for the path inside a step."""
+
+    run: int
+    step: int
+    bridge: int
+
+
+def draw_counts(scheme: Scheme) -> Counts:
+    noise, size = scheme.noise, scheme.structure.size
+    if noise is None:
+        return Counts(0, 0, 0)
+    width = 1 if noise.shared else size
+    return Counts(noise.run_normals * width, noise.normals * width, noise.bridge_terms * size)
+
+
+class Draws(eqx.Module):
+    """A source of normals for the members numbered `ids`."""
+
+    @abc.abstractmethod
+    def run(self, ids: Array, count: int) -> Float[Array, "count tile"]:
+        """Those that a member keeps for its whole run."""
+
+    @abc.abstractmethod
+    def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
+        """A look-up of the normals of each step in `counters`, which rise by at most 1 a step."""
+
+    @abc.abstractmethod
+    def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
+        """Those for the inside of one step, whose start is saved in `slot`."""
+
+
+class CounterDraws(Draws):
+    """Normals that are a function of the key, the member, the step and their index alone.
+
+    Member and step each fill a 32-bit word of the cipher's counter, and the purpose and the
+    index offset its key. The package's limits keep all four from wrapping.
+    """
+
+    key: UInt32[Array, " 2"]
+
+    def run(self, ids: Array, count: int) -> Array:
+        return self._once(_RUN, ids, count, np.uint32(0))
+
+    def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
+        # Two steps share a pair, so that no normal is wasted whatever `count` is.
+        first = counters[0] >> 1
+        pairs = self._pairs(_STEPS, ids, count, first + jnp.arange(len(counters) // 2 + 1))
+
+        def of_step(counter: Array) -> Array:
+            row = lax.dynamic_index_in_dim(
+                pairs, (counter >> 1) - first, keepdims=False, allow_negative_indices=False
+            )
+            return lax.select(counter & 1 == 0, row.real, row.imag)
+
+        return of_step
+
+    def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
+        return self._once(_BRIDGE, ids, count, counter)
+
+    def _once(self, purpose: int, ids: Array, count: int, counter: Array | np.uint32) -> Array:
+        (pairs,) = self._pairs(purpose, ids, (count + 1) // 2, jnp.reshape(counter, 1))
+        return jnp.concatenate([pairs.real, pairs.imag])[:count]
+
+    def _pairs(
+        self, purpose: int, ids: Array, count: int, counters: Int[Array, " steps"]
+    ) -> Complex64[Array, "steps count tile"]:
+        # The barrier stops XLA from running the cipher at compile time for a constant key.
+        # The hash makes neighbouring keys, such as 0 and 1, unrelated after the offsets.
+        words = lax.optimization_barrier(jnp.asarray(self.key))
+        words = lax.optimization_barrier(threefry(words, (np.uint32(0), np.uint32(0))))
+        key = words[0] + purpose, words[1] + jnp.arange(count, dtype=jnp.uint32)[None, :, None]
+        counter = ids[None, None, :], counters.astype(jnp.uint32)[:, None, None]
+        return normal_pair(*threefry(key, counter))
+
+
+class GivenDraws(Draws):
+    """One member's normals, given as arrays, so that a sampler can treat them as unknowns."""
+
+    for_run: Float[Array, " count"]
+    for_steps: Float[Array, "steps count"]
+    for_bridges: Float[Array, "saves count"]
+
+    def run(self, ids: Array, count: int) -> Array:
+        return self.for_run[:, None]
+
+    def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
+        rows = jnp.take(self.for_steps, counters[0] + jnp.arange(len(counters)), 0, mode="clip")
+        return lambda counter: lax.dynamic_index_in_dim(rows, counter - counters[0]).T
+
+    def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
+        return lax.dynamic_index_in_dim(self.for_bridges, slot).T

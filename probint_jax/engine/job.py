@@ -1,0 +1,58 @@
+"""A checked run, as the engine receives it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from ..mesh import Mesh
+from ..problem import map_per_member
+from ..saves import Saves
+from ..scheme import Scheme
+from .draws import Draws
+
+
+class Job(NamedTuple):
+    """What all members share. Where they differ, `start` and `args` point into `Members.rows`."""
+
+    scheme: Scheme
+    start: PyTree
+    args: PyTree
+    doses: tuple[PyTree, ...]
+    mesh: Mesh
+    saves: Saves
+    draws: Draws | None
+
+
+class Members(NamedTuple):
+    """Which members to run. Each array in `rows` has one row for each of them."""
+
+    size: int
+    first: int = 0
+    rows: tuple[Any, ...] = ()
+
+
+class _Row(eqx.Module):
+    index: int = eqx.field(static=True)
+
+
+def split_rows(tree: PyTree) -> tuple[PyTree, tuple[Any, ...]]:
+    """`tree` with a pointer in place of each `PerMember` array, and those arrays."""
+    rows: list[Any] = []
+
+    def point(array: Any) -> _Row:
+        rows.append(array)
+        return _Row(len(rows) - 1)
+
+    return map_per_member(point, tree), tuple(rows)
+
+
+def fill_rows(tree: PyTree, rows: Sequence[Any]) -> PyTree:
+    """The inverse of `split_rows`, for one member."""
+    return jax.tree.map(
+        lambda node: rows[node.index] if isinstance(node, _Row) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, _Row),
+    )

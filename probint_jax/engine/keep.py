@@ -1,0 +1,103 @@
+"""What is kept of a tile's paths. `solve`, `summarize` and `convergence` differ only in this."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..state import Structure
+from ..status import Status
+
+# A step whose estimated error is this share of a component's size is not in the range where
+# such estimates hold. `docs/choosing.md` has the evidence.
+COARSE = 0.1
+# Noise within this many roundings of the state is mostly rounded away.
+FAINT = 8
+
+
+class Paths(NamedTuple):
+    """The saved states of one tile, which are NaN from a member's failure on.
+
+    Attributes:
+        real: False for the copies that pad the last tile.
+        noise_share: The largest noise of any step, as a share of its component's largest size.
+        read: Applies a function `(t, state, args) -> vector` to every saved state.
+    """
+
+    ys: Float[Array, "saves size tile"]
+    status: Int[Array, " tile"]
+    failed_at: Float[Array, " tile"]
+    real: Bool[Array, " tile"]
+    noise_share: Float[Array, " tile"]
+    read: Callable[[Callable[..., Array]], Float[Array, "saves values tile"]]
+
+
+class Keep(eqx.Module):
+    """Reduces tiles to a running total, and to values with one row a member. Either may be None."""
+
+    def empty(self) -> PyTree:
+        return None
+
+    def merge(self, first: PyTree, second: PyTree) -> PyTree:
+        return None
+
+    @abc.abstractmethod
+    def add(self, total: PyTree, paths: Paths) -> tuple[PyTree, PyTree]:
+        """The new total, and the tile's rows."""
+
+
+class KeepPaths(Keep):
+    """Keeps every member's saved states, in the user's form, with its status."""
+
+    structure: Structure = eqx.field(static=True)
+
+    def add(self, total: None, paths: Paths) -> tuple[None, PyTree]:
+        ys = self.structure.unflatten(jnp.moveaxis(paths.ys, -1, 0))
+        return None, (ys, paths.status, paths.failed_at)
+
+
+class Tally(NamedTuple):
+    """The health of a run, for its warnings.
+
+    Attributes:
+        statuses: The number of members with each `Status`.
+        failure_times: The least and the greatest time of a failure.
+        coarse, faint: The members whose noise was above `COARSE`, and below `FAINT`.
+    """
+
+    statuses: Int[Array, " 4"]
+    failure_times: tuple[Array, Array]
+    coarse: Array
+    faint: Array
+
+    @classmethod
+    def empty(cls, dtype: Any) -> "Tally":
+        zero, never = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
+        return cls(jnp.zeros(len(Status), jnp.int32), (never, -never), zero, zero)
+
+    @classmethod
+    def of(cls, paths: Paths) -> "Tally":
+        def count(flags: Array) -> Array:
+            return (flags & paths.real).sum(dtype=jnp.int32)
+
+        ok, times = paths.status == Status.OK, jax.lax.stop_gradient(paths.failed_at)
+        rounding = FAINT * jnp.finfo(times.dtype).eps
+        return cls(
+            jnp.stack([count(paths.status == code) for code in Status]),
+            (jnp.where(ok, jnp.inf, times).min(), jnp.where(ok, -jnp.inf, times).max()),
+            count(ok & (paths.noise_share > COARSE)),
+            count(ok & (paths.noise_share < rounding)),
+        )
+
+    def merge(self, other: "Tally") -> "Tally":
+        (low, high), (other_low, other_high) = self.failure_times, other.failure_times
+        return Tally(
+            self.statuses + other.statuses,
+            (jnp.minimum(low, other_low), jnp.maximum(high, other_high)),
+            self.coarse + other.coarse,
+            self.faint + other.faint,
+        )

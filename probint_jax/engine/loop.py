@@ -1,0 +1,140 @@
+"""The time loop, for one tile of members. They lie along the last axis of every array."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..state import as_arrays
+from ..vector import Vector, select
+from .draws import draw_counts
+from .guard import each_member, finite_members, guarded
+from .job import Job, fill_rows
+from .plan import Plan
+from .schedule import Point, saved_rows, step_at
+
+
+class Carry(NamedTuple):
+    """The state of the loop.
+
+    Attributes:
+        memory: What the noise remembers from step to step.
+        reached: The number of mesh points at which a member's state was finite.
+        peaks: The largest size so far of each component and of its noise, if those are watched.
+        saved: For each slot, the state and, for times off the mesh, the step's random variable.
+    """
+
+    y: Vector
+    memory: PyTree
+    reached: Array
+    rootless: Array
+    peaks: tuple[Vector, Vector] | None
+    saved: tuple[Vector, PyTree]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Members that step together. `ids` are their numbers, and `rows` their own inputs."""
+
+    job: Job
+    plan: Plan
+    dose_rows: Array
+    ids: Array
+    rows: tuple[Array, ...]
+
+    def begin(self) -> Carry:
+        job, counts = self.job, draw_counts(self.job.scheme)
+
+        def start(_: Array, rows: tuple[Array, ...]) -> Vector:
+            flat = job.scheme.structure.flatten(as_arrays(fill_rows(job.start, rows)))
+            return Vector.of(flat, self.plan.lanes)
+
+        y = each_member(start)(self.ids, self.rows)
+        memory = self._vectors(job.draws.run(self.ids, counts.run)) if counts.run else ()
+        zeros = jax.tree.map(jnp.zeros_like, y)
+        z, _ = self._variate(memory, jnp.zeros((counts.step, len(self.ids))))
+        saved = jax.tree.map(
+            lambda x: jnp.zeros((saved_rows(job) + 1, *x.shape), x.dtype), self._to_save(y, z)
+        )
+        none = jnp.zeros(len(self.ids), jnp.int32)
+        return Carry(y, memory, none, none > 0, (zeros, zeros) if self.plan.watch else None, saved)
+
+    def advance(self, carry: Carry, segments: Point) -> Carry:
+        """Run through `segments`. Each makes its random numbers at once, which vectorises well."""
+        count, doses = draw_counts(self.job.scheme).step, self._dose_table()
+
+        def segment(carry: Carry, points: Point) -> tuple[Carry, None]:
+            draw = self.job.draws.steps(self.ids, count, points.counter) if count else None
+
+            def turn(carry: Carry, point: Point) -> tuple[Carry, None]:
+                return self._turn(carry, point, doses, draw and draw(point.counter)), None
+
+            return lax.scan(turn, carry, points)
+
+        if self.plan.checkpoint_segments:
+            segment = jax.checkpoint(segment, prevent_cse=False)
+        return lax.scan(segment, carry, segments)[0]
+
+    def _turn(self, carry: Carry, point: Point, doses: Array | None, normals: Any) -> Carry:
+        """Dose, check and save the state at a point, then take the step from it.
+
+        Saving the state that a turn receives, not the one it computes, keeps XLA from computing
+        the step once for the save and again for the carry.
+        """
+        job, y = self.job, carry.y
+        if doses is not None:
+            amount = Vector.of(doses[point.dose], self.plan.lanes)
+            y = each_member(lambda y: job.scheme.dosed(y, amount))(y)
+        alive = finite_members(y) & (carry.reached == point.index)
+        z, memory = self._variate(carry.memory, normals)
+        write = functools.partial(
+            lax.dynamic_update_index_in_dim, index=point.slot, axis=0, allow_negative_indices=False
+        )
+        saved = jax.tree.map(write, carry.saved, self._to_save(y, z))
+
+        def step(y: Vector, z: Any, rows: tuple[Array, ...]) -> tuple[Vector, Any]:
+            outcome = job.scheme.advance(fill_rows(job.args, rows), step_at(job, point), y, z)
+            return outcome.y, (outcome.rootless, outcome.amplitude if self.plan.watch else None)
+
+        wanted = point.index < len(job.mesh.times) - 1
+        moved, (rootless, amplitude) = guarded(step, (y, z, self.rows), wanted)
+        peaks = carry.peaks and jax.tree.map(_higher, carry.peaks, (y, amplitude))
+        return Carry(
+            moved,
+            select(point.moves, memory, carry.memory),
+            carry.reached + alive,
+            carry.rootless | (rootless & alive),
+            peaks,
+            saved,
+        )
+
+    def _to_save(self, y: Vector, z: Any) -> tuple[Vector, Any]:
+        return y, None if self.job.saves.offsets is None else z
+
+    def _variate(self, memory: PyTree, normals: Any) -> tuple[Any, PyTree]:
+        noise = self.job.scheme.noise
+        if noise is None:
+            return None, memory
+        return each_member(noise.variate)(memory, self._vectors(normals))
+
+    def _vectors(self, normals: Array) -> tuple[Vector, ...]:
+        structure, shared = self.job.scheme.structure, self.job.scheme.noise.shared
+        groups = normals.astype(structure.dtype).reshape(
+            -1, 1 if shared else structure.size, len(self.ids)
+        )
+        return tuple(Vector.of(group, self.plan.lanes or shared) for group in groups)
+
+    def _dose_table(self) -> Array | None:
+        if not self.job.doses:
+            return None
+        amounts = jnp.stack([self.job.scheme.structure.flatten(x) for x in self.job.doses])
+        table = jnp.zeros((len(amounts) + 1, amounts.shape[1]), amounts.dtype)
+        return table.at[self.dose_rows].add(amounts)
+
+
+def _higher(peak: Array, value: Array) -> Array:
+    return jnp.where(abs(value) > peak, abs(value), peak)

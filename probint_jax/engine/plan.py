@@ -1,0 +1,149 @@
+"""How a run is laid out. The plan changes its speed and memory, and its results only by rounding."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..noise import LocalError
+from .job import Job
+
+# Lanes multiply the compile time, and stop paying at about this many components.
+MOST_LANES = 12
+# The numbers that a reverse pass may store before it recomputes in place of storing.
+MOST_STORED = 2**22
+
+
+class Backend(NamedTuple):
+    """What suits a kind of device.
+
+    Attributes:
+        tile: The most members in a tile.
+        tile_numbers: The most numbers in a tile's state, or in its Newton matrices.
+        draw_numbers: How many normals to make at once.
+        saved_numbers: The most numbers that a tile may save.
+        call_work: How many updates of a component fill one call from the host.
+    """
+
+    tile: int
+    tile_numbers: int
+    draw_numbers: int
+    saved_numbers: int
+    call_work: int
+
+
+BACKENDS = {
+    "cpu": Backend(256, 2**12, 2**16, 2**22, 2**21),
+    "accelerator": Backend(2**20, 2**24, 2**24, 2**27, 2**32),
+}
+
+
+class Plan(NamedTuple):
+    """The static choices for a run.
+
+    Attributes:
+        lanes: Whether each component is an array of its own.
+        tile, tiles: The members that step together, and the tiles in one call on one device.
+        length, segments: The steps in a segment, and the segments in one call.
+        pieces: The calls that it takes a tile to cross the mesh.
+        watch: Whether to record the size of the noise, for warnings.
+    """
+
+    devices: tuple[Any, ...]
+    lanes: bool
+    tile: int
+    tiles: int
+    length: int
+    segments: int
+    pieces: int
+    watch: bool
+    checkpoint_segments: bool
+    checkpoint_tiles: bool
+
+    @property
+    def batch(self) -> int:
+        """The members in one call."""
+        return len(self.devices) * self.tiles * self.tile
+
+
+def make_plan(job: Job, members: int, traced: bool) -> Plan:
+    devices = _devices()
+    backend = BACKENDS["cpu" if devices[0].platform == "cpu" else "accelerator"]
+    size, points = job.scheme.structure.size, len(job.mesh.times)
+    widest = _widest_tile(job, backend)
+    # Inside a user's own program, only a run that needs several tiles is worth spreading.
+    if members == 1 or (traced and members <= widest):
+        devices = devices[:1] if jax.process_count() == 1 else jax.local_devices()[:1]
+    share = _ceil(members, len(devices))
+    tile = _balanced(share, widest)
+    tiles = _ceil(share, tile)
+
+    longest = max(backend.draw_numbers // (tile * size), math.isqrt(points), 1)
+    segments = _ceil(points, longest)
+    length, pieces = _ceil(points, segments), 1
+    if not traced:
+        work = tile * points * _step_work(job)
+        tiles = min(_ceil(tiles, thread_count(devices)), max(backend.call_work // work, 1))
+        pieces = min(_ceil(work, 16 * backend.call_work), segments)
+    return Plan(
+        tuple(devices),
+        size <= MOST_LANES,
+        tile,
+        tiles,
+        length,
+        _ceil(segments, pieces),
+        _ceil(segments, _ceil(segments, pieces)),
+        not traced and _is_watched(job),
+        traced and segments > 1 and share * size * points > MOST_STORED,
+        traced and tiles > 1 and share * size * (segments + len(job.saves.times)) > MOST_STORED,
+    )
+
+
+def thread_count(devices: Any) -> int:
+    """XLA runs a loop like ours on one core, so on a lone CPU device each core gets a thread."""
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _devices() -> list[Any]:
+    """All devices, unless the user has chosen one or is sharding the work already."""
+    chosen = jax.config.jax_default_device
+    if chosen is not None:
+        return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+    return jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.local_devices()[:1]
+
+
+def _widest_tile(job: Job, backend: Backend) -> int:
+    size = job.scheme.structure.size
+    matrix = job.scheme.method.matrix_entries(size)
+    fits = min(
+        backend.tile_numbers // size,
+        16 * backend.tile_numbers // max(matrix, 1),
+        backend.saved_numbers // (size * len(job.saves.times)),
+    )
+    return min(backend.tile, 2 ** max(fits.bit_length() - 1, 0))
+
+
+def _balanced(members: int, widest: int) -> int:
+    """A tile that wastes little on padding, and is a whole number of vector registers."""
+    if members <= widest:
+        return members
+    return min(16 * _ceil(_ceil(members, _ceil(members, widest)), 16), widest)
+
+
+def _step_work(job: Job) -> int:
+    size, method = job.scheme.structure.size, job.scheme.method
+    return size + method.solver_work(size)
+
+
+def _is_watched(job: Job) -> bool:
+    noise = job.scheme.noise
+    single = job.scheme.structure.dtype == np.float32
+    return isinstance(noise, LocalError) or (noise is not None and single)
+
+
+def _ceil(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)

@@ -1,0 +1,93 @@
+"""What happens at each point of the mesh, cut into the segments that the loop scans."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..checks import is_traced
+from ..mesh import Step
+from .job import Job
+
+
+class Point(NamedTuple):
+    """One turn of the loop, or arrays of them. Turns past the last point change nothing.
+
+    Attributes:
+        counter: Keys the step's noise.
+        moves: Whether the next step has a counter of its own.
+        slot: The row in which the state is saved. The last row takes what nobody wants.
+        dose: The row of the amount to add. The last row is zero.
+    """
+
+    index: Array
+    start: Array
+    size: Array
+    bounds: tuple[Array, Array] | None
+    counter: Array
+    moves: Array
+    slot: Array
+    dose: Array
+
+
+class Schedule(NamedTuple):
+    """The points as segments × steps, and the rows that the saves and the doses use."""
+
+    points: Point
+    save_slots: Array | None
+    dose_rows: Array
+
+
+def saved_rows(job: Job) -> int:
+    return min(len(job.saves.times), len(job.mesh.times))
+
+
+def build_schedule(job: Job, segments: int, length: int) -> Schedule:
+    mesh, count = job.mesh, len(job.mesh.times)
+
+    def padded(values: Any, filler: int | None = None) -> Any:
+        xp, extra = jnp if is_traced(values) else np, segments * length - count
+        values = xp.asarray(values)
+        tail = xp.full(extra, values[-1] if filler is None else filler, values.dtype)
+        return xp.concatenate([values, tail]).reshape(segments, length)
+
+    slots, save_slots = _slots(job)
+    doses = _first_user(mesh.dose_points, count)
+    xp = jnp if is_traced(mesh.counters) else np
+    bounds = mesh.steps.earliest, mesh.steps.latest
+    points = Point(
+        np.arange(segments * length, dtype=np.int32).reshape(segments, length),  # type: ignore[arg-type]
+        padded(mesh.steps.start),
+        padded(mesh.steps.size),
+        jax.tree.map(padded, bounds) if np.ndim(bounds[0]) else None,
+        padded(mesh.counters),
+        padded(xp.diff(mesh.counters, append=mesh.counters[-1:]) > 0),
+        padded(slots, saved_rows(job)),
+        padded(doses, len(job.doses)),
+    )
+    return Schedule(points, save_slots, doses[mesh.dose_points])
+
+
+def step_at(job: Job, point: Point) -> Step:
+    return Step(point.start, point.size, *(point.bounds or job.mesh.steps[2:]))
+
+
+def _slots(job: Job) -> tuple[Any, Any]:
+    """The slot of each mesh point, and of each save unless save i is in slot i."""
+    points, count = job.saves.points, len(job.mesh.times)
+    if points is None or len(points) > count:
+        return np.arange(count, dtype=np.int32), points
+    slots = _first_user(points, count)
+    in_order = not is_traced(points) and np.array_equal(slots[points], np.arange(len(points)))
+    return slots, None if in_order else slots[points]
+
+
+def _first_user(points: Any, count: int) -> Any:
+    """For each of `count` mesh points, its first position in `points`, or else their number."""
+    table, positions = np.full(count, len(points), np.int32), np.arange(len(points), dtype=np.int32)
+    if is_traced(points):
+        return jnp.asarray(table).at[points].min(positions)
+    np.minimum.at(table, points, positions)
+    return table

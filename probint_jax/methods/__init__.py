@@ -1,0 +1,24 @@
+"""One step of one member, as pure mathematics."""
+
+from .base import Flow, Method
+from .explicit import RK4, Euler, ExplicitRK, Heun, Tsit5
+from .flow_map import FlowMap
+from .implicit import ImplicitEuler, ImplicitMidpoint, Radau5
+from .newton import Newton
+from .tableau import Tableau
+
+__all__ = [
+    "RK4",
+    "Euler",
+    "ExplicitRK",
+    "Flow",
+    "FlowMap",
+    "Heun",
+    "ImplicitEuler",
+    "ImplicitMidpoint",
+    "Method",
+    "Newton",
+    "Radau5",
+    "Tableau",
+    "Tsit5",
+]

@@ -1,0 +1,35 @@
+"""What the engine asks of a one-step method."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array
+
+from ..system import System
+from ..vector import Vector
+
+
+class Flow(NamedTuple):
+    """The end of a step. `rootless` says that an implicit equation had no acceptable root."""
+
+    y: Vector
+    rootless: Any = False
+
+
+class Method(eqx.Module):
+    """A one-step method: a pure map from one member's state to its next."""
+
+    order: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:
+        """Advance `y` from `t` by `dt`, which may be negative or zero."""
+
+    def matrix_entries(self, size: int) -> int:
+        """How many numbers a step holds in matrices, for a state of `size` components."""
+        return 0
+
+    def solver_work(self, size: int) -> int:
+        """A rough cost of solving a step's equations, in explicit updates of one component."""
+        return 0

@@ -1,0 +1,85 @@
+"""Implicit Runge–Kutta methods."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from ..checks import instance
+from ..system import System
+from ..vector import Vector, weighted_sum
+from .base import Flow, Method
+from .newton import Newton
+from .roots import solve_stages
+from .tableau import Tableau
+
+
+class _Implicit(Method):
+    tableau: eqx.AbstractClassVar[Tableau]
+    newton: Newton = eqx.field(default_factory=Newton)
+
+    def __check_init__(self) -> None:
+        instance(self.newton, Newton, "newton", "`Newton(rtol=1e-8)`")
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.tableau.order
+
+    def matrix_entries(self, size: int) -> int:
+        unknowns = len(self.tableau.b) * size
+        return 0 if self.newton.uses_krylov(unknowns) else unknowns**2
+
+    def solver_work(self, size: int) -> int:
+        return 4 * self.matrix_entries(size) or 1000 * size
+
+    def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:
+        a, b = self.tableau.a, self.tableau.b
+        times = tuple(t + share * dt for share in self.tableau.c)
+        stages, rootless = solve_stages(
+            lambda time, stage: system.rate(time, stage) * dt, times, a, y, self.newton
+        )
+        if a[-1] == b:
+            return Flow(stages[-1], rootless)
+        # Calling the field again would multiply Newton's error by the stiffness.
+        weights = np.linalg.solve(np.transpose(a), b).tolist()
+        return Flow(y + weighted_sum(weights, [stage - y for stage in stages]), rootless)
+
+
+class ImplicitEuler(_Implicit):
+    """The implicit Euler method: order 1 and L-stable.
+
+    Args:
+        newton: The options of the nonlinear solver.
+    """
+
+    tableau: ClassVar[Tableau] = Tableau([[1]], [1])
+
+
+class ImplicitMidpoint(_Implicit):
+    """The implicit midpoint rule: order 2, A-stable and symplectic. It keeps quadratic invariants.
+
+    Args:
+        newton: The options of the nonlinear solver.
+    """
+
+    tableau: ClassVar[Tableau] = Tableau([[1 / 2]], [1])
+
+
+def _radau() -> Tableau:
+    """Collocation at the Radau points: each row integrates quadratics exactly up to its point."""
+    points = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1])[:, None]
+    powers = np.arange(3)
+    a = (points ** (powers + 1) / (powers + 1)) @ np.linalg.inv(points**powers)
+    return Tableau(a, a[-1], points[:, 0])
+
+
+class Radau5(_Implicit):
+    """The three-stage Radau IIA method: order 5 and L-stable.
+
+    Args:
+        newton: The options of the nonlinear solver.
+    """
+
+    tableau: ClassVar[Tableau] = _radau()

@@ -1,0 +1,123 @@
+"""What the engine asks of a way to randomise a step."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..checks import is_traced, real_number
+from ..methods import Method
+from ..state import NUMBERS, as_arrays
+from ..system import System, call_user
+from ..vector import Vector
+
+
+class Move(NamedTuple):
+    """A step to take, or the first part of one.
+
+    Attributes:
+        t, y, dt: Where the whole step starts, and its size.
+        offset: How far to go, for a time off the mesh. None means all the way.
+        bridge: Standard normals, `bridge_terms` × components, for the path inside the step.
+    """
+
+    t: Array
+    y: Vector
+    dt: Array
+    offset: Array | None = None
+    bridge: Array | None = None
+
+    @property
+    def length(self) -> Array:
+        return self.dt if self.offset is None else self.offset
+
+    @property
+    def fraction(self) -> Array:
+        """The share of the step that is taken."""
+        return self.length / jnp.where(self.dt == 0, jnp.inf, self.dt)
+
+
+class Outcome(NamedTuple):
+    """The end of a randomised step. `amplitude` is the size of the noise in each component."""
+
+    y: Vector
+    rootless: Any
+    amplitude: Vector | None = None
+
+
+class Randomisation(eqx.Module):
+    """Turns standard normals into a perturbed step. It never draws them.
+
+    The engine hands each step `normals` vectors of them, and each member `run_normals` more at
+    its start. These vectors have one entry a component, or a single entry if `shared`.
+    """
+
+    scale: Any
+    p: Any
+
+    # What the convergence theorems ask of a noise.
+    centred = False
+    bounded = False
+
+    normals = 1
+    run_normals = 0
+    bridge_terms = 0
+    shared = False
+
+    def __init__(self, scale: Any, p: Any = None) -> None:
+        self.scale = _checked_scale(scale)
+        self.p = None if p is None else real_number(p, "p", "at least 1, as the theory assumes", 1)
+
+    @property
+    def R(self) -> float:
+        """The highest finite moment."""
+        return 2
+
+    @property
+    def independent(self) -> bool:
+        """Whether a step's noise is independent of the other steps, and so of the state."""
+        return not callable(self.scale)
+
+    def exponent(self, order: int) -> Any:
+        """`p`, or else the smallest p that keeps a method of this order."""
+        if self.p is not None:
+            return self.p
+        return order if self.centred and self.independent else order + 0.5
+
+    @abc.abstractmethod
+    def variate(self, memory: Any, normals: tuple[Vector, ...]) -> tuple[Vector, Any]:
+        """A step's random variable, and the memory for the next. It starts as the run's normals."""
+
+    @abc.abstractmethod
+    def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
+        """Take `move` with the random variable `z`."""
+
+    def scale_at(self, system: System, move: Move) -> Any:
+        """The scale at the start of the step: a scalar, or a vector like the state."""
+        scale = self.scale
+        if callable(scale):
+            scale = call_user(scale, "scale", t=move.t, y=system.state(move.y), args=system.args)
+        scale = system.structure.per_component(scale, "The noise's `scale`")
+        return move.y.like(scale) if scale.ndim else scale
+
+
+def _checked_scale(scale: Any) -> Any:
+    if callable(scale):
+        return scale
+    scale = as_arrays(scale)
+    leaves = jax.tree.leaves(scale)
+    real = all(isinstance(x, NUMBERS) and np.result_type(x).kind in "iuf" for x in leaves)
+    if not (leaves and real and all(is_traced(x) or _is_scale(np.asarray(x)) for x in leaves)):
+        raise ValueError(
+            "`scale` must be a finite number of at least 0, one such number a component, or a "
+            f"function `scale(t, y, args)`, but is {scale!r}."
+        )
+    return jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, scale)
+
+
+def _is_scale(values: np.ndarray) -> bool:
+    return bool(np.all(np.isfinite(values) & (values >= 0)))

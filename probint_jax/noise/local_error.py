@@ -1,0 +1,52 @@
+"""Noise in the shape of the step's own error."""
+
+import math
+from typing import Any
+
+from jaxtyping import Array
+
+from ..methods import Flow, Method
+from ..system import System
+from ..vector import Vector
+from .base import Move, Outcome, Randomisation
+
+
+def step_with_error(
+    method: Method, system: System, t: Array, y: Vector, dt: Array
+) -> tuple[Flow, Vector]:
+    """One step, and the signed estimate of its local error from two half steps."""
+    whole = method.step(system, t, y, dt)
+    first = method.step(system, t, y, dt / 2)
+    second = method.step(system, t + dt / 2, first.y, dt / 2)
+    error = (second.y - whole.y) * (1 / (1 - 2.0**-method.order))
+    return Flow(whole.y, whole.rootless | first.rootless | second.rootless), error
+
+
+class LocalError(Randomisation):
+    """The default noise: each step's estimated error, times a random factor. It needs no tuning.
+
+    The factor is `scale * (zeta + eta)`. A member keeps one standard normal zeta for its whole
+    run, since true errors add up coherently, and draws a new eta at each step. All components
+    share both, so the noise keeps every linear invariant that the method keeps.
+
+    Args:
+        scale: Widens or narrows the bands: a number, one number a component, or a function
+            `scale(t, y, args)`.
+    """
+
+    centred = False
+    independent = False
+    R = math.inf
+    run_normals = 1
+    shared = True
+
+    def __init__(self, scale: Any = 1.0) -> None:
+        super().__init__(scale)
+
+    def variate(self, memory: Any, normals: tuple[Vector, ...]) -> tuple[Vector, Any]:
+        return memory[0] + normals[0], memory
+
+    def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
+        (y, rootless), error = step_with_error(method, system, move.t, move.y, move.length)
+        factor = self.scale_at(system, move) * z.sum()
+        return Outcome(y + error * factor, rootless, abs(error))

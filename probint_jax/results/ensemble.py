@@ -1,0 +1,102 @@
+"""The paths of an ensemble."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..checks import is_traced, plotting
+from ..status import Status
+from .statistics import Statistics, centred, per_degree_of_freedom
+
+
+class Ensemble(Statistics):
+    """Randomised paths, as `solve` returns them. It is a PyTree.
+
+    Attributes:
+        ts: The save times.
+        ys: The states. Each leaf is members × times × state, and NaN from a member's failure on.
+        mesh: The step times.
+        status: One `Status` code a member.
+        failed_at: The first time at which a member had no value, or NaN if it did not fail.
+        names: One name a component.
+    """
+
+    ys: PyTree
+    mesh: Float[Array, " points"]
+    status: Int[Array, " members"]
+    failed_at: Float[Array, " members"]
+
+    @property
+    def ok(self) -> Bool[Array, " members"]:
+        """Whether each member reached the end of the span."""
+        return self.status == Status.OK
+
+    def component_paths(self) -> Float[Array, "members times size"]:
+        return self.structure.flatten(self.ys, leading=self.ts.ndim + 1)
+
+    def component_mean(self) -> Array:
+        return _mean(self.component_paths())
+
+    def component_variance(self) -> Array:
+        return _variance(self.component_paths())
+
+    def cov(self) -> Array:
+        """The sample covariance between the components, which are in the order of `names`."""
+        return _covariance(self.component_paths())
+
+    def component_quantile(self, q: Any) -> Array:
+        paths = self.component_paths()
+        xp = jnp if is_traced(paths, q) else np  # NumPy sorts many times faster on a CPU.
+        ordered = xp.sort(xp.moveaxis(xp.asarray(paths), -3, 0), axis=0)
+        last = xp.maximum((~xp.isnan(ordered)).sum(axis=0, keepdims=True) - 1, 0)
+        rank = xp.reshape(q, (-1,) + (1,) * (paths.ndim - 1)) * last
+        below, above = (
+            xp.take_along_axis(ordered, f(rank).astype(int), axis=0) for f in (xp.floor, xp.ceil)
+        )
+        values = below + (above - below) * (rank % 1).astype(paths.dtype)
+        return jnp.asarray(values.reshape(np.shape(q) + ordered.shape[1:]))
+
+    def plot_phase(self, x: Any = 0, y: Any = 1, *, ax: Any = None, paths: int = 30) -> Any:
+        """Draw sample paths and all members' last states in a plane, and return the axes.
+
+        Args:
+            x, y: The components on the two axes, by name or position.
+            ax: The axes to draw on. The default is a new figure.
+            paths: How many members' paths to draw.
+        """
+        return plotting().phase(self, x, y, ax=ax, paths=paths)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with `ys` as member × time × component, ready for NetCDF."""
+        variables = {
+            "ys": (("member", "time", "component"), self.component_paths()),
+            "status": ("member", self.status),
+            "failed_at": ("member", self.failed_at),
+            "mesh": ("point", self.mesh),
+        }
+        return self._dataset(variables, member=np.arange(len(self.status)))
+
+    def __repr__(self) -> str:
+        return self._described(self.status.shape[-1], (~self.ok).sum())
+
+
+@jax.jit
+def _mean(paths: Array) -> Array:
+    count, mean, _ = centred(paths, -3)
+    return jnp.where(count > 0, mean, jnp.nan).squeeze(-3)
+
+
+@jax.jit
+def _variance(paths: Array) -> Array:
+    count, _, deviations = centred(paths, -3)
+    return per_degree_of_freedom((deviations**2).sum(-3), count.squeeze(-3))
+
+
+@jax.jit
+def _covariance(paths: Array) -> Array:
+    count, _, deviations = centred(paths, -3)
+    products = jnp.einsum("...mti,...mtj->...tij", deviations, deviations, precision="highest")
+    return per_degree_of_freedom(products, count.squeeze(-3)[..., None])

@@ -1,0 +1,118 @@
+"""The statistics that ensembles and summaries share."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..checks import is_traced, optional_module, plotting
+from ..state import Structure
+from ..vector import safe_power
+from .provenance import Provenance
+
+
+class Statistics(eqx.Module):
+    """Statistics over members. At each time they use the members that are alive then."""
+
+    ts: Float[Array, " times"]
+    provenance: Provenance
+    names: tuple[str, ...] = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
+
+    def mean(self) -> PyTree:
+        """The mean, in the form of the state with a leading axis of times."""
+        return self.structure.unflatten(self.component_mean())
+
+    def std(self) -> PyTree:
+        """The sample standard deviation, shaped like the mean. It is 0 for a single member."""
+        variance = self.structure.unflatten(self.component_variance())
+        return _root(variance)
+
+    @abc.abstractmethod
+    def cov(self) -> Float[Array, "times size size"]:
+        """The sample covariance between the components, which are in the order of `names`."""
+
+    def quantile(self, q: Any) -> PyTree:
+        """The quantile `q` of each component. Several values of `q` add a leading axis."""
+        return self.structure.unflatten(self.component_quantile(checked_levels(q)))
+
+    def plot(
+        self, *, ax: Any = None, components: Any = None, level: float = 0.95, **style: Any
+    ) -> Any:
+        """Draw the median and a band against time, and return the axes.
+
+        Args:
+            ax: One axes for all components, or one for each. The default is a new figure.
+            components: Names or positions. The default is the first six.
+            level: The share of the members that the band holds.
+            **style: `paths`, the number of sample paths; `truth`, values to draw for comparison,
+                in the form of the mean; and `color` or `label`.
+        """
+        return plotting().bands(self, ax=ax, components=components, level=level, **style)
+
+    @abc.abstractmethod
+    def component_mean(self) -> Float[Array, "times size"]: ...
+
+    @abc.abstractmethod
+    def component_variance(self) -> Float[Array, "times size"]: ...
+
+    @abc.abstractmethod
+    def component_quantile(self, q: Any) -> Float[Array, "*q times size"]: ...
+
+    def _dataset(self, variables: dict[str, Any], **coordinates: Any) -> Any:
+        xarray = optional_module("xarray", "plot")
+        arrays = {name: (dims, np.asarray(x)) for name, (dims, x) in variables.items()}
+        coordinates = {"time": np.asarray(self.ts), "component": list(self.names), **coordinates}
+        return xarray.Dataset(arrays, coordinates, self.provenance.attributes())
+
+    def _described(self, members: Any, failures: Any) -> str:
+        name = type(self).__name__
+        if is_traced(self) or self.ts.ndim > 1:
+            return f"{name}(traced or batched, times of shape {self.ts.shape})"
+        ts = np.asarray(self.ts)
+        times = (
+            f"t = {ts[0]:g}" if len(ts) == 1 else f"{len(ts)} times in [{ts.min():g}, {ts.max():g}]"
+        )
+        names = self.names if len(self.names) <= 6 else (*self.names[:3], "…", self.names[-1])
+        method = self.provenance.method.partition("(")[0]
+        return (
+            f"{name}({int(members):,} member{'s' * (int(members) != 1)}, {int(failures):,} failed, "
+            f"{times}, state ({', '.join(names)}), {method}, noise={self.provenance.noise})"
+        )
+
+
+@jax.jit
+def _root(variance: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: safe_power(x.real + x.imag, 0.5), variance)
+
+
+def checked_levels(q: Any) -> Any:
+    levels = jnp.asarray(q) if is_traced(q) else np.asarray(q, float)
+    if not is_traced(q) and not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"`q` must lie between 0 and 1, but is {q}. The median is 0.5, not 50.")
+    return levels
+
+
+def centred(ys: Array, axis: int) -> tuple[Array, Array, Array]:
+    """Over the members along `axis`: the number that are not NaN, their mean and their deviations.
+
+    The first two keep that axis. Members that are NaN have deviation zero and no derivative.
+    """
+    alive = ~jnp.isnan(ys)
+    count = alive.sum(axis, keepdims=True, dtype=jnp.int32)
+    weight = 1 / jnp.maximum(count, 1).astype(ys.dtype)
+    values = jnp.where(alive, ys, 0)
+    rough = values.sum(axis, keepdims=True) * weight
+    # A second pass removes the rounding of the first, which can exceed a small spread.
+    deviations = jnp.where(alive, values - rough, 0)
+    correction = deviations.sum(axis, keepdims=True) * weight
+    return count, rough + correction, jnp.where(alive, deviations - correction, 0)
+
+
+def per_degree_of_freedom(squares: Array, count: Array) -> Array:
+    """A sum of squared deviations as a sample variance, which is NaN where nobody is alive."""
+    return jnp.where(count > 0, squares / jnp.maximum(count - 1, 1).astype(squares.dtype), jnp.nan)

@@ -1,0 +1,66 @@
+"""Turns a run's tally into at most one warning."""
+
+import jax
+import numpy as np
+
+from ..checks import warn
+from ..engine import Job, Tally
+from ..engine.keep import COARSE
+from ..noise import LocalError
+from ..staging import is_tracing
+from ..status import Status
+
+_CAUSES = {
+    Status.NOT_FINITE: (
+        "became infinite or NaN. If the true solution stays finite, use a smaller step or a mesh "
+        "from `adapt_mesh`, an implicit method if the problem is stiff, or `positive=True` if the "
+        "field needs a state that is not negative"
+    ),
+    Status.NO_ROOT: (
+        "reached an implicit step for which Newton found no root that continues the solution. "
+        "Use a smaller step, or a mesh from `adapt_mesh`"
+    ),
+    Status.INVALID_INPUT: "had an invalid mesh or dose time. Check that they lie in the span",
+}
+
+
+def report_health(job: Job, tally: Tally) -> None:
+    """Warn of failures, or else of noise that cannot be trusted. Under a trace, do nothing."""
+    if not is_tracing():
+        tally = jax.tree.map(np.asarray, tally)
+        if message := _failures(job, tally) or _coarse(job, tally) or _faint(job, tally):
+            warn(message)
+
+
+def _failures(job: Job, tally: Tally) -> str | None:
+    members, failed = tally.statuses.sum(), tally.statuses[1:].sum()
+    if not failed:
+        return None
+    first = tally.failure_times[int(job.mesh.times[-1] < job.mesh.times[0])]
+    causes = [f"{n:,} {text}." for code, text in _CAUSES.items() if (n := tally.statuses[code])]
+    return (
+        f"{failed:,} of {members:,} members failed, the first at t = {first:.6g}: "
+        f"{' '.join(causes)} Failed members are NaN from then on, and left out of the statistics."
+    )
+
+
+def _coarse(job: Job, tally: Tally) -> str | None:
+    if not (tally.coarse and isinstance(job.scheme.noise, LocalError)):
+        return None
+    return (
+        f"The step is too coarse for the error estimate to be trusted: in {tally.coarse:,} of "
+        f"{tally.statuses.sum():,} members, one step's error was over {COARSE:.0%} of a component's "
+        "size. Use a smaller step, a method of higher order, or a mesh from `adapt_mesh`."
+    )
+
+
+def _faint(job: Job, tally: Tally) -> str | None:
+    if job.scheme.structure.dtype != np.float32 or 2 * tally.faint <= tally.statuses.sum():
+        return None
+    if not any(callable(x) or np.any(x) for x in jax.tree.leaves(job.scheme.noise.scale)):
+        return None
+    return (
+        "The noise is below the rounding error of the float32 state, so the spread does not show "
+        'the true error. Call `jax.config.update("jax_enable_x64", True)` and give a float64 '
+        "`y0`, or take larger steps."
+    )

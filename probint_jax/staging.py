@@ -1,0 +1,94 @@
+"""What `jit` and custom derivative rules need in order to cope with any user function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
+
+
+def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Split `function` into a pure `f(constants, *arguments)` and the arrays it closes over.
+
+    A custom rule cannot differentiate what hides in a closure, and a user's field may close over
+    the very parameter that is being fitted.
+    """
+    staged, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, treedef = staged.jaxpr, jax.tree.structure(shapes)
+    constants = list(staged.consts)
+
+    def pure(constants: list[Any], *arguments: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(treedef, leaves)
+
+    return pure, constants
+
+
+def sparse_jvp(function: Callable[[PyTree], Any], primals: PyTree, tangents: PyTree) -> Any:
+    """The tangent of `function`, skipping the inputs whose tangent is a symbolic zero.
+
+    A real zero would turn an infinite partial derivative that nobody asked for into NaN.
+    """
+    leaves, treedef = jax.tree.flatten(primals)
+    directions = treedef.flatten_up_to(tangents)
+    moved = [i for i, direction in enumerate(directions) if _is_moved(direction)]
+
+    def of_moved(*values: Any) -> Any:
+        replaced = dict(zip(moved, values, strict=True))
+        return function(treedef.unflatten([replaced.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moved, [leaves[i] for i in moved], [directions[i] for i in moved])[1]
+
+
+def _is_moved(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def is_inexact(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(leaf), np.inexact))
+
+
+def is_tracing() -> bool:
+    """Whether a transformation such as `jit` or `grad` is under way, on any value at all."""
+    current = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != jax.extend.core.get_opaque_trace_state()
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed:
+    """Any PyTree as an argument of `jit`: its numbers are traced, and the rest is static.
+
+    Python integers and booleans count as static, since they may set shapes.
+    """
+
+    def __init__(self, numbers: Sequence[Any], rest: Any) -> None:
+        self.numbers, self.rest = numbers, rest
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Packed":
+        leaves, treedef = jax.tree.flatten(tree)
+        fixed = tuple(None if _is_number(leaf) else (type(leaf), leaf) for leaf in leaves)
+        return cls([leaf for leaf in leaves if _is_number(leaf)], (treedef, fixed))
+
+    @property
+    def tree(self) -> PyTree:
+        (treedef, fixed), numbers = self.rest, iter(self.numbers)
+        return treedef.unflatten([next(numbers) if x is None else x[1] for x in fixed])
+
+    def tree_flatten(self) -> tuple[Sequence[Any], Any]:
+        return self.numbers, self.rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: Any, numbers: Sequence[Any]) -> "Packed":
+        return cls(numbers, rest)
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUmM"
+    return isinstance(leaf, float | complex | jax.Array)

@@ -1,0 +1,19 @@
+"""How a member's run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `Ensemble.status`.
+
+    Attributes:
+        OK: The member reached the end of the span.
+        NOT_FINITE: Its state became infinite or NaN.
+        NO_ROOT: An implicit step had no root that is continuous in the step size.
+        INVALID_INPUT: A traced mesh or dose time was one that would otherwise raise an error.
+    """
+
+    OK = 0
+    NOT_FINITE = 1
+    NO_ROOT = 2
+    INVALID_INPUT = 3

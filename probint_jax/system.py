@@ -1,0 +1,82 @@
+"""The user's field, as a method sees it during one step of one member."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jaxtyping import Array, PyTree
+
+from .state import Structure
+from .vector import Vector
+
+_REMEDIES = {
+    jax.errors.TracerArrayConversionError: (
+        "passed a JAX value to NumPy, or used one to index a list or a NumPy array. "
+        "Use `jax.numpy` in place of `numpy`, for tables too."
+    ),
+    jax.errors.TracerBoolConversionError: (
+        "used `if`, `while`, `and`, `or`, `min` or `max` on a JAX value. Use `jnp.where`, "
+        "`jnp.minimum`, `jnp.maximum` or `jax.lax.cond`, and list switching times in `jumps`."
+    ),
+    (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError): (
+        "needed a Python number and got a JAX value, as `math.sin(y)`, `float(t)` or `range(n)` "
+        "do. Use `jax.numpy` functions, and keep sizes out of `args`, in a closure."
+    ),
+}
+
+
+def call_user(function: Callable[..., Any], name: str, **arguments: Any) -> Any:
+    """Call a user's function by position, and explain the usual ways in which that fails."""
+    signature = f"`{name}({', '.join(arguments)})`"
+    try:
+        return function(*arguments.values())
+    except (TypeError, ValueError) as error:
+        cause = error.__cause__ or error
+        for kind, remedy in _REMEDIES.items():
+            if isinstance(error, kind) or isinstance(cause, kind):
+                raise TypeError(f"{signature} must be traceable by JAX, but it {remedy}") from error
+        if not _accepts(function, len(arguments)):
+            raise TypeError(
+                f"Expected a function {signature}, but got one that takes "
+                f"{inspect.signature(function)}. Give it all {len(arguments)} arguments."
+            ) from error
+        raise
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in without a signature
+        pass
+    return True
+
+
+@dataclass(frozen=True)
+class System:
+    """A field with its arguments.
+
+    Attributes:
+        clock: Maps a method's stage time to the time that the field sees. It keeps the field
+            inside the span and on one side of every jump.
+    """
+
+    function: Callable[..., PyTree]
+    args: PyTree
+    structure: Structure
+    clock: Callable[[Array], Array]
+
+    def field(self, t: Array, state: PyTree, args: PyTree) -> PyTree:
+        """The field on states in the user's form."""
+        value = call_user(self.function, "field", t=self.clock(t), y=state, args=args)
+        return self.structure.conform(value, "The value of `field(t, y, args)`")
+
+    def rate(self, t: Array, y: Vector) -> Vector:
+        """The field on vectors. XLA cancels the stacking and unstacking around it."""
+        return y.like(self.structure.flatten(self.field(t, self.state(y), self.args)))
+
+    def state(self, y: Vector) -> PyTree:
+        return self.structure.unflatten(y.array)
