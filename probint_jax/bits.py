@@ -16,6 +16,13 @@ from jaxtyping import Array, Complex64, Float32, UInt32
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+# log(1 + x) / x for 1 + x from √½ to √2, to float32 rounding.
+_LOG_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 8, [0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.astype(np.float32)
+    .tolist()
+)
 
 
 def key_words(key: Any) -> UInt32[Array, " 2"]:
@@ -73,13 +80,12 @@ def normal_pair(first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> Comp
 
 
 def _log(x: Float32[Array, "*n"]) -> Float32[Array, "*n"]:
-    """The logarithm of a positive normal number, from the series of 2 artanh."""
+    """The logarithm of a positive normal number. A division would split XLA's fused loop."""
     word = lax.bitcast_convert_type(x, jnp.int32)
     exponent = (word - _ROOT_HALF_BITS) >> 23
     mantissa = lax.bitcast_convert_type(word - (exponent << 23), jnp.float32)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial([2 / (2 * k + 1) / math.log(2) for k in range(5)], ratio * ratio)
-    return (ratio * series + exponent.astype(jnp.float32)) * math.log(2)
+    excess = mantissa - 1
+    return excess * _polynomial(_LOG_SERIES, excess) + exponent.astype(jnp.float32) * math.log(2)
 
 
 def _quarter_circle(angle: Float32[Array, "*n"]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, PyTree
 
+from .lowering import across_lanes, along_members
 from .state import Structure
 from .vector import Vector
 
@@ -75,8 +76,14 @@ class System:
         return self.structure.conform(value, "The value of `field(t, y, args)`")
 
     def rate(self, t: Array, y: Vector) -> Vector:
-        """The field on vectors. XLA cancels the stacking and unstacking around it."""
-        return y.like(self.structure.flatten(self.field(t, self.state(y), self.args)))
+        """The field on vectors."""
+
+        def flat(y: Array) -> Array:
+            return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
+
+        if y.lanes:
+            return Vector(tuple(across_lanes(lambda *x: y.like(flat(Vector(x).array)).parts, y.parts)))
+        return y.like(along_members(flat, y.array))
 
     def state(self, y: Vector) -> PyTree:
         return self.structure.unflatten(y.array)

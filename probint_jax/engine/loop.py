@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..lowering import as_kernel
 from ..state import as_arrays
 from ..vector import Vector, select
 from .draws import draw_counts
@@ -75,9 +76,11 @@ class Tile:
 
             return lax.scan(turn, carry, points)
 
+        width = len(self.ids) * self.job.scheme.structure.size
+        body = functools.partial(as_kernel, segment, width=width)
         if self.plan.checkpoint_segments:
-            segment = jax.checkpoint(segment, prevent_cse=False)
-        return lax.scan(segment, carry, segments)[0]
+            body = jax.checkpoint(body, prevent_cse=False)
+        return lax.scan(body, carry, segments)[0]
 
     def _turn(self, carry: Carry, point: Point, doses: Array | None, normals: Any) -> Carry:
         """Dose, check and save the state at a point, then take the step from it.
@@ -91,10 +94,9 @@ class Tile:
             y = each_member(lambda y: job.scheme.dosed(y, amount))(y)
         alive = finite_members(y) & (carry.reached == point.index)
         z, memory = self._variate(carry.memory, normals)
-        write = functools.partial(
-            lax.dynamic_update_index_in_dim, index=point.slot, axis=0, allow_negative_indices=False
+        saved = jax.tree.map(
+            functools.partial(_written, point.slot), carry.saved, self._to_save(y, z)
         )
-        saved = jax.tree.map(write, carry.saved, self._to_save(y, z))
 
         def step(y: Vector, z: Any, rows: tuple[Array, ...]) -> tuple[Vector, Any]:
             outcome = job.scheme.advance(fill_rows(job.args, rows), step_at(job, point), y, z)
@@ -134,6 +136,20 @@ class Tile:
         amounts = jnp.stack([self.job.scheme.structure.flatten(x) for x in self.job.doses])
         table = jnp.zeros((len(amounts) + 1, amounts.shape[1]), amounts.dtype)
         return table.at[self.dose_rows].add(amounts)
+
+
+@jax.custom_jvp
+def _written(slot: Array, table: Array, row: Array) -> Array:
+    """`table` with `row` in `slot`, which must be either still zero or never read."""
+    return lax.dynamic_update_index_in_dim(table, row, slot, 0, allow_negative_indices=False)
+
+
+@_written.defjvp
+def _written_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Reversing an overwrite would copy the whole table at each step. An addition only reads it.
+    place = tangents[1].at[primals[0]]
+    change = place.add(tangents[2], mode="promise_in_bounds", wrap_negative_indices=False)
+    return _written(*primals), change
 
 
 def _higher(peak: Array, value: Array) -> Array:

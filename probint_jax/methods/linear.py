@@ -23,7 +23,7 @@ Weights = tuple[tuple[float, ...], ...]
 Linear = Callable[[Vector], Vector]
 
 # Above this many unknowns, unrolled elimination compiles too slowly to be worth it.
-MOST_UNROLLED = 9
+MOST_UNROLLED = 6
 
 
 class Matrix(Protocol):
@@ -173,10 +173,14 @@ def _is_stable(matrix: Float[Array, "n n"], needed: Array) -> Array:
     routine this runs on every back end, and a loop that no member needs costs nothing.
     """
 
+    small = len(matrix) <= MOST_UNROLLED  # Written out, these can be part of a CPU kernel.
+
     def norm(x: Array) -> Array:
-        return abs(x).sum(axis=1).max()
+        return (sum(abs(x).T) if small else abs(x).sum(axis=1)).max()
 
     def product(left: Array, right: Array) -> Array:
+        if small:
+            return sum(map(jnp.outer, left.T, right))
         return jnp.matmul(left, right, precision="highest")
 
     # The loop holds the propagator minus the identity, which keeps slow modes of a stiff matrix

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..checks import real_number, whole_number
+from ..lowering import computed_once
 from ..vector import Vector, select, weighted_sum
 from .linear import Matrix, Stages, Weights, linearised
 
@@ -127,7 +128,7 @@ def _leg(
 
     def iterate(state: _Iterate) -> _Iterate:
         residual, matrix = equations.linearise(state.stages)
-        correction = matrix.solve(residual)
+        correction = computed_once(matrix.solve(residual))
         stages = tuple(z - step for z, step in zip(state.stages, correction, strict=True))
         size, change = abs(_joined(stages)), abs(_joined(correction))
         error = (change / (size * rtol + atol)).max()

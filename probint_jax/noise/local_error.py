@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..methods import Flow, Method
 from ..system import System
-from ..vector import Vector
+from ..vector import Vector, select
 from .base import Move, Outcome, Randomisation
 
 
@@ -15,11 +17,28 @@ def step_with_error(
     method: Method, system: System, t: Array, y: Vector, dt: Array
 ) -> tuple[Flow, Vector]:
     """One step, and the signed estimate of its local error from two half steps."""
+    is_heavy = method.solver_work(y.array.size) > 0
+    whole, halves = (_in_a_loop if is_heavy else _written_out)(method, system, t, y, dt)
+    return whole, (halves - whole.y) * (1 / (1 - 2.0**-method.order))
+
+
+def _written_out(method: Method, system: System, t: Array, y: Vector, dt: Array) -> Any:
     whole = method.step(system, t, y, dt)
     first = method.step(system, t, y, dt / 2)
     second = method.step(system, t + dt / 2, first.y, dt / 2)
-    error = (second.y - whole.y) * (1 / (1 - 2.0**-method.order))
-    return Flow(whole.y, whole.rootless | first.rootless | second.rootless), error
+    return Flow(whole.y, whole.rootless | first.rootless | second.rootless), second.y
+
+
+def _in_a_loop(method: Method, system: System, t: Array, y: Vector, dt: Array) -> Any:
+    """The same three steps, with one compilation of Newton's method."""
+
+    def turn(state: tuple[Flow, Vector], index: Array) -> tuple[tuple[Flow, Vector], None]:
+        whole, last = state
+        time, start = select(index == 2, (t + dt / 2, last), (t, y))
+        end, rootless = method.step(system, time, start, jnp.where(index == 0, dt, dt / 2))
+        return (Flow(select(index == 0, end, whole.y), whole.rootless | rootless), end), None
+
+    return lax.scan(turn, (Flow(y, jnp.array(False)), y), jnp.arange(3))[0]
 
 
 class LocalError(Randomisation):

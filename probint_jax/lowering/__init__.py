@@ -1,0 +1,7 @@
+"""Hints that make XLA's CPU code fast. Each changes results by rounding at most."""
+
+from .kernel import as_kernel
+from .lanes import across_lanes
+from .layout import along_members, computed_once
+
+__all__ = ["across_lanes", "along_members", "as_kernel", "computed_once"]

@@ -1,0 +1,140 @@
+"""Compiles a loop over a small state as one CPU kernel.
+
+XLA's CPU runtime dispatches each operation of a loop body on its own, which for a small tile
+costs more than the arithmetic. XLA compiles its very smallest loops whole, and this asks the same
+for ours. That code generator lacks some operations, and `grad` and `vmap` can introduce them, so
+the choice waits until lowering. Hence a primitive.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.interpreters import ad, batching, mlir
+
+from ..staging import is_inexact
+
+# Loops over more numbers than this run faster as XLA's usual vectorised operations.
+WIDEST = 2**12
+# From 4,096 numbers on, XLA hands a reduction to a library that a kernel cannot call.
+LARGEST_REDUCED = 4095
+
+_SUPPORTED = frozenset(
+    """
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call
+    checkpoint complex concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt imag integer_pow iota is_finite jit le log
+    log1p logistic lt max min mul ne neg not or optimization_barrier pad pow probint_pin probint_roll real reduce_and reduce_or
+    reduce_precision rem remat2 reshape rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+_kernel = core.Primitive("probint_kernel")
+_kernel.multiple_results = True
+
+
+def as_kernel(function: Callable[..., Any], *arguments: Any, width: int) -> Any:
+    """`function(*arguments)`, for a loop whose state is about `width` numbers."""
+    if width > WIDEST or jax.config.jax_disable_jit:
+        return function(*arguments)
+    staged, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    inputs = [*staged.consts, *jax.tree.leaves(arguments)]
+    if staged.effects:
+        outputs = _evaluate(*inputs, jaxpr=staged.jaxpr)
+    else:
+        outputs = _kernel.bind(*inputs, jaxpr=_with_constants_as_inputs(staged.jaxpr), width=width)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _with_constants_as_inputs(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    def flat(*inputs: Any) -> list[Any]:
+        return _evaluate(*inputs, jaxpr=jaxpr)
+
+    return jax.make_jaxpr(flat)(*(x.aval for x in (*jaxpr.constvars, *jaxpr.invars))).jaxpr
+
+
+def _evaluate(*inputs: Any, jaxpr: core.Jaxpr, width: int = 0) -> list[Any]:
+    count = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+
+
+def _is_supported(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in ("reduce_sum", "reduce_max", "reduce_min"):
+        return equation.invars[0].aval.size <= LARGEST_REDUCED
+    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+    return name in _SUPPORTED and all(map(_is_supported, inner))
+
+
+def _on_cpu(*inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
+    if not all(map(_is_supported, jaxpr.eqns)):
+        return _evaluate(*inputs, jaxpr=jaxpr)
+
+    # A kernel with an unused input aborts JAX 0.10. So it returns them all, and the barrier
+    # keeps XLA from replacing those that are constants or repeats.
+    def whole(*inputs: Any) -> Any:
+        return _evaluate(*inputs, jaxpr=jaxpr), inputs
+
+    kernel = xla_metadata_call(whole, xla_cpu_small_call="true", inlineable="false")
+    return kernel(*jax.lax.optimization_barrier(inputs))[0]
+
+
+def _with_some(jaxpr: core.Jaxpr, inputs: Sequence[Any], chosen: list[int], *values: Any) -> Any:
+    """The inexact outputs and all outputs, with `values` for the `chosen` inputs."""
+    replaced = dict(zip(chosen, values, strict=True))
+    outputs = _evaluate(*(replaced.get(i, x) for i, x in enumerate(inputs)), jaxpr=jaxpr)
+    return [x for x in outputs if is_inexact(x)], outputs
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: core.Jaxpr, width: int) -> tuple[Any, Any]:
+    # The linear part is a kernel of its own, so that reverse mode can transpose it.
+    moved = [i for i, x in enumerate(primals) if is_inexact(x) and type(tangents[i]) is not ad.Zero]
+
+    def forward(*primals: Any) -> Any:
+        function = functools.partial(_with_some, jaxpr, primals, moved)
+        return jax.linearize(function, *(primals[i] for i in moved), has_aux=True)[1:]
+
+    linear, outputs = as_kernel(forward, *primals, width=width)
+    changes = iter(as_kernel(lambda f, x: f(*x), linear, [tangents[i] for i in moved], width=width))
+    return outputs, [
+        next(changes) if is_inexact(x) else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x in outputs
+    ]
+
+
+def _transpose(cotangents: Any, *inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
+    linear = [i for i, x in enumerate(inputs) if ad.is_undefined_primal(x)]
+    shapes = [jax.ShapeDtypeStruct(inputs[i].aval.shape, inputs[i].aval.dtype) for i in linear]
+
+    def backward(known: list[Any], cotangents: list[Any]) -> Any:
+        return jax.linear_transpose(lambda *x: _with_some(jaxpr, known, linear, *x)[0], *shapes)(
+            [jnp.zeros(y.aval.shape, y.aval.dtype) if x is None else x
+             for x, y in zip(cotangents, jaxpr.outvars, strict=True)]
+        )
+
+    known = [None if ad.is_undefined_primal(x) else x for x in inputs]
+    given = [None if type(x) is ad.Zero else x for x in cotangents]
+    results = dict(zip(linear, as_kernel(backward, known, given, width=width), strict=True))
+    return [results.get(i) for i in range(len(inputs))]
+
+
+def _batch(inputs: Any, axes: Any, *, jaxpr: core.Jaxpr, width: int) -> tuple[Any, Any]:
+    size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
+    function = jax.vmap(functools.partial(_evaluate, jaxpr=jaxpr), tuple(axes))
+    outputs = as_kernel(function, *inputs, width=width * size)
+    return outputs, [0] * len(outputs)
+
+
+_kernel.def_impl(_evaluate)
+_kernel.def_abstract_eval(lambda *_, jaxpr, width: [x.aval for x in jaxpr.outvars])
+mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate))
+mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")
+ad.primitive_jvps[_kernel] = _jvp
+ad.primitive_transposes[_kernel] = _transpose
+batching.primitive_batchers[_kernel] = _batch

@@ -1,0 +1,99 @@
+"""Keeps a large state's members along the last axis, where the CPU's vector units want them.
+
+`vmap` moves the members to the front at the first slice or concatenation in a field. Here the
+field's result is put back, and a periodic shift becomes a look-up of whole rows, which XLA fuses
+with the arithmetic around it. It does not fuse a concatenation well.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+# Rows shorter than this do not fill a vector register.
+SHORTEST_ROW = 8
+
+_pin = core.Primitive("probint_pin")
+_roll = core.Primitive("probint_roll")
+
+
+def along_members(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, in a form that `vmap` turns into fast code."""
+    staged = jax.make_jaxpr(function)(x)
+    (value,) = jax.core.eval_jaxpr(_with_rolls(staged.jaxpr), staged.consts, _pin.bind(x))
+    return _pin.bind(value)
+
+
+def computed_once(tree: PyTree) -> PyTree:
+    """`tree`, stored on a CPU. Otherwise XLA repeats its computation for each of its uses."""
+    return jax.tree.map(_pin.bind, tree)
+
+
+def _with_rolls(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    slices = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive is lax.slice_p}
+    return jaxpr.replace(eqns=[_rewritten(equation, slices) for equation in jaxpr.eqns])
+
+
+def _rewritten(equation: Any, slices: dict[Any, Any]) -> Any:
+    if equation.primitive.name == "jit":
+        closed = equation.params["jaxpr"]
+        inner = _with_rolls(closed.jaxpr)
+        if any(new is not old for new, old in zip(inner.eqns, closed.jaxpr.eqns, strict=True)):
+            changed = core.ClosedJaxpr(inner, closed.consts)
+            return equation.replace(params={**equation.params, "jaxpr": changed})
+    if equation.primitive is lax.concatenate_p and len(equation.invars) == 2:
+        axis = equation.params["dimension"]
+        tail, head = (slices.get(x) if isinstance(x, core.Var) else None for x in equation.invars)
+        if tail and head and _is_rotation(tail, head, axis, equation.outvars[0].aval.shape):
+            shift = -tail.params["start_indices"][axis]
+            return equation.replace(
+                primitive=_roll, invars=tail.invars, params={"shift": shift, "axis": axis}
+            )
+    return equation
+
+
+def _is_rotation(tail: Any, head: Any, axis: int, shape: tuple[int, ...]) -> bool:
+    """Whether two slices are x[k:] and x[:k] along `axis`, of one array x of this shape."""
+    return (
+        tail.invars[0] is head.invars[0]
+        and tail.invars[0].aval.shape == shape
+        and all(set(x.params["strides"] or [1]) == {1} for x in (tail, head))
+        and head.params["start_indices"][axis] == 0
+        and head.params["limit_indices"][axis] == tail.params["start_indices"][axis]
+    )
+
+
+def _roll_on_cpu(x: Array, *, shift: int, axis: int) -> Array:
+    if np.prod(x.shape[axis + 1 :]) < SHORTEST_ROW:
+        return jnp.roll(x, shift, axis)
+    rows = (slice(None),) * axis + (np.roll(np.arange(x.shape[axis]), shift),)
+    return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _register(primitive: core.Primitive, anywhere: Any, on_cpu: Any, transpose: Any) -> None:
+    def batch(inputs: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
+        x = jnp.moveaxis(inputs[0], axes[0], -1)
+        return primitive.bind(x, **parameters), x.ndim - 1
+
+    primitive.def_impl(anywhere)
+    primitive.def_abstract_eval(lambda x, **_: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(anywhere, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    ad.deflinear(primitive, transpose)
+    batching.primitive_batchers[primitive] = batch
+
+
+# The barrier stops XLA from computing a stage anew for each neighbour that the next one reads.
+_register(_pin, lambda x: x, lax.optimization_barrier, lambda x: [_pin.bind(x)])
+_register(
+    _roll,
+    lambda x, shift, axis: jnp.roll(x, shift, axis),
+    _roll_on_cpu,
+    lambda x, shift, axis: [_roll.bind(x, shift=-shift, axis=axis)],
+)
