@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .staging import is_tracing
+
 MAX_STEPS = 10**8
 MAX_MEMBERS = 2**31 - 1
 MAX_COMPONENTS = 2**24
@@ -31,6 +33,14 @@ def warn(message: str) -> None:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require_concrete(name: str) -> None:
+    if is_tracing():
+        raise TypeError(
+            f"`{name}` decides what to compute from the values that it finds, so it cannot run "
+            "under `jit`, `vmap` or `grad`. Call it outside, and pass its result in."
+        )
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -84,9 +94,9 @@ def optional_module(name: str, extra: str) -> ModuleType:
     """Import a dependency that only an extra brings."""
     try:
         return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {name.partition('.')[0]}, which the `{extra}` extra of probint_jax "
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs {(error.name or name).partition('.')[0]}, which the `{extra}` extra of probint_jax "
             f'brings. In the checkout, run: pip install ".[{extra}]"'
         ) from error
 

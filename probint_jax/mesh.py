@@ -59,6 +59,11 @@ def as_times(values: Any, name: str) -> Any:
     return array.astype(jnp.result_type(array, float) if is_traced(array) else np.float64)
 
 
+def fixed_times(values: Any, name: str) -> tuple[float, ...] | None:
+    """Times that stay known inside a compiled function, as part of its static structure."""
+    return None if values is None else tuple(as_times(values, name).reshape(-1).tolist())
+
+
 def resolution(dtype: Any, *given: Any) -> float:
     """The relative rounding error of times that came as `given`, for a run in `dtype`."""
     kinds = [x.dtype for x in given if hasattr(x, "dtype") and x.dtype.kind == "f"]
@@ -85,7 +90,7 @@ def build_mesh(problem: Problem, dt: Any, mesh: Any, dtype: Any) -> Mesh:
     return built._replace(steps=steps, valid=built.valid & valid)
 
 
-def _decimal(value: Any) -> float:
+def decimal(value: Any) -> float:
     # A float32 0.1 means one tenth, not 0.10000000149.
     return float(str(np.asarray(value)[()]))
 
@@ -97,7 +102,7 @@ def _uniform(span: tuple[Any, Any], dt: Any, dtype: Any) -> np.ndarray:
             "numbers, or give `mesh=jnp.linspace(t0, t1, steps + 1)`, which may be traced."
         )
     real_number(dt, "dt", "positive and finite (the span sets the direction)", 0, strict=True)
-    start, end, step = map(_decimal, (*span, dt))
+    start, end, step = map(decimal, (*span, dt))
     rounding = 4 * resolution(np.float64, *span, dt) * max(abs(start), abs(end)) / step
     count = abs(end - start) / step - min(rounding, 0.01) - SAME_TIME
     if count > MAX_STEPS:

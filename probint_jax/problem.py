@@ -60,6 +60,11 @@ class Dose(eqx.Module):
 
     def __init__(self, time: Any, amount: PyTree) -> None:
         self.time = real_number(time, "time")
+        if any(map(is_per_member, jax.tree.leaves(amount, is_leaf=is_per_member))):
+            raise ValueError(
+                "A dose is the same for all members, so it cannot hold `PerMember`. "
+                "For doses that differ, `jax.vmap` a function that builds and solves the problem."
+            )
         self.amount = as_arrays(amount)
 
 

@@ -43,10 +43,18 @@ class Scheme(eqx.Module):
             outcome = Outcome(*self.method.step(system, move.t, y, move.length))
         else:
             outcome = self.noise.perturb(self.method, system, move, z)
-        if self.positive:
-            # The true state is not negative, so reflection never adds to the error.
-            outcome = outcome._replace(y=outcome.y.map(lambda x: jnp.where(x < 0, -x, x)))
-        return outcome._replace(rootless=jnp.asarray(outcome.rootless))
+        return outcome._replace(y=self.reflected(outcome.y), rootless=jnp.asarray(outcome.rootless))
+
+    def vectors(self, normals: Array) -> tuple[Vector, ...]:
+        """Standard normals along a first axis, as the vectors that the noise takes."""
+        assert self.noise is not None
+        width = 1 if self.noise.shared else self.structure.size
+        groups = normals.astype(self.structure.dtype).reshape(-1, width, *normals.shape[1:])
+        return tuple(map(Vector.of, groups))
+
+    def reflected(self, y: Vector) -> Vector:
+        # The true state is not negative, so reflection never adds to the error.
+        return y.map(lambda x: jnp.where(x < 0, -x, x)) if self.positive else y
 
     def dosed(self, y: Vector, amount: Vector) -> Vector:
         y = y + amount

@@ -29,7 +29,14 @@ def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., An
 
 
 def sparse_jvp(function: Callable[[PyTree], Any], primals: PyTree, tangents: PyTree) -> Any:
-    """The tangent of `function`, skipping the inputs whose tangent is a symbolic zero.
+    """The tangent of `function`, for tangents that may be symbolic zeros."""
+    return jax.jvp(*moved_only(function, primals, tangents))[1]
+
+
+def moved_only(
+    function: Callable[[PyTree], Any], primals: PyTree, tangents: PyTree
+) -> tuple[Callable[..., Any], list[Any], list[Any]]:
+    """`function` of just the leaves whose tangent is not a symbolic zero, with those and theirs.
 
     A real zero would turn an infinite partial derivative that nobody asked for into NaN.
     """
@@ -41,7 +48,7 @@ def sparse_jvp(function: Callable[[PyTree], Any], primals: PyTree, tangents: PyT
         replaced = dict(zip(moved, values, strict=True))
         return function(treedef.unflatten([replaced.get(i, x) for i, x in enumerate(leaves)]))
 
-    return jax.jvp(of_moved, [leaves[i] for i in moved], [directions[i] for i in moved])[1]
+    return of_moved, [leaves[i] for i in moved], [directions[i] for i in moved]
 
 
 def _is_moved(tangent: Any) -> bool:

@@ -82,8 +82,8 @@ class System:
             return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
 
         if y.lanes:
-            return Vector(tuple(across_lanes(lambda *x: y.like(flat(Vector(x).array)).parts, y.parts)))
-        return y.like(along_members(flat, y.array))
+            return Vector(tuple(across_lanes(lambda *x: Vector.of(flat(Vector(x).array)).parts, y.parts)))
+        return Vector.of(along_members(flat, y.array))
 
     def state(self, y: Vector) -> PyTree:
         return self.structure.unflatten(y.array)

@@ -10,6 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+# Lanes multiply the compile time, and stop paying at about this many components.
+MOST_LANES = 12
+
+
+def uses_lanes(size: int) -> bool:
+    return size <= MOST_LANES
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -17,8 +24,8 @@ class Vector:
     """A real vector with elementwise arithmetic.
 
     `parts` holds one scalar a component, or one array of them all. Under `vmap` each scalar
-    becomes a lane: a 1-D array over members, which XLA vectorises well. The engine picks the
-    form, and arithmetic keeps it.
+    becomes a lane: a 1-D array over members, which XLA vectorises well. The size decides the
+    form.
     """
 
     parts: tuple[Array, ...]
@@ -27,8 +34,9 @@ class Vector:
     __array_ufunc__ = None
 
     @classmethod
-    def of(cls, array: Float[Array, "size ..."], lanes: bool) -> "Vector":
-        return cls(tuple(array[i] for i in range(len(array))) if lanes else (array,))
+    def of(cls, array: Float[Array, "size ..."]) -> "Vector":
+        size = len(array)
+        return cls(tuple(array[i] for i in range(size)) if uses_lanes(size) else (array,))
 
     @property
     def lanes(self) -> bool:
@@ -41,10 +49,6 @@ class Vector:
     @property
     def dtype(self) -> Any:
         return self.parts[0].dtype
-
-    def like(self, array: Float[Array, " size"]) -> "Vector":
-        """`array` in this vector's form."""
-        return Vector.of(array, self.lanes)
 
     def map(self, function: Callable[..., Array], *others: Any) -> "Vector":
         """Apply an elementwise function. `others` are vectors or scalars."""

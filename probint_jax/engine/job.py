@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from ..mesh import Mesh
 from ..problem import map_per_member
 from ..saves import Saves
 from ..scheme import Scheme
+from ..state import as_arrays
 from .draws import Draws
 
 
@@ -56,3 +58,16 @@ def fill_rows(tree: PyTree, rows: Sequence[Any]) -> PyTree:
         tree,
         is_leaf=lambda node: isinstance(node, _Row),
     )
+
+
+def start_of(job: Job, rows: Sequence[Any] = ()) -> Float[Array, " size"]:
+    """The initial state of the member with these rows."""
+    return job.scheme.structure.flatten(as_arrays(fill_rows(job.start, rows)))
+
+
+def dose_table(job: Job, rows: Any, count: int) -> Float[Array, "count size"]:
+    """A table in which each dose's amount is added to its entry of `rows`."""
+    structure = job.scheme.structure
+    table = jnp.zeros((count, structure.size), structure.dtype)
+    amounts = [structure.flatten(amount) for amount in job.doses]
+    return table.at[rows].add(jnp.stack(amounts)) if amounts else table

@@ -10,11 +10,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..lowering import as_kernel
-from ..state import as_arrays
 from ..vector import Vector, select
 from .draws import draw_counts
 from .guard import each_member, finite_members, guarded
-from .job import Job, fill_rows
+from .job import Job, dose_table, fill_rows, start_of
 from .plan import Plan
 from .schedule import Point, saved_rows, step_at
 
@@ -51,11 +50,10 @@ class Tile:
         job, counts = self.job, draw_counts(self.job.scheme)
 
         def start(_: Array, rows: tuple[Array, ...]) -> Vector:
-            flat = job.scheme.structure.flatten(as_arrays(fill_rows(job.start, rows)))
-            return Vector.of(flat, self.plan.lanes)
+            return Vector.of(start_of(job, rows))
 
         y = each_member(start)(self.ids, self.rows)
-        memory = self._vectors(job.draws.run(self.ids, counts.run)) if counts.run else ()
+        memory = self.job.scheme.vectors(job.draws.run(self.ids, counts.run)) if counts.run else ()
         zeros = jax.tree.map(jnp.zeros_like, y)
         z, _ = self._variate(memory, jnp.zeros((counts.step, len(self.ids))))
         saved = jax.tree.map(
@@ -66,7 +64,8 @@ class Tile:
 
     def advance(self, carry: Carry, segments: Point) -> Carry:
         """Run through `segments`. Each makes its random numbers at once, which vectorises well."""
-        count, doses = draw_counts(self.job.scheme).step, self._dose_table()
+        job, count = self.job, draw_counts(self.job.scheme).step
+        doses = dose_table(job, self.dose_rows, len(job.doses) + 1) if job.doses else None
 
         def segment(carry: Carry, points: Point) -> tuple[Carry, None]:
             draw = self.job.draws.steps(self.ids, count, points.counter) if count else None
@@ -90,7 +89,7 @@ class Tile:
         """
         job, y = self.job, carry.y
         if doses is not None:
-            amount = Vector.of(doses[point.dose], self.plan.lanes)
+            amount = Vector.of(doses[point.dose])
             y = each_member(lambda y: job.scheme.dosed(y, amount))(y)
         alive = finite_members(y) & (carry.reached == point.index)
         z, memory = self._variate(carry.memory, normals)
@@ -121,21 +120,7 @@ class Tile:
         noise = self.job.scheme.noise
         if noise is None:
             return None, memory
-        return each_member(noise.variate)(memory, self._vectors(normals))
-
-    def _vectors(self, normals: Array) -> tuple[Vector, ...]:
-        structure, shared = self.job.scheme.structure, self.job.scheme.noise.shared
-        groups = normals.astype(structure.dtype).reshape(
-            -1, 1 if shared else structure.size, len(self.ids)
-        )
-        return tuple(Vector.of(group, self.plan.lanes or shared) for group in groups)
-
-    def _dose_table(self) -> Array | None:
-        if not self.job.doses:
-            return None
-        amounts = jnp.stack([self.job.scheme.structure.flatten(x) for x in self.job.doses])
-        table = jnp.zeros((len(amounts) + 1, amounts.shape[1]), amounts.dtype)
-        return table.at[self.dose_rows].add(amounts)
+        return each_member(noise.variate)(memory, self.job.scheme.vectors(normals))
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..status import Status
-from ..vector import Vector
+from ..vector import Vector, uses_lanes
 from .draws import draw_counts
 from .guard import each_member, finite_members, guarded
 from .job import fill_rows
@@ -29,7 +29,8 @@ def paths_of(tile: Tile, carry: Carry, save_slots: Array | None, real: Array) ->
     if saves.offsets is not None:
         between = functools.partial(_between_points, tile)
         states = lax.map(lambda x: between(*x), (states, variates, points, saves.offsets, slots))
-    ys = jnp.stack(states.parts, axis=1) if tile.plan.lanes else states.parts[0]
+    size = tile.job.scheme.structure.size
+    ys = jnp.stack(states.parts, axis=1) if uses_lanes(size) else states.parts[0]
 
     # Times count along the run from here on, and infinity stands for never.
     sign = jnp.where(times[-1] < times[0], -1, 1).astype(times.dtype)

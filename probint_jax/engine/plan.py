@@ -10,8 +10,6 @@ import numpy as np
 from ..noise import LocalError
 from .job import Job
 
-# Lanes multiply the compile time, and stop paying at about this many components.
-MOST_LANES = 12
 # The numbers that a reverse pass may store before it recomputes in place of storing.
 MOST_STORED = 2**22
 
@@ -44,7 +42,6 @@ class Plan(NamedTuple):
     """The static choices for a run.
 
     Attributes:
-        lanes: Whether each component is an array of its own.
         tile, tiles: The members that step together, and the tiles in one call on one device.
         length, segments: The steps in a segment, and the segments in one call.
         pieces: The calls that it takes a tile to cross the mesh.
@@ -52,7 +49,6 @@ class Plan(NamedTuple):
     """
 
     devices: tuple[Any, ...]
-    lanes: bool
     tile: int
     tiles: int
     length: int
@@ -89,7 +85,6 @@ def make_plan(job: Job, members: int, traced: bool) -> Plan:
         pieces = min(_ceil(work, 16 * backend.call_work), segments)
     return Plan(
         tuple(devices),
-        size <= MOST_LANES,
         tile,
         tiles,
         length,

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..checks import is_traced
 from ..mesh import Step
+from .draws import draw_counts
 from .job import Job
 
 
@@ -42,6 +43,13 @@ class Schedule(NamedTuple):
 
 def saved_rows(job: Job) -> int:
     return min(len(job.saves.times), len(job.mesh.times))
+
+
+def draw_shapes(job: Job) -> tuple[tuple[int, ...], ...]:
+    """The shapes of the arrays in one member's `GivenDraws`."""
+    run, step, bridge = draw_counts(job.scheme)
+    slots = 0 if job.saves.offsets is None else saved_rows(job)
+    return (run,), (max(len(job.mesh.times) - 1, 1), step), (slots, bridge)
 
 
 def build_schedule(job: Job, segments: int, length: int) -> Schedule:

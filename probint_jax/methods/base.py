@@ -1,7 +1,7 @@
 """What the engine asks of a one-step method."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array
@@ -21,6 +21,7 @@ class Method(eqx.Module):
     """A one-step method: a pure map from one member's state to its next."""
 
     order: eqx.AbstractVar[int]
+    is_implicit: ClassVar[bool] = False
 
     @abc.abstractmethod
     def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:

@@ -18,6 +18,7 @@ from .tableau import Tableau
 
 class _Implicit(Method):
     tableau: eqx.AbstractClassVar[Tableau]
+    is_implicit: ClassVar[bool] = True
     newton: Newton = eqx.field(default_factory=Newton)
 
     def __check_init__(self) -> None:

@@ -74,7 +74,7 @@ class _Operator:
         return jnp.concatenate([stage.array for stage in stages])
 
     def _stages(self, flat: Array) -> Stages:
-        return tuple(self.like.like(part) for part in jnp.split(flat, len(self.maps)))
+        return tuple(Vector.of(part) for part in jnp.split(flat, len(self.maps)))
 
 
 class _Unrolled(_Operator):
@@ -148,7 +148,7 @@ class _Dense(_Operator):
         super().__init__(maps, weights, like)
         self.identity = jnp.eye(len(like.array), dtype=like.dtype)
         self.blocks = [
-            jax.vmap(lambda unit, f=f: f(like.like(unit)).array, out_axes=1)(self.identity)
+            jax.vmap(lambda unit, f=f: f(Vector.of(unit)).array, out_axes=1)(self.identity)
             for f in maps
         ]
 

@@ -69,6 +69,7 @@ class Gaussian(Noise):
     centred = True
     R = math.inf
     bridge_terms = 32
+    is_normal = True
 
     def sample(self, *normals: Array) -> Array:
         return normals[0]
@@ -81,7 +82,7 @@ class Gaussian(Noise):
         frequencies = ((np.arange(self.bridge_terms) + 0.5) * math.pi).astype(z.dtype)
         mean = fraction**2 * (3 - fraction) / 2
         terms = math.sqrt(6) * (1 - jnp.cos(frequencies * fraction) - mean) / frequencies**2
-        return z * mean + z.like((terms[:, None] * move.bridge).sum(axis=0))
+        return z * mean + Vector.of((terms[:, None] * move.bridge).sum(axis=0))
 
 
 class Uniform(Noise):
@@ -144,6 +145,7 @@ class Biased(Noise):
     mean: Any
 
     R = math.inf
+    is_normal = True
 
     def __init__(self, scale: Any, p: Any = None, mean: Any = 1.0) -> None:
         super().__init__(scale, p)
@@ -169,6 +171,7 @@ class Correlated(_Additive):
     independent = False
     R = math.inf
     run_normals = 1
+    is_normal = True
 
     def __init__(self, scale: Any, p: Any = None, correlation: Any = 1.0) -> None:
         super().__init__(scale, p)

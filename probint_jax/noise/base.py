@@ -67,6 +67,8 @@ class Randomisation(eqx.Module):
     run_normals = 0
     bridge_terms = 0
     shared = False
+    # Whether the perturbation is linear in the normals, which a Gaussian filter needs.
+    is_normal = False
 
     def __init__(self, scale: Any, p: Any = None) -> None:
         self.scale = _checked_scale(scale)
@@ -102,7 +104,7 @@ class Randomisation(eqx.Module):
         if callable(scale):
             scale = call_user(scale, "scale", t=move.t, y=system.state(move.y), args=system.args)
         scale = system.structure.per_component(scale, "The noise's `scale`")
-        return move.y.like(scale) if scale.ndim else scale
+        return Vector.of(scale) if scale.ndim else scale
 
 
 def _checked_scale(scale: Any) -> Any:

@@ -17,8 +17,7 @@ def step_with_error(
     method: Method, system: System, t: Array, y: Vector, dt: Array
 ) -> tuple[Flow, Vector]:
     """One step, and the signed estimate of its local error from two half steps."""
-    is_heavy = method.solver_work(y.array.size) > 0
-    whole, halves = (_in_a_loop if is_heavy else _written_out)(method, system, t, y, dt)
+    whole, halves = (_in_a_loop if method.is_implicit else _written_out)(method, system, t, y, dt)
     return whole, (halves - whole.y) * (1 / (1 - 2.0**-method.order))
 
 
@@ -58,6 +57,7 @@ class LocalError(Randomisation):
     R = math.inf
     run_normals = 1
     shared = True
+    is_normal = True
 
     def __init__(self, scale: Any = 1.0) -> None:
         super().__init__(scale)

@@ -34,21 +34,21 @@ class Ensemble(Statistics):
         """Whether each member reached the end of the span."""
         return self.status == Status.OK
 
-    def component_paths(self) -> Float[Array, "members times size"]:
+    def _paths(self) -> Float[Array, "members times size"]:
         return self.structure.flatten(self.ys, leading=self.ts.ndim + 1)
 
-    def component_mean(self) -> Array:
-        return _mean(self.component_paths())
+    def _means(self) -> Array:
+        return _mean(self._paths())
 
-    def component_variance(self) -> Array:
-        return _variance(self.component_paths())
+    def _variances(self) -> Array:
+        return _variance(self._paths())
 
     def cov(self) -> Array:
         """The sample covariance between the components, which are in the order of `names`."""
-        return _covariance(self.component_paths())
+        return _covariance(self._paths())
 
-    def component_quantile(self, q: Any) -> Array:
-        paths = self.component_paths()
+    def _quantiles(self, q: Any) -> Array:
+        paths = self._paths()
         xp = jnp if is_traced(paths, q) else np  # NumPy sorts many times faster on a CPU.
         ordered = xp.sort(xp.moveaxis(xp.asarray(paths), -3, 0), axis=0)
         last = xp.maximum((~xp.isnan(ordered)).sum(axis=0, keepdims=True) - 1, 0)
@@ -72,7 +72,7 @@ class Ensemble(Statistics):
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with `ys` as member × time × component, ready for NetCDF."""
         variables = {
-            "ys": (("member", "time", "component"), self.component_paths()),
+            "ys": (("member", "time", "component"), self._paths()),
             "status": ("member", self.status),
             "failed_at": ("member", self.failed_at),
             "mesh": ("point", self.mesh),

@@ -25,11 +25,11 @@ class Statistics(eqx.Module):
 
     def mean(self) -> PyTree:
         """The mean, in the form of the state with a leading axis of times."""
-        return self.structure.unflatten(self.component_mean())
+        return self.structure.unflatten(self._means())
 
     def std(self) -> PyTree:
         """The sample standard deviation, shaped like the mean. It is 0 for a single member."""
-        variance = self.structure.unflatten(self.component_variance())
+        variance = self.structure.unflatten(self._variances())
         return _root(variance)
 
     @abc.abstractmethod
@@ -38,7 +38,7 @@ class Statistics(eqx.Module):
 
     def quantile(self, q: Any) -> PyTree:
         """The quantile `q` of each component. Several values of `q` add a leading axis."""
-        return self.structure.unflatten(self.component_quantile(checked_levels(q)))
+        return self.structure.unflatten(self._quantiles(checked_levels(q)))
 
     def plot(
         self, *, ax: Any = None, components: Any = None, level: float = 0.95, **style: Any
@@ -55,13 +55,13 @@ class Statistics(eqx.Module):
         return plotting().bands(self, ax=ax, components=components, level=level, **style)
 
     @abc.abstractmethod
-    def component_mean(self) -> Float[Array, "times size"]: ...
+    def _means(self) -> Float[Array, "times size"]: ...
 
     @abc.abstractmethod
-    def component_variance(self) -> Float[Array, "times size"]: ...
+    def _variances(self) -> Float[Array, "times size"]: ...
 
     @abc.abstractmethod
-    def component_quantile(self, q: Any) -> Float[Array, "*q times size"]: ...
+    def _quantiles(self, q: Any) -> Float[Array, "*q times size"]: ...
 
     def _dataset(self, variables: dict[str, Any], **coordinates: Any) -> Any:
         xarray = optional_module("xarray", "plot")

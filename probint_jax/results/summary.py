@@ -40,11 +40,11 @@ class Summary(Statistics):
         """The number of members behind the statistics at each time."""
         return self._moments.count
 
-    def component_mean(self) -> Array:
+    def _means(self) -> Array:
         mean = self._grid.centre + self._moments.mean
         return jnp.where(self.alive[..., None] > 0, mean, jnp.nan)
 
-    def component_variance(self) -> Array:
+    def _variances(self) -> Array:
         squares = self._moments.squares
         squares = jnp.diagonal(squares, 0, -2, -1) if self._has_covariance else squares
         return per_degree_of_freedom(squares, self.alive[..., None])
@@ -58,7 +58,7 @@ class Summary(Statistics):
             )
         return per_degree_of_freedom(self._moments.squares, self.alive[..., None, None])
 
-    def component_quantile(self, q: Any) -> Array:
+    def _quantiles(self, q: Any) -> Array:
         return self._quantile(q)[0]
 
     def quantile_error(self, q: Any) -> PyTree:
@@ -86,8 +86,8 @@ class Summary(Statistics):
             "count": ((), self.count),
             "failures": ((), self.failures),
             "alive": ("time", self.alive),
-            "mean": (table, self.component_mean()),
-            "std": (table, np.sqrt(self.component_variance())),
+            "mean": (table, self._means()),
+            "std": (table, np.sqrt(self._variances())),
         }
         coordinates: dict[str, Any] = {}
         if self._has_covariance:

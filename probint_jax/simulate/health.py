@@ -1,10 +1,12 @@
 """Turns a run's tally into at most one warning."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from ..checks import warn
-from ..engine import Job, Tally
+from ..engine import Tally
 from ..engine.keep import COARSE
 from ..noise import LocalError
 from ..staging import is_tracing
@@ -24,19 +26,19 @@ _CAUSES = {
 }
 
 
-def report_health(job: Job, tally: Tally) -> None:
+def report_health(tally: Tally, noise: Any, mesh: Any) -> None:
     """Warn of failures, or else of noise that cannot be trusted. Under a trace, do nothing."""
     if not is_tracing():
         tally = jax.tree.map(np.asarray, tally)
-        if message := _failures(job, tally) or _coarse(job, tally) or _faint(job, tally):
+        if message := _failures(tally, mesh) or _coarse(tally, noise) or _faint(tally, noise):
             warn(message)
 
 
-def _failures(job: Job, tally: Tally) -> str | None:
+def _failures(tally: Tally, mesh: Any) -> str | None:
     members, failed = tally.statuses.sum(), tally.statuses[1:].sum()
     if not failed:
         return None
-    first = tally.failure_times[int(job.mesh.times[-1] < job.mesh.times[0])]
+    first = tally.failure_times[int(mesh[-1] < mesh[0])]
     causes = [f"{n:,} {text}." for code, text in _CAUSES.items() if (n := tally.statuses[code])]
     return (
         f"{failed:,} of {members:,} members failed, the first at t = {first:.6g}: "
@@ -44,8 +46,8 @@ def _failures(job: Job, tally: Tally) -> str | None:
     )
 
 
-def _coarse(job: Job, tally: Tally) -> str | None:
-    if not (tally.coarse and isinstance(job.scheme.noise, LocalError)):
+def _coarse(tally: Tally, noise: Any) -> str | None:
+    if not (tally.coarse and isinstance(noise, LocalError)):
         return None
     return (
         f"The step is too coarse for the error estimate to be trusted: in {tally.coarse:,} of "
@@ -54,10 +56,10 @@ def _coarse(job: Job, tally: Tally) -> str | None:
     )
 
 
-def _faint(job: Job, tally: Tally) -> str | None:
-    if job.scheme.structure.dtype != np.float32 or 2 * tally.faint <= tally.statuses.sum():
+def _faint(tally: Tally, noise: Any) -> str | None:
+    if tally.failure_times[0].dtype != np.float32 or 2 * tally.faint <= tally.statuses.sum():
         return None
-    if not any(callable(x) or np.any(x) for x in jax.tree.leaves(job.scheme.noise.scale)):
+    if not any(callable(x) or np.any(x) for x in jax.tree.leaves(noise.scale)):
         return None
     return (
         "The noise is below the rounding error of the float32 state, so the spread does not show "

@@ -23,7 +23,7 @@ from ..state import NUMBERS
 DEFAULT_MEMBERS = 100
 
 
-def scheme_of(problem: Problem, method: Method, noise: Randomisation | None) -> Scheme:
+def _scheme_of(problem: Problem, method: Method, noise: Randomisation | None) -> Scheme:
     instance(problem, Problem, "problem", "`Problem(field, y0, span)`")
     instance(method, Method, "method", "`RK4()`")
     if noise is not None:
@@ -38,26 +38,26 @@ def prepare(
     method: Method,
     noise: Randomisation | None,
     *,
-    dt: Any,
-    mesh: Any,
-    members: Any,
-    key: Any,
-    save_at: Any,
+    dt: Any = None,
+    mesh: Any = None,
+    members: Any = None,
+    key: Any = None,
+    save_at: Any = None,
     first_member: Any = 0,
 ) -> tuple[Job, Members]:
-    """Check everything once. `key` may also be a source of normals."""
-    scheme = scheme_of(problem, method, noise)
+    """Check everything once."""
+    scheme = _scheme_of(problem, method, noise)
     size, first = _checked_members(problem, noise, members, first_member)
     draws = _draws(noise, key)
     built = build_mesh(problem, dt, mesh, scheme.structure.dtype)
     doses = [scheme.structure.conform(dose.amount, "A dose") for dose in problem.doses]
     start, doses = jax.tree.map(lambda x: _floating(x, scheme.structure.dtype), (problem.y0, doses))
-    (start, args), rows = split_rows((start, traceable_args(problem.args)))
+    (start, args), rows = split_rows((start, _traceable_args(problem.args)))
     job = Job(scheme, start, args, tuple(doses), built, locate_saves(built, save_at), draws)
     return job, Members(size, first, rows)
 
 
-def traceable_args(args: PyTree) -> PyTree:
+def _traceable_args(args: PyTree) -> PyTree:
     """`args` with its integers as arrays, so that a new value needs no new compilation."""
 
     def convert(leaf: Any) -> Any:
@@ -132,4 +132,4 @@ def _draws(noise: Any, key: Any) -> Draws | None:
             "A run with noise needs a `key`, such as `key=0`. "
             "For the deterministic method pass `noise=None`."
         )
-    return key if isinstance(key, Draws) else CounterDraws(key_words(key))
+    return CounterDraws(key_words(key))

@@ -50,7 +50,7 @@ def solve(
     structure = job.scheme.structure
     check_output_fits(job, chosen.size)
     tally, _, (ys, status, failed_at) = run(job, KeepPaths(structure), chosen, progress)
-    report_health(job, tally)
+    report_health(tally, noise, job.mesh.times)
     return Ensemble(
         ts=jnp.asarray(job.saves.times),
         provenance=provenance_of(job),

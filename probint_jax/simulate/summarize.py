@@ -71,7 +71,7 @@ def summarize(
     tally, (moments, histogram, undefined), _ = run(
         job, _KeepSummary(of, structure, grid), chosen, progress
     )
-    report_health(job, tally)
+    report_health(tally, noise, job.mesh.times)
     _report_undefined(undefined)
     provenance = provenance_of(job)
     words = jnp.zeros(2, jnp.uint32) if provenance.key is None else provenance.key

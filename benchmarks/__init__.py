@@ -1,0 +1,5 @@
+"""Benchmarks and long studies. Run each from the checkout, as `python -m benchmarks.NAME`."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)

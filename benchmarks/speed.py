@@ -1,0 +1,72 @@
+"""Time the workloads beside plain JAX, diffrax and Numba. Name workloads to run only those."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import probint_jax as pj
+
+from . import peers
+from .peers import Workload
+from .report import machine, print_table, time_in_turn
+
+WORKLOADS = {
+    "lorenz63": Workload(pj.problems.lorenz63(span=(0, 1)), 16384, 500),
+    "robertson": Workload(pj.problems.robertson(span=(0, 2)), 4096, 200, True, scale=1e-4),
+    "lorenz96": Workload(pj.problems.lorenz96(span=(0, 2)), 2048, 200),
+    "gradient-1": Workload(pj.problems.lotka_volterra(), 1, 200, saves=20),
+    "gradient-32": Workload(pj.problems.lotka_volterra(), 32, 200, saves=20),
+}
+JAX_PEERS = {"plain JAX": peers.plain_jax, "diffrax": peers.with_diffrax}
+
+
+def contestants(name: str, work: Workload) -> dict[str, Callable[..., Any]]:
+    """Functions of the arguments, the noise's scale and a key."""
+    solvers = {"probint_jax": peers.ours, **JAX_PEERS}
+    bound = {label: functools.partial(solver, work) for label, solver in solvers.items()}
+    if name.startswith("gradient"):
+        return {label: _loss_and_gradient(solver) for label, solver in bound.items()}
+    calls = {label: jax.jit(solver) for label, solver in bound.items()}
+    calls = {"probint_jax": bound["probint_jax"], "in a user's jit": calls.pop("probint_jax"), **calls}
+    if name == "lorenz63":
+        calls["with LocalError"] = functools.partial(peers.ours, work, noise=pj.LocalError)
+        calls["Numba"] = functools.partial(peers.lorenz63_with_numba, work)
+    return calls
+
+
+def _loss_and_gradient(solver: Callable[..., jax.Array]) -> Callable[..., Any]:
+    return jax.jit(jax.value_and_grad(lambda *inputs: jnp.mean((solver(*inputs) - 1) ** 2)))
+
+
+def rows(name: str) -> Iterator[tuple[str, ...]]:
+    work, key = WORKLOADS[name], jax.random.key(0)
+    calls, args = contestants(name, work), work.problem.args
+    if name.startswith("gradient"):
+        args = jnp.array(args)
+    timings = time_in_turn(
+        {label: functools.partial(call, args, work.scale, key) for label, call in calls.items()}
+    )
+    # With the noise off all must agree, or they are not doing the same mathematics.
+    expected = calls["plain JAX"](args, 0.0, key)
+    for call in calls.values():
+        jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-7), call(args, 0.0, key), expected)
+    fastest_peer = min(timings[label].median for label in JAX_PEERS)
+    for label, timing in timings.items():
+        cost = timing.median / (work.members * work.steps) * 1e9
+        yield name, label, f"{cost:,.1f}", f"{fastest_peer / timing.median:.1f}", f"{timing.first:.1f}"
+
+
+def main() -> None:
+    print(machine())
+    jax.jit(lambda x: jnp.sin(x) + 1)(1.0)  # The compiler's own start-up is nobody's cost.
+    header = "Workload", "Solver", "ns a member and step", "× the faster JAX peer", "First call, s"
+    print_table(header, (row for name in sys.argv[1:] or WORKLOADS for row in rows(name)))
+
+
+if __name__ == "__main__":
+    main()

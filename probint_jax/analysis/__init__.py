@@ -1,0 +1,16 @@
+"""Questions about a solver's error: its rate, its bounds, its scale and the mesh that limits it."""
+
+from .adaptation import adapt_mesh
+from .bounds import MomentBounds, moment_bounds
+from .ladder import convergence
+from .rates import Convergence
+from .scaling import calibrate_scale
+
+__all__ = [
+    "Convergence",
+    "MomentBounds",
+    "adapt_mesh",
+    "calibrate_scale",
+    "convergence",
+    "moment_bounds",
+]

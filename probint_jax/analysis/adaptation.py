@@ -1,0 +1,189 @@
+"""Chooses a mesh by a pilot run with error control."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..checks import MAX_STEPS, real_number, require_concrete, whole_number
+from ..engine import Job, dose_table, fill_rows, start_of
+from ..lowering import as_kernel
+from ..mesh import Step
+from ..methods import RK4, Method
+from ..noise import step_with_error
+from ..problem import Problem
+from ..simulate import prepare
+from ..staging import Packed
+from ..vector import Vector, select
+
+# The attempts in one call from the host, between which Ctrl-C is heard.
+_ATTEMPTS = 256
+# No step is longer than this share of the span, so a quiet start does not hide what follows.
+_LONGEST = 1 / 20
+
+
+def adapt_mesh(
+    problem: Problem,
+    *,
+    method: Method = RK4(),
+    rtol: float = 1e-6,
+    atol: Any = 1e-9,
+    max_steps: int = 100_000,
+) -> np.ndarray:
+    """Step times for `mesh=`, on which each step's estimated error is within the tolerances.
+
+    The mesh includes the jumps and doses, and serves every `PerMember` row. As with any adaptive
+    solver, the error at the end of the span can be many times that of one step.
+
+    Args:
+        problem: The initial value problem.
+        method: The method that will run on the mesh.
+        rtol, atol: A step's error in each component is at most `atol + rtol * abs(y)`. `atol` may
+            be one number a component.
+        max_steps: The most steps that the mesh may have.
+
+    Raises:
+        RuntimeError: The solution blows up, or the mesh needs more than `max_steps` steps.
+    """
+    require_concrete("adapt_mesh")
+    limit = min(whole_number(max_steps, "max_steps", 1), MAX_STEPS)
+    ends = list(dict.fromkeys(map(float, getattr(problem, "span", ()))))
+    job, members = prepare(problem, method, None, mesh=ends)
+    inputs = Packed.of(_Inputs(job, members.rows, *_checked_tolerances(job, rtol, atol)))
+    stretches = np.stack(np.broadcast_arrays(*job.mesh.steps), axis=1)[:-1]
+    pilot, times = _begin(inputs), [np.asarray(job.mesh.times[:1])]
+    for index, (stretch, end) in enumerate(zip(stretches, job.mesh.times[1:], strict=True)):
+        pilot = _dosed(inputs, pilot, index)
+        while pilot.t != end:
+            pilot, reached = _attempts(inputs, pilot, Step(*stretch), end)
+            times.append(np.asarray(reached)[~np.isnan(reached)])
+            _check_progress(job, pilot, end, sum(map(len, times)) - 1 > limit, limit)
+    return np.concatenate(times)
+
+
+class _Inputs(NamedTuple):
+    job: Job
+    rows: tuple[Array, ...]
+    rtol: Any
+    atol: Any
+
+
+class _Pilot(NamedTuple):
+    """`y` has members along its last axis. `worst` set the last attempt's error."""
+
+    t: Array
+    size: Array
+    y: Vector
+    worst: Array
+    rootless: Array
+
+
+def _checked_tolerances(job: Job, rtol: Any, atol: Any) -> tuple[Any, Any]:
+    structure = job.scheme.structure
+    least = 10 * float(np.finfo(structure.dtype).eps)
+    rtol = real_number(rtol, "rtol", "at least 0 and below 1", 0, 1 - 1e-9)
+    atol = np.asarray(structure.per_component(atol, "`atol`"))
+    if not np.all(np.isfinite(atol) & (atol >= 0)):
+        raise ValueError(f"`atol` must be finite and at least 0, but is {atol}.")
+    if rtol < least and (rtol > 0 or not atol.all()):
+        raise ValueError(
+            f"`rtol` is {rtol:g}, but {structure.dtype} cannot resolve less than {least:.1g}. "
+            "Raise it, or compute in float64 (`jax_enable_x64`)."
+        )
+    return np.asarray(rtol, structure.dtype), atol
+
+
+def _over_members(function: Any, rows: tuple[Array, ...], *arguments: Any) -> Any:
+    count = len(rows[0]) if rows else 1
+    axes = (0, *[-1] * len(arguments))
+    return jax.vmap(function, in_axes=axes, out_axes=-1, axis_size=count)(rows, *arguments)
+
+
+@jax.jit
+def _begin(inputs: Packed) -> _Pilot:
+    job, rows, *_ = inputs.tree
+    times = job.mesh.times
+    y = _over_members(lambda row: Vector.of(start_of(job, row)), rows)
+    return _Pilot(times[0], 1e-6 * abs(times[-1] - times[0]), y, jnp.int32(0), jnp.array(False))
+
+
+@jax.jit
+def _dosed(inputs: Packed, pilot: _Pilot, point: int) -> _Pilot:
+    job, rows, *_ = inputs.tree
+    amount = dose_table(job, job.mesh.dose_points, len(job.mesh.times))[point]
+    dosed = _over_members(lambda _, y: job.scheme.dosed(y, Vector.of(amount)), rows, pilot.y)
+    return pilot._replace(y=dosed, size=jnp.maximum(pilot.size, 4 * _shortest(pilot.t)))
+
+
+@jax.jit
+def _attempts(inputs: Packed, pilot: _Pilot, stretch: Step, end: Array) -> tuple[_Pilot, Array]:
+    """Try steps towards `end`. Also the time that each reached, or NaN if it was refused."""
+
+    def turn(pilot: _Pilot, _: None) -> tuple[_Pilot, Array]:
+        return lax.cond(
+            (pilot.t != end) & (pilot.size >= _shortest(pilot.t)),
+            lambda: _attempt(inputs.tree, pilot, stretch, end),
+            lambda: (pilot, jnp.full_like(end, jnp.nan)),
+        )
+
+    width = sum(part.size for part in pilot.y.parts)
+    return as_kernel(lambda pilot: lax.scan(turn, pilot, length=_ATTEMPTS), pilot, width=width)
+
+
+def _attempt(inputs: _Inputs, pilot: _Pilot, stretch: Step, end: Array) -> tuple[_Pilot, Array]:
+    job, left = inputs.job, abs(end - pilot.t)
+    # Halving what is left avoids a sliver of a last step.
+    size = jnp.minimum(pilot.size, left / 2)
+    is_last = (left <= pilot.size) | (size < _shortest(end) / 4)
+    target = jnp.where(is_last, end, pilot.t + jnp.sign(end - pilot.t) * size)
+    step = stretch._replace(start=pilot.t, size=target - pilot.t)
+
+    def of_member(row: tuple[Array, ...], y: Vector) -> tuple[Vector, Array, Array]:
+        system = job.scheme.system(fill_rows(job.args, row), step)
+        flow, error = step_with_error(job.scheme.method, system, step.start, y, step.size)
+        atol = Vector.of(inputs.atol) if inputs.atol.ndim else inputs.atol
+        allowed = abs(y).map(jnp.maximum, abs(flow.y)) * inputs.rtol + atol
+        excess = (abs(error) / (allowed + jnp.finfo(y.dtype).tiny)).max()
+        excess = jnp.where(error.is_finite(), excess, jnp.inf)
+        return job.scheme.reflected(flow.y), excess, jnp.asarray(flow.rootless)
+
+    y, excesses, rootless = _over_members(of_member, inputs.rows, pilot.y)
+    excess = excesses.max()
+    factor = jnp.clip(0.85 * excess ** (-1 / (job.scheme.method.order + 1)), 0.2, 4)
+    longest = _LONGEST * abs(job.mesh.times[-1] - job.mesh.times[0])
+    size = jnp.minimum(abs(step.size) * factor, jnp.maximum(longest, _shortest(target)))
+    size = jnp.where(is_last & (excess <= 1), jnp.maximum(size, pilot.size), size)
+    worst = jnp.where(excesses == excess, jnp.arange(len(excesses), dtype=jnp.int32), 0).max()
+    t, y = select(excess <= 1, (target, y), (pilot.t, pilot.y))
+    return _Pilot(t, size, y, worst, rootless.any()), jnp.where(excess <= 1, target, jnp.nan)
+
+
+def _shortest(t: Any) -> Any:
+    precision = np.finfo(t.dtype)
+    return 16 * precision.eps * abs(t) + precision.tiny / precision.eps
+
+
+def _check_progress(job: Job, pilot: _Pilot, end: Any, is_over_limit: bool, limit: int) -> None:
+    pilot = jax.tree.map(np.asarray, pilot)
+    is_stuck = pilot.t != end and pilot.size < _shortest(pilot.t)
+    if not (is_stuck or is_over_limit):
+        return
+    states = np.concatenate([x.reshape(-1, x.shape[-1]) for x in pilot.y.parts])
+    member = f" in member {pilot.worst}" if states.shape[1] > 1 else ""
+    where = f"at t = {pilot.t:.9g}{member}, where the state's size is "
+    where += f"{abs(states[:, pilot.worst]).max():.3g}"
+    if is_stuck:
+        cause = "Newton finds no root" if pilot.rootless else "no step meets the tolerances"
+        raise RuntimeError(
+            f"`adapt_mesh` stopped {where}: {cause}, however short the step. The solution blows "
+            "up there, or the field is not finite or has a jump. Shorten the span, declare the "
+            "jump in `jumps`, or raise `atol`."
+        )
+    remedy = "" if job.scheme.method.is_implicit else "use `Radau5()` if the problem is stiff, "
+    raise RuntimeError(
+        f"`adapt_mesh` passed its limit of {limit:,} steps, and stopped {where} and the step is "
+        f"{pilot.size:.3g}. Loosen the tolerances, {remedy}or raise `max_steps`."
+    )

@@ -1,0 +1,95 @@
+"""The posterior density over one flat vector without constraints."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution, biject_to
+
+from ..staging import Packed
+from .inverse import Parameters, free_shape
+from .likelihood import Model
+
+
+class Target(eqx.Module):
+    """The vector holds the parameters in the priors' order, then any latent normals."""
+
+    model: Model
+    names: tuple[str, ...] = eqx.field(static=True)
+    priors: tuple[Distribution, ...]
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(math.prod(free_shape(prior)) for prior in self.priors)
+
+    @property
+    def size(self) -> int:
+        return self.parameter_count + self.model.latent_size
+
+    def unpacked(self, x: Float[Array, " size"]) -> tuple[Parameters, Array | None, Array]:
+        """The parameters, the latent normals, and the log prior density of `x`."""
+        parameters, density, start = {}, jnp.zeros((), x.dtype), 0
+        for name, prior in zip(self.names, self.priors, strict=True):
+            shape, transform = free_shape(prior), biject_to(prior.support)
+            free = x[start : (start := start + math.prod(shape))].reshape(shape)
+            value = parameters[name] = transform(free)
+            density += prior.log_prob(value).sum()
+            density += jnp.sum(transform.log_abs_det_jacobian(free, value))
+        latent = x[start:] if self.model.marginalize == "latent" else None
+        return parameters, latent, density - (x[start:] ** 2).sum() / 2
+
+    def potential(self, x: Float[Array, " size"]) -> Array:
+        """Minus the log density. It is infinite where the solve fails."""
+        parameters, latent, prior = self.unpacked(x)
+        density = prior + self.model.log_likelihood(parameters, latent)
+        return jnp.where(jnp.isfinite(density), -density, jnp.inf)
+
+    def from_priors(self, key: Array, count: int) -> Float[Array, "count size"]:
+        """Draws from the priors, with the latent normals at zero."""
+        columns = []
+        for prior, one in zip(self.priors, jax.random.split(key, len(self.priors)), strict=True):
+            try:
+                free = biject_to(prior.support).inv(prior.sample(one, (count,)))
+            except NotImplementedError:  # an improper prior
+                free = jax.random.uniform(one, (count, *free_shape(prior)), minval=-2, maxval=2)
+            columns.append(free.reshape(count, -1))
+        return jnp.concatenate([*columns, jnp.zeros((count, self.model.latent_size))], axis=1)
+
+
+def compiled(function: Callable[..., Any], target: Target, *example: Any) -> Callable[..., Any]:
+    """`function(target, ...)`, ready to be called often and from any thread."""
+    packed = jax.device_put(Packed.of(target))
+    program = _call.lower(function, packed, *example).compile()
+    x64 = jax.config.jax_enable_x64
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(program(packed, *arguments))
+
+    return call
+
+
+@jax.jit(static_argnums=0)
+def _call(function: Callable[..., Any], target: Packed, *arguments: Any) -> Any:
+    return function(target.tree, *arguments)
+
+
+class Slope:
+    """The potential and its gradient in NumPy, with infinity wherever either is not finite."""
+
+    def __init__(self, target: Target) -> None:
+        self.dtype = jnp.result_type(float)
+        self._program = compiled(_value_and_gradient, target, np.zeros(target.size, self.dtype))
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        result = np.asarray(self._program(x.astype(self.dtype)), float)
+        return (result[0] if np.isfinite(result).all() else np.inf), result[1:]
+
+
+def _value_and_gradient(target: Target, x: Array) -> Array:
+    return jnp.append(*jax.value_and_grad(target.potential)(x))
