@@ -125,7 +125,9 @@ class _Noisy(diffrax.AbstractWrappedSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         return self.solver.init(terms, t0, t1, y0, args), jnp.array(0)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, state: Any, jumped: Any) -> Any:
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, state: Any, jumped: Any
+    ) -> Any:
         inner, count = state
         y1, _, _, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, jumped)
         y1 += self.deviation * jax.random.normal(jax.random.fold_in(self.key, count), y1.shape)

@@ -32,7 +32,11 @@ def contestants(name: str, work: Workload) -> dict[str, Callable[..., Any]]:
     if name.startswith("gradient"):
         return {label: _loss_and_gradient(solver) for label, solver in bound.items()}
     calls = {label: jax.jit(solver) for label, solver in bound.items()}
-    calls = {"probint_jax": bound["probint_jax"], "in a user's jit": calls.pop("probint_jax"), **calls}
+    calls = {
+        "probint_jax": bound["probint_jax"],
+        "in a user's jit": calls.pop("probint_jax"),
+        **calls,
+    }
     if name == "lorenz63":
         calls["with LocalError"] = functools.partial(peers.ours, work, noise=pj.LocalError)
         calls["Numba"] = functools.partial(peers.lorenz63_with_numba, work)
@@ -44,21 +48,31 @@ def _loss_and_gradient(solver: Callable[..., jax.Array]) -> Callable[..., Any]:
 
 
 def rows(name: str) -> Iterator[tuple[str, ...]]:
-    work, key = WORKLOADS[name], jax.random.key(0)
-    calls, args = contestants(name, work), work.problem.args
-    if name.startswith("gradient"):
-        args = jnp.array(args)
+    work, key = WORKLOADS[name], jax.random.PRNGKey(0)
+    calls, args, scale = contestants(name, work), work.problem.args, work.scale
+    if name.startswith("gradient"):  # As inside a sampler, the inputs are arrays already.
+        args, scale = jnp.array(args), jnp.array(scale)
     timings = time_in_turn(
-        {label: functools.partial(call, args, work.scale, key) for label, call in calls.items()}
+        {label: functools.partial(call, args, scale, key) for label, call in calls.items()}
     )
     # With the noise off all must agree, or they are not doing the same mathematics.
-    expected = calls["plain JAX"](args, 0.0, key)
+    expected = calls["plain JAX"](args, 0 * scale, key)
     for call in calls.values():
-        jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-7), call(args, 0.0, key), expected)
+        jax.tree.map(
+            functools.partial(np.testing.assert_allclose, rtol=1e-7),
+            call(args, 0 * scale, key),
+            expected,
+        )
     fastest_peer = min(timings[label].median for label in JAX_PEERS)
     for label, timing in timings.items():
         cost = timing.median / (work.members * work.steps) * 1e9
-        yield name, label, f"{cost:,.1f}", f"{fastest_peer / timing.median:.1f}", f"{timing.first:.1f}"
+        yield (
+            name,
+            label,
+            f"{cost:,.1f}",
+            f"{fastest_peer / timing.median:.1f}",
+            f"{timing.first:.1f}",
+        )
 
 
 def main() -> None:

@@ -96,8 +96,8 @@ def optional_module(name: str, extra: str) -> ModuleType:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"This needs {(error.name or name).partition('.')[0]}, which the `{extra}` extra of probint_jax "
-            f'brings. In the checkout, run: pip install ".[{extra}]"'
+            f"This needs {(error.name or name).partition('.')[0]}, which the `{extra}` extra "
+            f'of probint_jax brings. In the checkout, run: pip install ".[{extra}]"'
         ) from error
 
 

@@ -40,7 +40,8 @@ def moved_only(
 
     A real zero would turn an infinite partial derivative that nobody asked for into NaN.
     """
-    leaves, treedef = jax.tree.flatten(primals)
+    leaves = jax.tree.leaves(primals)
+    treedef: Any = jax.tree.structure(primals)
     directions = treedef.flatten_up_to(tangents)
     moved = [i for i, direction in enumerate(directions) if _is_moved(direction)]
 

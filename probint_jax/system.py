@@ -8,11 +8,11 @@ from typing import Any
 import jax
 from jaxtyping import Array, PyTree
 
-from .lowering import across_lanes, along_members
+from .lowering import across_lanes, along_members, computed_once
 from .state import Structure
 from .vector import Vector
 
-_REMEDIES = {
+_REMEDIES: dict[Any, str] = {
     jax.errors.TracerArrayConversionError: (
         "passed a JAX value to NumPy, or used one to index a list or a NumPy array. "
         "Use `jax.numpy` in place of `numpy`, for tables too."
@@ -82,7 +82,8 @@ class System:
             return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
 
         if y.lanes:
-            return Vector(tuple(across_lanes(lambda *x: Vector.of(flat(Vector(x).array)).parts, y.parts)))
+            parts = across_lanes(lambda *x: Vector.of(flat(Vector(x).array)).parts, y.parts)
+            return computed_once(Vector(tuple(parts)))
         return Vector.of(along_members(flat, y.array))
 
     def state(self, y: Vector) -> PyTree:

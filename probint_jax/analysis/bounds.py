@@ -123,5 +123,6 @@ def _noise_squares(job: Job, paths: Any) -> Any:
         flow = scheme.method.step(scheme.system(job.args, step), step.start, y, step.size)
         return ((after - flow.y.array) ** 2).sum()
 
-    steps = Step(*(x[:-1] for x in np.broadcast_arrays(*job.mesh.steps)))
-    return jax.jit(jax.vmap(lambda path: jax.vmap(square)(steps, path[:-1], path[1:]).sum()))(paths)
+    steps = Step._make(x[:-1] for x in np.broadcast_arrays(*job.mesh.steps))
+    squares = jax.vmap(jax.vmap(square), (None, 0, 0))
+    return jax.jit(squares)(steps, paths[:, :-1], paths[:, 1:]).sum(axis=1)

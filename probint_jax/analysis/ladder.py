@@ -57,7 +57,7 @@ def convergence(
     jobs = _of_one_shape([_inside_steps(j) if continuous else j for j, _ in prepared], chosen)
     times = np.unique(np.concatenate([job.saves.times for job in jobs]))
 
-    def measure(job: Job, truth: np.ndarray, members: Members) -> np.ndarray:
+    def measure(job: Job, truth: Any, members: Members) -> np.ndarray:
         keep = _KeepWorstError(truth[np.searchsorted(times, job.saves.times)])
         return np.asarray(run(job, keep, members, progress)[2], float)
 

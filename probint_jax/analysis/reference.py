@@ -67,7 +67,7 @@ def computed_reference(
 
 
 def path_of(problem: Problem, method: Method, times: Any, dt: Any = None, mesh: Any = None) -> Any:
-    """The deterministic solution as times × components, after any axis of members. It may be NaN."""
+    """The deterministic path as times × components, after any axis of members. It may be NaN."""
     job, members = prepare(problem, method, None, dt=dt, mesh=mesh, save_at=times)
     structure = job.scheme.structure
     paths = np.asarray(structure.flatten(run(job, KeepPaths(structure), members)[2][0], 2))

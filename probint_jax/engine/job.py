@@ -25,7 +25,7 @@ class Job(NamedTuple):
     doses: tuple[PyTree, ...]
     mesh: Mesh
     saves: Saves
-    draws: Draws | None
+    draws: Draws
 
 
 class Members(NamedTuple):

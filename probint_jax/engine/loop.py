@@ -76,7 +76,7 @@ class Tile:
             return lax.scan(turn, carry, points)
 
         width = len(self.ids) * self.job.scheme.structure.size
-        body = functools.partial(as_kernel, segment, width=width)
+        body: Any = functools.partial(as_kernel, segment, width=width)
         if self.plan.checkpoint_segments:
             body = jax.checkpoint(body, prevent_cse=False)
         return lax.scan(body, carry, segments)[0]
@@ -91,7 +91,7 @@ class Tile:
         if doses is not None:
             amount = Vector.of(doses[point.dose])
             y = each_member(lambda y: job.scheme.dosed(y, amount))(y)
-        alive = finite_members(y) & (carry.reached == point.index)
+        alive = finite_members(y) & (carry.reached == point.number)
         z, memory = self._variate(carry.memory, normals)
         saved = jax.tree.map(
             functools.partial(_written, point.slot), carry.saved, self._to_save(y, z)
@@ -101,7 +101,7 @@ class Tile:
             outcome = job.scheme.advance(fill_rows(job.args, rows), step_at(job, point), y, z)
             return outcome.y, (outcome.rootless, outcome.amplitude if self.plan.watch else None)
 
-        wanted = point.index < len(job.mesh.times) - 1
+        wanted = point.number < len(job.mesh.times) - 1
         moved, (rootless, amplitude) = guarded(step, (y, z, self.rows), wanted)
         peaks = carry.peaks and jax.tree.map(_higher, carry.peaks, (y, amplitude))
         return Carry(

@@ -1,4 +1,4 @@
-"""How a run is laid out. The plan changes its speed and memory, and its results only by rounding."""
+"""How a run is laid out. That changes its speed and memory, and its results only by rounding."""
 
 import math
 import os

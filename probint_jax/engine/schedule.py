@@ -23,7 +23,7 @@ class Point(NamedTuple):
         dose: The row of the amount to add. The last row is zero.
     """
 
-    index: Array
+    number: Array
     start: Array
     size: Array
     bounds: tuple[Array, Array] | None

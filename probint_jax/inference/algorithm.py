@@ -3,10 +3,8 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ..bits import key_words
 from ..checks import whole_number
 from .search import Mode
 from .target import Slope, Target
@@ -22,20 +20,15 @@ class Sampled(NamedTuple):
 class Algorithm(abc.ABC):
     starts: int
 
+    def _prepare(self, target: Target) -> Any:
+        """Start compiling whatever `_sample` needs, so that this overlaps the search for a mode."""
+        return None
+
     @abc.abstractmethod
     def _sample(
-        self, target: Target, slope: Slope, mode: Mode, key: Any, progress: bool | None
+        self, prepared: Any, slope: Slope, mode: Mode, key: Any, progress: bool | None
     ) -> Sampled: ...
 
     def _check_counts(self, **least: int) -> None:
         for name, bound in least.items():
             object.__setattr__(self, name, whole_number(getattr(self, name), name, bound))
-
-
-def generator(key: Any) -> np.random.Generator:
-    """NumPy's random numbers from a JAX key, for the host's draws, which need no compilation."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
-def jax_key(key: Any) -> Any:
-    return jax.random.wrap_key_data(jax.numpy.asarray(key_words(key)), impl="threefry2x32")

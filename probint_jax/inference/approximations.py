@@ -11,9 +11,10 @@ from jaxtyping import Array
 
 from ..checks import real_number, warn
 from ..progress import progress_bar
-from .algorithm import Algorithm, Sampled, generator
+from .algorithm import Algorithm, Sampled
+from .keys import generator
 from .search import Mode
-from .target import Slope, Target
+from .target import Slope
 
 # Above this many unknowns, the variational fit only rescales the Laplace approximation's axes.
 MOST_DENSE = 50
@@ -35,7 +36,7 @@ class Laplace(Algorithm):
         self._check_counts(draws=4, starts=1)
 
     def _sample(
-        self, target: Target, slope: Slope, mode: Mode, key: Any, progress: bool | None
+        self, prepared: None, slope: Slope, mode: Mode, key: Any, progress: bool | None
     ) -> Sampled:
         if not mode.is_definite:
             warn(
@@ -74,7 +75,7 @@ class Variational(Algorithm):
         real_number(self.learning_rate, "learning_rate", "positive", 0, strict=True)
 
     def _sample(
-        self, target: Target, slope: Slope, mode: Mode, key: Any, progress: bool | None
+        self, prepared: None, slope: Slope, mode: Mode, key: Any, progress: bool | None
     ) -> Sampled:
         size, random = len(mode.x), generator(key)
         adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))

@@ -9,9 +9,10 @@ from jaxtyping import Array
 from ..checks import instance, require_concrete
 from ..methods import RK4, Method
 from ..noise import LocalError, Randomisation
-from .algorithm import Algorithm, jax_key
+from .algorithm import Algorithm
 from .diagnostics import report_mixing
 from .inverse import InverseProblem
+from .keys import split_key
 from .likelihood import model_of
 from .nuts import NUTS
 from .posterior import Posterior
@@ -47,14 +48,14 @@ def calibrate(
     instance(inference, Algorithm, "inference", "`NUTS()`, `Laplace()` or `Variational()`")
     if key is None:
         raise ValueError("`calibrate` draws random numbers, so it needs a `key`, such as `key=0`.")
-    search_key, sample_key = jax.random.split(jax_key(key))
+    search_key, sample_key = split_key(key, 2)
     model = model_of(inverse, method, noise, dt, mesh, marginalize)
     target = Target(model, tuple(inverse.priors), tuple(inverse.priors.values()))
-    slope = Slope(target)
+    slope, prepared = Slope(target), inference._prepare(target)
     mode = find_mode(target, slope, inference.starts, search_key, progress)
-    positions, statistics = inference._sample(target, slope, mode, sample_key, progress)
+    positions, statistics = inference._sample(prepared, slope, mode, sample_key, progress)
     positions = positions.astype(slope.dtype)
-    parameters = compiled(_constrained, target, positions)(positions)
+    parameters = compiled(_constrained, target, positions, is_light=True)(positions)
     samples = {name: np.asarray(parameters[name]) for name in target.names}
     if statistics:
         report_mixing(samples, statistics["diverging"])

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from ..checks import is_traced
 from ..engine import Job, dose_table, draw_counts, start_of
-from ..lowering import as_kernel
+from ..lowering import as_kernel, computed_once
 from ..mesh import Step
 from ..vector import Vector, select
 from .measurement import NormalForm
@@ -69,7 +69,12 @@ class _Model:
     def sizes(self) -> tuple[int, int, int, int]:
         """Of the state, the memory, the step's normals and those for the inside of the step."""
         run, step, bridge = draw_counts(self.job.scheme)
-        return self.job.scheme.structure.size, run, step, bridge * (self.job.saves.offsets is not None)
+        return (
+            self.job.scheme.structure.size,
+            run,
+            step,
+            bridge * (self.job.saves.offsets is not None),
+        )
 
     def start(self) -> Belief:
         size, dtype = self.sizes[0], self.job.scheme.structure.dtype
@@ -101,7 +106,7 @@ class _Model:
         slopes, form = jax.jacfwd(residual, has_aux=True)(belief.mean)
         present = _at(self.present, row)
         slopes = jnp.where(present[:, None], slopes, 0)
-        form = select(present, form, NormalForm(0, 1, 0))
+        form = select(present, form, NormalForm._make((0, 1, 0)))
         columns = slopes, form, present
         belief, _ = lax.scan(functools.partial(_conditioned, belief.mean), belief, columns)
         y = self.job.scheme.reflected(Vector.of(belief.mean[: self.sizes[0]])).array
@@ -150,13 +155,13 @@ def _conditioned(origin: Array, belief: Belief, datum: Any) -> tuple[Belief, Non
 
 def _with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-    return value, slopes
+    return computed_once((value, slopes))
 
 
 def _product(left: Array, right: Array) -> Array:
     if len(right) > _SMALL:
         return jnp.matmul(left, right, precision="highest")
-    return (left[:, :, None] * right[None]).sum(axis=1)
+    return computed_once((left[:, :, None] * right[None]).sum(axis=1))
 
 
 def _at(values: Any, index: Array) -> Array:

@@ -103,7 +103,9 @@ def _check_model(inverse: InverseProblem, parameters: Parameters) -> None:
         _check_times(problem, inverse.data.ts)
         structure: Structure = structure_of(problem.y0)
         y = structure.unflatten(jnp.ones((len(inverse.data.ts), structure.size), structure.dtype))
-        measurement_of(inverse.observe, y, parameters, inverse.data.values.shape).check(inverse.data)
+        measurement_of(inverse.observe, y, parameters, inverse.data.values.shape).check(
+            inverse.data
+        )
     except KeyError as error:
         raise ValueError(
             f"The model asks for {error}, but the priors are {list(inverse.priors)}. "

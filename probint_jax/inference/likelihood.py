@@ -119,7 +119,9 @@ def model_of(
     """Check the arguments, and settle how the solver's noise is handled."""
     instance(inverse, InverseProblem, "inverse", "`InverseProblem(problem, priors, observe, data)`")
     if marginalize not in ("auto", "filter", "latent"):
-        raise ValueError(f'`marginalize` must be "auto", "filter" or "latent", not {marginalize!r}.')
+        raise ValueError(
+            f'`marginalize` must be "auto", "filter" or "latent", not {marginalize!r}.'
+        )
     if is_traced(dt, mesh):
         raise TypeError("A likelihood's `dt` or `mesh` cannot be traced. Pass plain numbers.")
     model = Model(

@@ -33,7 +33,9 @@ class Measurement(NamedTuple):
     def log_density(self, values: Float[Array, "times columns"]) -> Array:
         present, filled = self._filled(values)
         terms = self.distribution.log_prob(filled)
-        return jnp.where(present.all(-1) if self.distribution.event_dim else present, terms, 0).sum()
+        return jnp.where(
+            present.all(-1) if self.distribution.event_dim else present, terms, 0
+        ).sum()
 
     def normal_form(self, values: Float[Array, "times columns"]) -> NormalForm | None:
         """None unless the values are independent normals, perhaps after a transform."""
@@ -41,7 +43,9 @@ class Measurement(NamedTuple):
         while isinstance(normal, dist.TransformedDistribution):
             for transform in reversed(normal.transforms):
                 # These two are not one-to-one maps of single values.
-                if transform.domain.event_dim or isinstance(transform, dist.transforms.AbsTransform):
+                if transform.domain.event_dim or isinstance(
+                    transform, dist.transforms.AbsTransform
+                ):
                     return None
                 x, after = transform.inv(x), x
                 log_slope -= transform.log_abs_det_jacobian(x, after)

@@ -17,7 +17,8 @@ from numpyro.infer.util import ParamInfo
 from ..checks import real_number
 from ..engine import thread_count
 from ..progress import progress_bar
-from .algorithm import Algorithm, Sampled, generator
+from .algorithm import Algorithm, Sampled
+from .keys import generator, jax_key, split_key
 from .search import Mode
 from .target import Slope, Target, compiled
 
@@ -51,18 +52,23 @@ class NUTS(Algorithm):
         self._check_counts(draws=4, chains=1, warmup=0, max_tree_depth=1, starts=1)
         real_number(self.target_accept, "target_accept", "between 0 and 1", 0, 1, strict=True)
 
+    def _prepare(self, target: Target) -> Any:
+        sampler, x = _Sampler(self, target.size), np.zeros(target.size, jnp.result_type(float))
+        example = ParamInfo(x, x[0], x), split_key(0, 1)[0]
+        state = jax.eval_shape(_Begin(sampler), None, *example)
+        begin = compiled(_Begin(sampler), target, *example, is_light=True)
+        return begin, compiled(_Advance(sampler), target, (x, np.diag(x)), state)
+
     def _sample(
-        self, target: Target, slope: Slope, mode: Mode, key: Any, progress: bool | None
+        self, prepared: Any, slope: Slope, mode: Mode, key: Any, progress: bool | None
     ) -> Sampled:
-        keys, sampler = jax.random.split(key, self.chains), _Sampler(self, target.size)
-        begin = jax.jit(sampler.begin)
-        states = [begin(_start(slope, mode, one), one) for one in keys]
+        begin, advance = prepared
+        states = [begin(_start(slope, mode, one), one) for one in split_key(key, self.chains)]
         frame = jax.device_put((mode.x, mode.factor))
-        advance = compiled(_Advance(sampler), target, frame, states[0])
         calls, stop = -(-(self.warmup + self.draws) // _STRIDE), threading.Event()
 
         def chain(state: Any) -> Any:
-            records = []
+            records: list[Any] = []
             while len(records) < calls and not stop.is_set():
                 state, record = advance(frame, state)
                 records.append(record)
@@ -86,9 +92,6 @@ class _Sampler(NamedTuple):
     options: NUTS
     size: int
 
-    def begin(self, start: ParamInfo, key: Array) -> Any:
-        return self.kernel(jnp.sum, start, key)[0]
-
     def kernel(self, potential: Callable[..., Array], start: ParamInfo, key: Array) -> Any:
         """The first state and the transition. NumPyro configures the one by making the other."""
         initialise, transition = hmc(potential, algo="NUTS")
@@ -105,7 +108,16 @@ class _Sampler(NamedTuple):
         return state, transition
 
 
-class _Advance(NamedTuple):
+@dataclass(frozen=True)
+class _Begin:
+    sampler: _Sampler
+
+    def __call__(self, target: Target | None, start: ParamInfo, key: Array) -> Any:
+        return self.sampler.kernel(jnp.sum, start, jax_key(key))[0]
+
+
+@dataclass(frozen=True)
+class _Advance:
     """Some transitions, in coordinates in which the Laplace approximation is standard normal."""
 
     sampler: _Sampler

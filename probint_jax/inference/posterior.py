@@ -10,9 +10,10 @@ import pandas as pd
 from ..checks import optional_module, plotting, whole_number
 from ..results import Ensemble, describe
 from ..version import __version__
-from .algorithm import Algorithm, jax_key
+from .algorithm import Algorithm
 from .diagnostics import mixing, scalar_draws
 from .inverse import InverseProblem
+from .keys import jax_key
 from .prediction import predict
 from .target import Target
 
@@ -98,7 +99,9 @@ class Posterior:
             "dims": {"data": ["time", "column"]},
         }
         is_old = arviz.__version__.startswith("0.")
-        result = arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
+        result = (
+            arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
+        )
         result.posterior.attrs.update(
             method=describe(self._target.model.method),
             noise=describe(self._target.model.noise),

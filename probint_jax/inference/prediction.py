@@ -17,8 +17,8 @@ from ..mesh import fixed_times
 from ..noise import LocalError
 from ..results import Ensemble, Provenance
 from ..simulate import check_output_fits, prepare, report_health
-from .algorithm import jax_key
 from .inverse import InverseProblem, Parameters, on_example, problem_at
+from .keys import jax_key
 from .likelihood import Model, given_draws
 from .target import Target, compiled
 
@@ -44,7 +44,7 @@ def predict(
     report_health(tally, target.model.noise, points)
     return Ensemble(
         ts=times,
-        provenance=Provenance.of(target.model.method, target.model.noise, words ),
+        provenance=Provenance.of(target.model.method, target.model.noise, words),
         names=structure.component_names(names),
         structure=structure,
         ys=ys,
@@ -63,7 +63,7 @@ class _Paths:
         def member(inputs: tuple[Array, Array]) -> Any:
             parameters, latent, _ = target.unpacked(inputs[0])
             job = self.job(target.model, parameters)
-            if job.draws is not None:
+            if job.scheme.noise is not None:
                 job = job._replace(draws=_draws(target.model, job, parameters, latent, inputs[1]))
             tally, _, rows = run(job, KeepPaths(job.scheme.structure), Members(1))
             return tally, jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times

@@ -12,6 +12,7 @@ import optax
 
 from ..checks import warn
 from ..progress import progress_bar
+from .keys import jax_key, split_key
 from .target import Slope, Target, compiled
 
 # Each round keeps the best quarter of the starts, and gives them this many more iterations.
@@ -52,8 +53,8 @@ def find_mode(target: Target, slope: Slope, starts: int, key: Any, progress: boo
 
 
 def _best_candidates(target: Target, slope: Slope, starts: int, key: Any) -> list[_Point]:
-    keys = jax.random.split(key, -(-starts * CANDIDATES_A_START // _BATCH))
-    draw = compiled(_from_priors, target, keys[0])
+    keys = split_key(key, -(-starts * CANDIDATES_A_START // _BATCH))
+    draw = compiled(_from_priors, target, keys[0], is_light=True)
     draws = np.concatenate([np.asarray(draw(one), float) for one in keys])
     points = [_Point(*slope(x), x) for x in (np.median(draws, axis=0), *draws)]
     viable = sorted((x for x in points if x.potential < np.inf), key=lambda x: x.potential)
@@ -67,7 +68,7 @@ def _best_candidates(target: Target, slope: Slope, starts: int, key: Any) -> lis
 
 
 def _from_priors(target: Target, key: Any) -> Any:
-    return target.from_priors(key, _BATCH)
+    return target.from_priors(jax_key(key), _BATCH)
 
 
 @jax.jit

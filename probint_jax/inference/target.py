@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -61,22 +62,34 @@ class Target(eqx.Module):
         return jnp.concatenate([*columns, jnp.zeros((count, self.model.latent_size))], axis=1)
 
 
-def compiled(function: Callable[..., Any], target: Target, *example: Any) -> Callable[..., Any]:
-    """`function(target, ...)`, ready to be called often and from any thread."""
-    packed = jax.device_put(Packed.of(target))
-    program = _call.lower(function, packed, *example).compile()
-    x64 = jax.config.jax_enable_x64
+def compiled(
+    function: Callable[..., Any], target: Target, *example: Any, is_light: bool = False
+) -> Callable[..., Any]:
+    """`function(target, ...)`, to be called from any thread. It compiles in the background.
+
+    A function that `is_light` does too little work to repay the compiler's optimisation.
+    """
+    packed, x64 = jax.device_put(Packed.of(target)), jax.config.jax_enable_x64
+    lowered = (_light_call if is_light else _call).lower(function, packed, *example)
+    pool = ThreadPoolExecutor(1)
+    program = pool.submit(jax.enable_x64(x64)(lowered.compile))
+    pool.shutdown(wait=False)
 
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(x64):
-            return jax.block_until_ready(program(packed, *arguments))
+            return jax.block_until_ready(program.result()(packed, *arguments))
 
     return call
 
 
-@jax.jit(static_argnums=0)
-def _call(function: Callable[..., Any], target: Packed, *arguments: Any) -> Any:
+def _with_target(function: Callable[..., Any], target: Packed, *arguments: Any) -> Any:
     return function(target.tree, *arguments)
+
+
+_call = jax.jit(_with_target, static_argnums=0)
+_light_call = jax.jit(
+    _with_target, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
 
 
 class Slope:

@@ -25,13 +25,14 @@ LARGEST_REDUCED = 4095
 
 _SUPPORTED = frozenset(
     """
-    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call
-    checkpoint complex concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
-    dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt imag integer_pow iota is_finite jit le log
-    log1p logistic lt max min mul ne neg not or optimization_barrier pad pow probint_pin probint_roll real reduce_and reduce_or
-    reduce_precision rem remat2 reshape rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack while xor
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint clamp
+    closed_call complex concatenate cond convert_element_type copy cos custom_jvp_call div
+    dynamic_slice dynamic_update_slice empty2 eq erf erfc exp expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow probint_pin probint_roll real reduce_and reduce_or
+    reduce_precision rem remat2 reshape rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
@@ -108,14 +109,16 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: core.Jaxpr, width: int) -> tuple
     ]
 
 
-def _transpose(cotangents: Any, *inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
+def _transpose(cotangents: Any, *inputs: Any, jaxpr: Any, width: int) -> list[Any]:
     linear = [i for i, x in enumerate(inputs) if ad.is_undefined_primal(x)]
     shapes = [jax.ShapeDtypeStruct(inputs[i].aval.shape, inputs[i].aval.dtype) for i in linear]
 
     def backward(known: list[Any], cotangents: list[Any]) -> Any:
         return jax.linear_transpose(lambda *x: _with_some(jaxpr, known, linear, *x)[0], *shapes)(
-            [jnp.zeros(y.aval.shape, y.aval.dtype) if x is None else x
-             for x, y in zip(cotangents, jaxpr.outvars, strict=True)]
+            [
+                jnp.zeros(y.aval.shape, y.aval.dtype) if x is None else x
+                for x, y in zip(cotangents, jaxpr.outvars, strict=True)
+            ]
         )
 
     known = [None if ad.is_undefined_primal(x) else x for x in inputs]

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 
-def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> list[Any]:
+def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any) -> list[Any]:
     return [x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]]
 
 
 def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> list[Any]:
-    added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return [np.broadcast_to(np.expand_dims(x, added), shape)]
 
 

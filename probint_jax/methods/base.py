@@ -1,7 +1,7 @@
 """What the engine asks of a one-step method."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array
@@ -20,8 +20,16 @@ class Flow(NamedTuple):
 class Method(eqx.Module):
     """A one-step method: a pure map from one member's state to its next."""
 
-    order: eqx.AbstractVar[int]
     is_implicit: ClassVar[bool] = False
+
+    # A type checker would take an abstract variable for an argument of every constructor.
+    if TYPE_CHECKING:
+
+        @property
+        def order(self) -> int: ...
+
+    else:
+        order: eqx.AbstractVar[int]
 
     @abc.abstractmethod
     def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:

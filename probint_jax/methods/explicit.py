@@ -1,7 +1,7 @@
 """Explicit Runge–Kutta methods."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -14,10 +14,16 @@ from .tableau import Tableau
 
 
 class _Explicit(Method):
-    tableau: eqx.AbstractVar[Tableau]
+    if TYPE_CHECKING:
+
+        @property
+        def tableau(self) -> Tableau: ...
+
+    else:
+        tableau: eqx.AbstractVar[Tableau]
 
     @property
-    def order(self) -> int:  # type: ignore[override]
+    def order(self) -> int:
         return self.tableau.order
 
     def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:
@@ -60,19 +66,19 @@ class ExplicitRK(_Explicit):
 class Euler(_Explicit):
     """Euler's method, of order 1."""
 
-    tableau: ClassVar[Tableau] = Tableau([], [1])  # type: ignore[misc]
+    tableau: ClassVar[Tableau] = Tableau([], [1])
 
 
 class Heun(_Explicit):
     """Heun's method, the explicit trapezoidal rule, of order 2."""
 
-    tableau: ClassVar[Tableau] = Tableau([[1]], [1 / 2, 1 / 2])  # type: ignore[misc]
+    tableau: ClassVar[Tableau] = Tableau([[1]], [1 / 2, 1 / 2])
 
 
 class RK4(_Explicit):
     """The classical Runge–Kutta method, of order 4."""
 
-    tableau: ClassVar[Tableau] = Tableau(  # type: ignore[misc]
+    tableau: ClassVar[Tableau] = Tableau(
         [[1 / 2], [0, 1 / 2], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]
     )
 
@@ -80,7 +86,7 @@ class RK4(_Explicit):
 class Tsit5(_Explicit):
     """The six-stage method of order 5 from the pair of Tsitouras (2011)."""
 
-    tableau: ClassVar[Tableau] = Tableau(  # type: ignore[misc]
+    tableau: ClassVar[Tableau] = Tableau(
         [
             [0.161],
             [-0.008480655492356989, 0.335480655492357],

@@ -25,7 +25,7 @@ class _Implicit(Method):
         instance(self.newton, Newton, "newton", "`Newton(rtol=1e-8)`")
 
     @property
-    def order(self) -> int:  # type: ignore[override]
+    def order(self) -> int:
         return self.tableau.order
 
     def matrix_entries(self, size: int) -> int:

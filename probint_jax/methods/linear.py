@@ -176,11 +176,11 @@ def _is_stable(matrix: Float[Array, "n n"], needed: Array) -> Array:
     small = len(matrix) <= MOST_UNROLLED  # Written out, these can be part of a CPU kernel.
 
     def norm(x: Array) -> Array:
-        return (sum(abs(x).T) if small else abs(x).sum(axis=1)).max()
+        return (functools.reduce(operator.add, abs(x).T) if small else abs(x).sum(axis=1)).max()
 
     def product(left: Array, right: Array) -> Array:
         if small:
-            return sum(map(jnp.outer, left.T, right))
+            return functools.reduce(operator.add, map(jnp.outer, left.T, right))
         return jnp.matmul(left, right, precision="highest")
 
     # The loop holds the propagator minus the identity, which keeps slow modes of a stiff matrix

@@ -115,7 +115,7 @@ class _Iterate(NamedTuple):
     stages: Stages
     first: Stages  # where the first iteration landed
     error: Array  # the last correction, in tolerances: at most 1 on success, NaN on failure
-    count: Array
+    iterations: Array
 
 
 def _leg(
@@ -132,13 +132,15 @@ def _leg(
         stages = tuple(z - step for z, step in zip(state.stages, correction, strict=True))
         size, change = abs(_joined(stages)), abs(_joined(correction))
         error = (change / (size * rtol + atol)).max()
-        stalled = (state.count >= 2) & (error > 0.5 * state.error)
+        stalled = (state.iterations >= 2) & (error > 0.5 * state.error)
         at_floor = stalled & (change <= size * rtol + _rounding_floor(size) + atol).all()
-        first = select(state.count == 0, stages, state.first)
-        return _Iterate(stages, first, jnp.where(at_floor, 0, error), state.count + 1)
+        first = select(state.iterations == 0, stages, state.first)
+        return _Iterate(stages, first, jnp.where(at_floor, 0, error), state.iterations + 1)
 
     def unfinished(state: _Iterate) -> Array:
-        return (state.error > 1) & (state.count < jnp.asarray(newton.max_iterations, jnp.int32))
+        return (state.error > 1) & (
+            state.iterations < jnp.asarray(newton.max_iterations, jnp.int32)
+        )
 
     residual, matrix = equations.linearise(start)
     # At an equilibrium the branch is constant, however unstable or singular the field is there.

@@ -18,7 +18,7 @@ class Moments(NamedTuple):
         squares: Sums of products of deviations, or only the squares if there would be too many.
     """
 
-    count: Int[Array, " times"]
+    members: Int[Array, " times"]
     mean: Float[Array, "times size"]
     squares: Float[Array, "times size *size"]
 
@@ -39,8 +39,8 @@ class Moments(NamedTuple):
 
     def merge(self, other: "Moments") -> "Moments":
         """The pairwise update of Chan, Golub and LeVeque."""
-        count, gap = self.count + other.count, other.mean - self.mean
-        share = (other.count.astype(gap.dtype) / jnp.maximum(count, 1).astype(gap.dtype))[:, None]
-        weighted = gap * share * self.count.astype(gap.dtype)[:, None]
+        count, gap = self.members + other.members, other.mean - self.mean
+        share = (other.members.astype(gap.dtype) / jnp.maximum(count, 1).astype(gap.dtype))[:, None]
+        weighted = gap * share * self.members.astype(gap.dtype)[:, None]
         between = weighted * gap if self.squares.ndim == 2 else weighted[..., None] * gap[:, None]
         return Moments(count, self.mean + gap * share, self.squares + other.squares + between)

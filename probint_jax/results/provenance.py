@@ -26,7 +26,9 @@ class Provenance(eqx.Module):
     def of(cls, method: Any, noise: Any, key: Any) -> "Provenance":
         numbers: tuple[list[Any], list[Any]] = ([], [])
         templates = _template(method, numbers[0]), _template(noise, numbers[1])
-        return cls(templates, (tuple(numbers[0]), tuple(numbers[1])), key)
+        return cls(
+            templates, (tuple(numbers[0]), tuple(numbers[1])), None if noise is None else key
+        )
 
     @property
     def method(self) -> str:

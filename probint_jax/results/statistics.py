@@ -104,12 +104,12 @@ def centred(ys: Array, axis: int) -> tuple[Array, Array, Array]:
     """
     alive = ~jnp.isnan(ys)
     count = alive.sum(axis, keepdims=True, dtype=jnp.int32)
-    weight = 1 / jnp.maximum(count, 1).astype(ys.dtype)
+    divisor = jnp.maximum(count, 1).astype(ys.dtype)
     values = jnp.where(alive, ys, 0)
-    rough = values.sum(axis, keepdims=True) * weight
+    rough = values.sum(axis, keepdims=True) / divisor
     # A second pass removes the rounding of the first, which can exceed a small spread.
     deviations = jnp.where(alive, values - rough, 0)
-    correction = deviations.sum(axis, keepdims=True) * weight
+    correction = deviations.sum(axis, keepdims=True) / divisor
     return count, rough + correction, jnp.where(alive, deviations - correction, 0)
 
 

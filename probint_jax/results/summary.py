@@ -38,7 +38,7 @@ class Summary(Statistics):
     @property
     def alive(self) -> Int[Array, " times"]:
         """The number of members behind the statistics at each time."""
-        return self._moments.count
+        return self._moments.members
 
     def _means(self) -> Array:
         mean = self._grid.centre + self._moments.mean
@@ -171,6 +171,6 @@ def _check_mergeable(first: Summary, second: Summary) -> None:
                 start + count, other_start + other_count
             ):
                 raise ValueError(
-                    f"Both summaries hold member {max(start, other_start):,} of the same key, which "
-                    f"would count twice. Start the second job at `first_member={start + count}`."
+                    f"Both summaries hold member {max(start, other_start):,} of the same key, "
+                    f"which would count twice. Start the second at `first_member={start + count}`."
                 )

@@ -51,8 +51,8 @@ def _coarse(tally: Tally, noise: Any) -> str | None:
         return None
     return (
         f"The step is too coarse for the error estimate to be trusted: in {tally.coarse:,} of "
-        f"{tally.statuses.sum():,} members, one step's error was over {COARSE:.0%} of a component's "
-        "size. Use a smaller step, a method of higher order, or a mesh from `adapt_mesh`."
+        f"{tally.statuses.sum():,} members, one step's error was over {COARSE:.0%} of a "
+        "component's size. Use a smaller step, a higher order, or a mesh from `adapt_mesh`."
     )
 
 

@@ -124,9 +124,9 @@ def _checked_members(problem: Problem, noise: Any, members: Any, first: Any) -> 
     return size, first
 
 
-def _draws(noise: Any, key: Any) -> Draws | None:
+def _draws(noise: Any, key: Any) -> Draws:
     if noise is None:
-        return None
+        return CounterDraws(key_words(0))
     if key is None:
         raise ValueError(
             "A run with noise needs a `key`, such as `key=0`. "

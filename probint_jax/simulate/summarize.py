@@ -109,7 +109,7 @@ class _KeepSummary(_KeepValues):
     grid: Grid
 
     def empty(self) -> tuple[Moments, Histogram, Array]:
-        sizes = *self.grid.centre.shape, self.structure.dtype
+        sizes: Any = *self.grid.centre.shape, self.structure.dtype
         return Moments.empty(*sizes), Histogram.empty(*sizes), jnp.zeros((), jnp.int32)
 
     def add(self, total: Any, paths: Paths) -> tuple[Any, None]:

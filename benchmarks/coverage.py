@@ -1,0 +1,161 @@
+"""Do the bands hold the truth? Each problem, method and step against SciPy's solution.
+
+Name problems on the command line to run only those.
+"""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import probint_jax as pj
+
+from .report import machine, print_table, time_in_turn
+
+MEMBERS, TIMES = 256, 100
+EULER, HEUN, RK4 = pj.Euler(), pj.Heun(), pj.RK4()
+IMPLICIT, MIDPOINT, RADAU = pj.ImplicitEuler(), pj.ImplicitMidpoint(), pj.Radau5()
+ready = pj.problems
+# Each method runs with this many equal steps and with four times as many. In place of a number
+# of steps, a float is a tolerance for `adapt_mesh`, and the second run has a hundredth of it.
+STUDY = {
+    "FitzHugh–Nagumo": (ready.fitzhugh_nagumo(), {EULER: 1000, HEUN: 200, RK4: 100}),
+    "Lotka–Volterra": (ready.lotka_volterra(), {EULER: 2000, HEUN: 200, RK4: 100}),
+    "SIR": (ready.sir(), {EULER: 100, HEUN: 100, RK4: 100}),
+    "Lorenz-63": (ready.lorenz63(span=(0, 5)), {EULER: 5000, HEUN: 500, RK4: 200}),
+    "Kepler": (ready.kepler(), {HEUN: 2000, RK4: 200, MIDPOINT: 1000}),
+    "Hodgkin–Huxley": (ready.hodgkin_huxley(), {EULER: 2000, RK4: 1000, IMPLICIT: 2000}),
+    "Van der Pol, μ = 100": (
+        ready.van_der_pol(100.0, span=(0, 200)),
+        {IMPLICIT: 1e-3, RADAU: 1e-4},
+    ),
+    "Robertson": (ready.robertson(), {IMPLICIT: 1000, RADAU: 1e-4}),
+    "HIRES": (ready.hires(), {IMPLICIT: 1000, MIDPOINT: 1e-3}),
+}
+
+
+class Score(NamedTuple):
+    coverage: float
+    ratio: float
+    cost: float
+    warned: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.coverage:.2f} / {self.ratio:.3g} / {self.cost:.1f}{' w' * self.warned}"
+
+
+class Row(NamedTuple):
+    problem: str
+    method: str
+    steps: int
+    error: float
+    scores: list[Score]
+
+
+def true_solution(problem: pj.Problem, ts: np.ndarray, is_stiff: bool) -> np.ndarray:
+    field = jax.jit(lambda t, y: problem.field(t, y, problem.args))
+    start = np.asarray(problem.y0, float)
+    method, rtol = ("Radau", 1e-12) if is_stiff else ("DOP853", 1e-13)
+    options = {"method": method, "rtol": rtol, "atol": 1e-16, "t_eval": ts}
+    return solve_ivp(lambda t, y: np.asarray(field(t, y)), problem.span, start, **options).y.T
+
+
+def size(values: np.ndarray, truth: np.ndarray) -> float:
+    """The root mean square, with each component in units of its true values' own."""
+    return float(np.sqrt(np.mean(np.mean(values**2, 0) / np.mean(truth**2, 0))))
+
+
+def score(band: tuple[Any, Any, Any], error: np.ndarray, truth: np.ndarray, cost: float) -> Score:
+    low, high, spread = map(np.asarray, band)
+    inside = np.mean((low <= truth) & (truth <= high))
+    return Score(float(inside), size(spread, truth) / size(error, truth), cost)
+
+
+def cost_ratio(call: Callable[[], Any], baseline: Callable[[], Any]) -> float:
+    timings = time_in_turn({"call": call, "baseline": baseline}, rounds=1)
+    return timings["call"].median / timings["baseline"].median
+
+
+def measure(problem: pj.Problem, truth: np.ndarray, **options: Any) -> tuple[float, list[Score]]:
+    """The deterministic error, and the scores of the three noises. Costs are per member."""
+    solve = functools.partial(pj.solve, problem, members=MEMBERS, key=0, **options)
+    error = np.asarray(solve(noise=None).ys[0]) - truth
+    fit = functools.partial(pj.calibrate_scale, problem, members=32, key=1, **options)
+    makers = (
+        pj.LocalError,
+        lambda: fit(noise=pj.Gaussian(1.0)),
+        lambda: fit(noise=pj.RandomStep(1.0)),
+    )
+    scores = []
+    for make in makers:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            ensemble = solve(noise=(noise := make()))
+            cost = cost_ratio(functools.partial(solve, noise=noise), lambda: solve(noise=None))
+        band = *ensemble.quantile([0.025, 0.975]), ensemble.std()
+        scores.append(score(band, error, truth, cost)._replace(warned=bool(caught)))
+    return size(error, truth), scores
+
+
+def rows_of(name: str) -> Iterator[Row]:
+    problem, methods = STUDY[name]
+    ts = np.linspace(*problem.span, TIMES + 1)[1:]
+    truth = true_solution(problem, ts, is_stiff=all(method.is_implicit for method in methods))
+    for method, coarse in methods.items():
+        for mesh in meshes(problem, method, coarse):
+            error, scores = measure(problem, truth, method=method, mesh=mesh, save_at=ts)
+            if not method.is_implicit:
+                scores.append(filter_score(problem, method, mesh, ts, truth))
+            yield Row(name, type(method).__name__, len(mesh) - 1, error, scores)
+        jax.clear_caches()
+
+
+def meshes(problem: pj.Problem, method: Any, coarse: float) -> list[np.ndarray]:
+    if isinstance(coarse, int):
+        return [np.linspace(*problem.span, steps + 1) for steps in (coarse, 4 * coarse)]
+    tolerances = coarse, coarse / 100
+    return [pj.adapt_mesh(problem, method=method, rtol=x, atol=x * 1e-4) for x in tolerances]
+
+
+def filter_score(problem: pj.Problem, method: Any, mesh: Any, ts: Any, truth: Any) -> Score:
+    """probdiffeq at the same order and steps, against its own error and one deterministic solve."""
+    from .filter_peer import compiled_filter  # The tests use this module without probdiffeq.
+
+    band = functools.partial(compiled_filter(problem, method.order), mesh)
+    plain = jax.jit(lambda x: pj.solve(problem, method=method, noise=None, mesh=x).ys)
+    stride = (len(mesh) - 1) // len(ts)
+    mean, spread = (np.asarray(x)[stride::stride] for x in band())
+    limits = mean - 1.96 * spread, mean + 1.96 * spread, spread
+    return score(limits, mean - truth, truth, cost_ratio(band, lambda: plain(mesh)))
+
+
+def main() -> None:
+    print(machine())
+    rows = []
+
+    def printed() -> Iterator[tuple[Any, ...]]:
+        for row in (row for name in sys.argv[1:] or STUDY for row in rows_of(name)):
+            rows.append(row)
+            yield *row[:3], f"{row.error:.1g}", *row.scores, *[""] * (4 - len(row.scores))
+
+    noises = "LocalError", "Gaussian, calibrated", "RandomStep, calibrated", "probdiffeq"
+    print("Each cell is coverage / spread ÷ error / cost, and w marks a warning.")
+    print_table(("Problem", "Method", "Steps", "Error", *noises), printed())
+    summary = []
+    for index, noise in enumerate(noises):
+        scores = [x.scores[index] for x in rows if x.error < 0.1 and index < len(x.scores)]
+        coverage, ratio = np.array(scores).reshape(-1, 4)[:, :2].T
+        if scores:
+            held, near = np.sum(coverage >= 0.9), np.sum((ratio >= 0.5) & (ratio <= 3))
+            least, median = np.nanmin(coverage), np.nanmedian(ratio)
+            summary.append((noise, len(scores), held, f"{least:.2f}", near, f"{median:.2f}"))
+    header = "Rows with error < 0.1", "Coverage ≥ 0.9", "Least", "Ratio 0.5 to 3", "Median ratio"
+    print_table(("Noise", *header), summary)
+
+
+if __name__ == "__main__":
+    main()

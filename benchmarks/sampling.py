@@ -1,0 +1,97 @@
+"""Effective samples a second on lynx–hare, compilation included, beside NumPyro over diffrax.
+
+Each contestant runs in a fresh process. The peer is given the posterior mode as its start, which
+`calibrate` has to find within its own time.
+"""
+
+import multiprocessing
+import time
+import warnings
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+import numpyro
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+import probint_jax as pj
+
+from .inverse_problems import lynx_hare, pelt_counts, predation
+from .peers import DiffraxRK4
+from .report import machine, print_table
+
+DT, STEPS = 0.25, 80
+SAMPLER = pj.NUTS()
+
+
+def ours(inverse: pj.InverseProblem, noise: Any) -> dict[str, Any]:
+    return pj.calibrate(inverse, noise=noise, dt=DT, key=0, progress=False).samples
+
+
+def peer(inverse: pj.InverseProblem, start: dict[str, Any]) -> dict[str, Any]:
+    def model() -> None:
+        p = {name: numpyro.sample(name, prior) for name, prior in inverse.priors.items()}
+        ys = diffrax.diffeqsolve(
+            diffrax.ODETerm(predation),
+            DiffraxRK4(),
+            *(0.0, 20.0, DT, p["start"], p),
+            saveat=diffrax.SaveAt(ts=inverse.data.ts),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=STEPS),
+            max_steps=STEPS,
+            throw=False,
+        ).ys
+        numpyro.sample("pelts", inverse.observe(ys, p), obs=inverse.data.values)
+
+    kernel = NUTS(model, dense_mass=True, init_strategy=init_to_value(values=start))
+    sizes = {
+        "num_warmup": SAMPLER.warmup,
+        "num_samples": SAMPLER.draws,
+        "num_chains": SAMPLER.chains,
+    }
+    sampler = MCMC(kernel, chain_method="parallel", progress_bar=False, **sizes)
+    sampler.run(jax.random.key(0))
+    return jax.block_until_ready(sampler.get_samples(group_by_chain=True))
+
+
+def timed(contestant: Any, argument: Any) -> tuple[float, float]:
+    """The seconds, and the least effective sample size of any parameter."""
+    if contestant is peer:  # NumPyro runs chains side by side only on devices of their own.
+        jax.config.update("jax_num_cpu_devices", SAMPLER.chains)
+    inverse, start = lynx_hare(pelt_counts()), time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        samples = contestant(inverse, argument)
+    seconds = time.perf_counter() - start
+    return seconds, min(np.min(effective_sample_size(np.asarray(x))) for x in samples.values())
+
+
+def main() -> None:
+    print(machine())
+    laplace = pj.calibrate(
+        lynx_hare(pelt_counts()), noise=None, dt=DT, inference=pj.Laplace(), key=0
+    )
+    mode = {name: np.median(draws[0], axis=0) for name, draws in laplace.samples.items()}
+    contestants = {
+        "NumPyro over diffrax": (peer, mode),
+        "`noise=None`": (ours, None),
+        "default noise": (ours, pj.LocalError()),
+    }
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        results = {name: pool.apply(timed, inputs) for name, inputs in contestants.items()}
+    rates = {name: size / seconds for name, (seconds, size) in results.items()}
+    rows = [
+        (
+            name,
+            f"{seconds:.0f}",
+            f"{size:,.0f}",
+            f"{rates[name]:.0f}",
+            f"{rates[name] / rates['NumPyro over diffrax']:.1f}",
+        )
+        for name, (seconds, size) in results.items()
+    ]
+    print_table(("Sampler", "Seconds", "Least ESS", "ESS a second", "× the peer"), rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""The `probint-jax` command."""
+
+from .main import main
+
+__all__ = ["main"]

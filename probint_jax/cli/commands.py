@@ -1,0 +1,90 @@
+"""What each subcommand computes and prints."""
+
+import argparse
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..analysis import adapt_mesh, convergence
+from ..mesh import build_mesh
+from ..results import Ensemble
+from ..simulate import solve
+from . import files
+from .choices import STEPS, method_of, noise_of, problem_of, ready_name
+
+ROWS, COLUMNS = 6, 4
+DEFAULT_RTOL = 1e-4
+
+
+def run(options: argparse.Namespace) -> int:
+    problem, method, noise = problem_of(options.problem), method_of(options), noise_of(options)
+    dt, mesh = options.dt, None
+    if dt is None and options.rtol is None:
+        dt = STEPS.get(ready_name(options.problem) or "")
+    if dt is None:
+        rtol = DEFAULT_RTOL if options.rtol is None else options.rtol
+        mesh = adapt_mesh(problem, method=method, rtol=rtol, atol=rtol * 1e-4)
+    times = build_mesh(problem, dt, mesh, np.float64).times
+    shown = np.unique(np.linspace(0, len(times) - 1, ROWS).round().astype(int))
+    keeps_all = options.plot or options.out
+    ensemble = solve(
+        problem,
+        method=method,
+        noise=noise,
+        dt=dt,
+        mesh=mesh,
+        members=options.members,
+        key=options.seed,
+        save_at=None if keeps_all else times[shown],
+    )
+    _print_ensemble(ensemble, shown if keeps_all else range(len(shown)))
+    if options.out:
+        files.write_results(options.out, ensemble)
+    if options.plot:
+        files.write_picture(options.plot, ensemble)
+    return 0 if ensemble.ok.any() else 1
+
+
+def _print_ensemble(ensemble: Ensemble, rows: Sequence[int] | np.ndarray) -> None:
+    ok, made = np.asarray(ensemble.ok), ensemble.provenance
+    print(
+        f"{len(ok):,} members, {(~ok).sum():,} failed; {len(ensemble.mesh) - 1:,} steps of "
+        f"{made.method.partition('(')[0]}; noise {made.noise}"
+    )
+    ts, means = np.asarray(ensemble.ts), np.asarray(ensemble._means())[:, :COLUMNS]
+    spreads = np.sqrt(np.asarray(ensemble._variances()))[:, :COLUMNS]
+    table = [
+        [f"{ts[i]:.6g}", *(f"{m:.6g} ± {s:.2g}" for m, s in zip(means[i], spreads[i], strict=True))]
+        for i in rows
+    ]
+    _print_table(["t", *(f"{name} (mean ± sd)" for name in ensemble.names[:COLUMNS])], table)
+    if len(ensemble.names) > COLUMNS:
+        print(f"These are {COLUMNS} of {len(ensemble.names):,} components; --out writes them all.")
+
+
+def measure_convergence(options: argparse.Namespace) -> int:
+    problem = problem_of(options.problem)
+    length = abs(float(problem.span[1]) - float(problem.span[0]))
+    coarsest = STEPS.get(ready_name(options.problem) or "", length / 200)
+    result = convergence(
+        problem,
+        dts=options.dts or coarsest / 2.0 ** np.arange(4),
+        method=method_of(options),
+        noise=noise_of(options),
+        members=options.members,
+        key=options.seed,
+        moment=options.moment,
+        continuous=options.continuous,
+    )
+    rows = zip(result.dts, result.errors, result.radius(0.95), strict=True)
+    _print_table(["step", "error", "95% radius"], [[f"{x:.4g}" for x in row] for row in rows])
+    print(result)
+    if options.plot:
+        files.write_picture(options.plot, result)
+    return 0 if np.isfinite(result.rate) else 1
+
+
+def _print_table(header: list[str], rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        print("   ".join(map(str.rjust, row, widths)))

@@ -1,0 +1,86 @@
+"""Output files, which are checked before the run and written whole or not at all."""
+
+import csv
+import os
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..checks import optional_module
+from ..results import Ensemble
+
+RESULT_KINDS = (".csv", ".npz", ".nc")
+PICTURE_KINDS = (".png", ".pdf", ".svg")
+_MODULES = {".nc": ("xarray", "h5netcdf"), **dict.fromkeys(PICTURE_KINDS, ("matplotlib",))}
+
+
+def check_writable(path: Path, kinds: tuple[str, ...]) -> None:
+    if path.suffix.lower() not in kinds:
+        raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(kinds)}.")
+    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        raise ValueError(f"Cannot write {path}: it is a folder, or read-only. Choose another path.")
+    for module in _MODULES.get(path.suffix.lower(), ()):
+        optional_module(module, "plot")
+    try:
+        draft = _draft(path)
+        draft.touch(exist_ok=False)
+        draft.unlink()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write {path}: {error.strerror}. Make the folder, or choose another path."
+        ) from None
+
+
+def write_results(path: Path, ensemble: Ensemble) -> None:
+    writer = {".csv": _write_table, ".npz": _write_arrays, ".nc": _write_netcdf}
+    _write_whole(path, lambda draft: writer[path.suffix.lower()](draft, ensemble))
+
+
+def write_picture(path: Path, result: Any) -> None:
+    optional_module("matplotlib", "plot").use("agg")
+    figure = np.ravel(result.plot())[0].figure
+    _write_whole(path, lambda draft: figure.savefig(draft, dpi=150))
+
+
+def _draft(path: Path) -> Path:
+    return path.resolve().with_name(f".probint-{secrets.token_hex(6)}{path.suffix.lower()}")
+
+
+def _write_whole(path: Path, write: Callable[[Path], Any]) -> None:
+    draft = _draft(path)
+    try:
+        write(draft)
+        draft.replace(path.resolve())
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write_table(path: Path, ensemble: Ensemble) -> None:
+    statistics: list[Any] = [ensemble._means(), np.sqrt(ensemble._variances())]
+    statistics += list(ensemble._quantiles(np.array([0.025, 0.5, 0.975])))
+    labels = "mean", "sd", "2.5%", "50%", "97.5%"
+    header = [_as_text(f"{name} {label}") for name in ensemble.names for label in labels]
+    values = np.stack(statistics, axis=-1).reshape(len(ensemble.ts), -1)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([["t", *header], *np.c_[ensemble.ts, values].tolist()])
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _write_arrays(path: Path, ensemble: Ensemble) -> None:
+    arrays: dict[str, Any] = {
+        name: getattr(ensemble, name) for name in ("ts", "mesh", "status", "failed_at")
+    }
+    arrays |= {"ys": ensemble._paths(), "names": ensemble.names}
+    arrays |= ensemble.provenance.attributes()
+    np.savez(path, **arrays)
+
+
+def _write_netcdf(path: Path, ensemble: Ensemble) -> None:
+    ensemble.to_xarray().to_netcdf(path, engine="h5netcdf")

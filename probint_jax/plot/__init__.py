@@ -1,0 +1,7 @@
+"""Pictures of results. Users reach these through each result's `plot` method."""
+
+from .inference import fit, marginals
+from .paths import bands, phase
+from .rates import convergence
+
+__all__ = ["bands", "convergence", "fit", "marginals", "phase"]

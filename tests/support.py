@@ -1,0 +1,76 @@
+"""Fields and shortcuts that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import probint_jax as pj
+
+ROOT = Path(__file__).parent.parent
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"the reference data {name} are not beside the checkout")
+    return path
+
+
+def decay(t, y, rate):
+    return -y if rate is None else -rate * y
+
+
+def still(t, y, args):
+    return jnp.zeros_like(y)
+
+
+def square(t, y, rate):
+    return rate * y**2
+
+
+def path(field, y0, span, args=None, *, method=pj.RK4(), events=None, **options):
+    """The deterministic solution's one member."""
+    problem = pj.Problem(field, y0, span, args, **(events or {}))
+    return pj.solve(problem, method=method, noise=None, **options).ys[0]
+
+
+def scipy_path(problem, ts, method="DOP853"):
+    def field(t, y):
+        return np.asarray(problem.field(t, y, problem.args))
+
+    start = np.atleast_1d(np.asarray(problem.y0, float))
+    return solve_ivp(field, problem.span, start, method, ts, rtol=1e-13, atol=1e-14).y.T
+
+
+def central_difference(function, x, step=1e-6):
+    x = np.asarray(x, float)
+    slopes = [
+        (function(x + step * e) - function(x - step * e)) / (2 * step) for e in np.eye(len(x))
+    ]
+    return np.stack(slopes, axis=-1)
+
+
+def python(*arguments, **environment):
+    """Start a fresh interpreter, with JAX's default settings and the checkout on its path."""
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finished(process, timeout=300):
+    """The exit code and both outputs. A process that overruns is ended."""
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    return process.returncode, out, err
