@@ -3,14 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench bench-scaling bench-calibration reproduce coverage-study \
+.PHONY: demo test test-thorough lint notebooks bench bench-scaling bench-calibration reproduce coverage-study \
 	calibration-study
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not thorough"
+
+test-thorough: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m thorough
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -55,7 +55,7 @@ def reference_rows(reference: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
 def main() -> None:
     print(machine())
     print(
-        f"\nOf {DATA_SETS} data sets, those whose 95% interval holds the truth. A warning is a miss."
+        f"\nOf {DATA_SETS} data sets, the 95% intervals that hold the truth. A warning is a miss."
     )
     print_table(("Likelihood", *NEURON_TRUTH, "Warnings"), coverage_rows())
     print_table(("Step", "Largest gap in a mean, in sds", "Largest ratio of sds"), shrinking_rows())

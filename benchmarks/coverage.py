@@ -15,9 +15,9 @@ from scipy.integrate import solve_ivp
 
 import probint_jax as pj
 
-from .report import machine, print_table, time_in_turn
+from .report import machine, print_table, typical_seconds
 
-MEMBERS, TIMES = 256, 100
+MEMBERS, TIMES = 128, 100
 EULER, HEUN, RK4 = pj.Euler(), pj.Heun(), pj.RK4()
 IMPLICIT, MIDPOINT, RADAU = pj.ImplicitEuler(), pj.ImplicitMidpoint(), pj.Radau5()
 ready = pj.problems
@@ -25,17 +25,17 @@ ready = pj.problems
 # of steps, a float is a tolerance for `adapt_mesh`, and the second run has a hundredth of it.
 STUDY = {
     "FitzHugh–Nagumo": (ready.fitzhugh_nagumo(), {EULER: 1000, HEUN: 200, RK4: 100}),
-    "Lotka–Volterra": (ready.lotka_volterra(), {EULER: 2000, HEUN: 200, RK4: 100}),
-    "SIR": (ready.sir(), {EULER: 100, HEUN: 100, RK4: 100}),
-    "Lorenz-63": (ready.lorenz63(span=(0, 5)), {EULER: 5000, HEUN: 500, RK4: 200}),
-    "Kepler": (ready.kepler(), {HEUN: 2000, RK4: 200, MIDPOINT: 1000}),
-    "Hodgkin–Huxley": (ready.hodgkin_huxley(), {EULER: 2000, RK4: 1000, IMPLICIT: 2000}),
+    "Lotka–Volterra": (ready.lotka_volterra(), {HEUN: 200, RK4: 100}),
+    "SIR": (ready.sir(), {EULER: 100, RK4: 100}),
+    "Lorenz-63": (ready.lorenz63(span=(0, 5)), {HEUN: 500, RK4: 200}),
+    "Kepler": (ready.kepler(), {RK4: 200, MIDPOINT: 1000}),
+    "Hodgkin–Huxley": (ready.hodgkin_huxley(), {EULER: 2000, RK4: 1000}),
     "Van der Pol, μ = 100": (
         ready.van_der_pol(100.0, span=(0, 200)),
         {IMPLICIT: 1e-3, RADAU: 1e-4},
     ),
-    "Robertson": (ready.robertson(), {IMPLICIT: 1000, RADAU: 1e-4}),
-    "HIRES": (ready.hires(), {IMPLICIT: 1000, MIDPOINT: 1e-3}),
+    "Robertson": (ready.robertson(), {IMPLICIT: 1000}),
+    "HIRES": (ready.hires(), {IMPLICIT: 1000}),
 }
 
 
@@ -57,12 +57,13 @@ class Row(NamedTuple):
     scores: list[Score]
 
 
-def true_solution(problem: pj.Problem, ts: np.ndarray, is_stiff: bool) -> np.ndarray:
+def true_solution(problem: pj.Problem, is_stiff: bool) -> Callable[[np.ndarray], np.ndarray]:
     field = jax.jit(lambda t, y: problem.field(t, y, problem.args))
+    method, rtol = ("LSODA", 1e-12) if is_stiff else ("DOP853", 1e-13)
+    options = {"method": method, "rtol": rtol, "atol": 1e-16, "dense_output": True}
     start = np.asarray(problem.y0, float)
-    method, rtol = ("Radau", 1e-12) if is_stiff else ("DOP853", 1e-13)
-    options = {"method": method, "rtol": rtol, "atol": 1e-16, "t_eval": ts}
-    return solve_ivp(lambda t, y: np.asarray(field(t, y)), problem.span, start, **options).y.T
+    solution = solve_ivp(lambda t, y: np.asarray(field(t, y)), problem.span, start, **options)
+    return lambda ts: solution.sol(ts).T
 
 
 def size(values: np.ndarray, truth: np.ndarray) -> float:
@@ -77,15 +78,15 @@ def score(band: tuple[Any, Any, Any], error: np.ndarray, truth: np.ndarray, cost
 
 
 def cost_ratio(call: Callable[[], Any], baseline: Callable[[], Any]) -> float:
-    timings = time_in_turn({"call": call, "baseline": baseline}, rounds=1)
-    return timings["call"].median / timings["baseline"].median
+    """Both must have been called before, so that neither compiles."""
+    return typical_seconds(call) / typical_seconds(baseline)
 
 
 def measure(problem: pj.Problem, truth: np.ndarray, **options: Any) -> tuple[float, list[Score]]:
     """The deterministic error, and the scores of the three noises. Costs are per member."""
     solve = functools.partial(pj.solve, problem, members=MEMBERS, key=0, **options)
     error = np.asarray(solve(noise=None).ys[0]) - truth
-    fit = functools.partial(pj.calibrate_scale, problem, members=32, key=1, **options)
+    fit = functools.partial(pj.calibrate_scale, problem, members=16, key=1, **options)
     makers = (
         pj.LocalError,
         lambda: fit(noise=pj.Gaussian(1.0)),
@@ -103,13 +104,14 @@ def measure(problem: pj.Problem, truth: np.ndarray, **options: Any) -> tuple[flo
 
 def rows_of(name: str) -> Iterator[Row]:
     problem, methods = STUDY[name]
-    ts = np.linspace(*problem.span, TIMES + 1)[1:]
-    truth = true_solution(problem, ts, is_stiff=all(method.is_implicit for method in methods))
+    exact = true_solution(problem, is_stiff=all(method.is_implicit for method in methods))
     for method, coarse in methods.items():
         for mesh in meshes(problem, method, coarse):
-            error, scores = measure(problem, truth, method=method, mesh=mesh, save_at=ts)
+            kept = np.unique(np.linspace(0, len(mesh) - 1, TIMES + 1).round().astype(int))[1:]
+            truth = exact(mesh[kept])
+            error, scores = measure(problem, truth, method=method, mesh=mesh, save_at=mesh[kept])
             if not method.is_implicit:
-                scores.append(filter_score(problem, method, mesh, ts, truth))
+                scores.append(filter_score(problem, method, mesh, kept, truth))
             yield Row(name, type(method).__name__, len(mesh) - 1, error, scores)
         jax.clear_caches()
 
@@ -121,14 +123,14 @@ def meshes(problem: pj.Problem, method: Any, coarse: float) -> list[np.ndarray]:
     return [pj.adapt_mesh(problem, method=method, rtol=x, atol=x * 1e-4) for x in tolerances]
 
 
-def filter_score(problem: pj.Problem, method: Any, mesh: Any, ts: Any, truth: Any) -> Score:
+def filter_score(problem: pj.Problem, method: Any, mesh: Any, kept: Any, truth: Any) -> Score:
     """probdiffeq at the same order and steps, against its own error and one deterministic solve."""
     from .filter_peer import compiled_filter  # The tests use this module without probdiffeq.
 
     band = functools.partial(compiled_filter(problem, method.order), mesh)
     plain = jax.jit(lambda x: pj.solve(problem, method=method, noise=None, mesh=x).ys)
-    stride = (len(mesh) - 1) // len(ts)
-    mean, spread = (np.asarray(x)[stride::stride] for x in band())
+    plain(mesh)
+    mean, spread = (np.asarray(x)[kept] for x in band())
     limits = mean - 1.96 * spread, mean + 1.96 * spread, spread
     return score(limits, mean - truth, truth, cost_ratio(band, lambda: plain(mesh)))
 

@@ -75,7 +75,7 @@ def pelt_counts() -> pj.Observations:
 
 
 def against_reference(posterior: pj.Posterior, reference: dict[str, Any]) -> tuple[float, ...]:
-    """The worst gap in a mean, in reference sds; the worst relative gap in an sd; the worst R-hat."""
+    """The worst gap in a mean, in reference sds; the worst relative gap in an sd; and R-hat."""
     names = "alpha", "beta", "gamma", "delta", "hare0", "lynx0", "sigma_hare", "sigma_lynx"
     mean, sd = np.array([[reference[name][key] for name in names] for key in ("mean", "sd")])
     table = posterior.summary()

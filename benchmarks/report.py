@@ -24,17 +24,21 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def time_in_turn(calls: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, Timing]:
+def typical_seconds(call: Callable[[], Any]) -> float:
+    """A quick call is repeated, so that it too is timed with warm caches."""
+    times = [seconds(call)]
+    while sum(times) < 0.1:
+        times.append(seconds(call))
+    return statistics.median(times)
+
+
+def time_in_turn(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timing]:
     """Each call's first time, and its median over rounds in which all calls take turns."""
     first = {name: seconds(call) for name, call in calls.items()}
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            # A quick call is repeated, so that every one is timed with warm caches.
-            times = [seconds(call)]
-            while sum(times) < 0.1:
-                times.append(seconds(call))
-            samples[name].append(statistics.median(times))
+            samples[name].append(typical_seconds(call))
     return {name: Timing(first[name], statistics.median(samples[name])) for name in calls}
 
 

@@ -11,18 +11,24 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 
+def stage(function: Callable[..., Any], *example: Any) -> tuple[Any, list[Any], Any]:
+    """A jaxpr whose first inputs are the arrays closed over, those, and the output's tree."""
+    staged, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    inputs = [*staged.jaxpr.constvars, *staged.jaxpr.invars]
+    jaxpr = staged.jaxpr.replace(constvars=[], invars=inputs)
+    return jaxpr, list(staged.consts), jax.tree.structure(shapes)
+
+
 def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Split `function` into a pure `f(constants, *arguments)` and the arrays it closes over.
 
     A custom rule cannot differentiate what hides in a closure, and a user's field may close over
     the very parameter that is being fitted.
     """
-    staged, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr, treedef = staged.jaxpr, jax.tree.structure(shapes)
-    constants = list(staged.consts)
+    jaxpr, constants, treedef = stage(function, *example)
 
     def pure(constants: list[Any], *arguments: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        leaves = jax.core.eval_jaxpr(jaxpr, (), *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(treedef, leaves)
 
     return pure, constants

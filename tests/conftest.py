@@ -1,5 +1,6 @@
 """Settings for the whole suite: float64, and JAX's strict checks for all but calibration."""
 
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -14,6 +15,18 @@ settings.load_profile("seeded")
 
 # NumPyro's distributions, and users' examples, broadcast freely.
 LENIENT = ("inference", "test_docs")
+# The check for leaked tracers doubles a test's time, so by default it runs on the entry points.
+LEAK_CHECKED = ("tests/simulate", "tests/lowering", "tests/test_saves")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--check-leaks", action="store_true", help="in all tests of the core")
+
+
+def pytest_collection_finish():
+    # Tracing makes many objects, and Python's collector would walk the libraries' each time.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +34,10 @@ def strict_jax(request):
     if any(part in request.node.nodeid for part in LENIENT):
         yield
         return
-    with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+    is_entry = request.node.nodeid.startswith(LEAK_CHECKED)
+    leaks = is_entry and not request.node.get_closest_marker("thorough")
+    leaks = leaks or request.config.getoption("--check-leaks")
+    with jax.numpy_rank_promotion("raise"), jax.check_tracer_leaks(leaks):
         yield
 
 

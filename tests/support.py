@@ -15,6 +15,16 @@ import probint_jax as pj
 ROOT = Path(__file__).parent.parent
 
 
+def approx(expected, **tolerances):
+    """`pytest.approx`, which does not take JAX arrays itself."""
+    return pytest.approx(np.asarray(expected)[()], **tolerances)
+
+
+def cases(values, quick):
+    """`values` as test cases. Those that are not `quick` are left to `make test-thorough`."""
+    return [pytest.param(x, marks=() if x in quick else pytest.mark.thorough) for x in values]
+
+
 def shared_file(name):
     path = ROOT.parent / "shared" / name
     if not path.exists():

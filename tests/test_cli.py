@@ -6,7 +6,7 @@ import xarray
 
 from probint_jax import problems
 from probint_jax.cli import files, main
-from tests.support import finished, python
+from tests.support import approx, cases, finished, python
 
 MODEL = """
 import probint_jax as pj
@@ -46,7 +46,7 @@ sys.exit(main(["run", "lorenz63"]))
     assert "100 members, 0 failed; 2,000 steps of RK4" in out and "-10.0907" in out
 
 
-@pytest.mark.parametrize("name", sorted(set(problems.__all__) - {"lorenz63"}))
+@pytest.mark.parametrize("name", cases(problems.__all__, quick=["sir"]))
 def test_the_defaults_suit_each_ready_problem(name, capsys):
     assert main(["run", name, "--members", "8"]) == 0
     out, err = capsys.readouterr()
@@ -58,7 +58,7 @@ def test_a_users_file_and_each_kind_of_output(model, tmp_path):
         assert main(["run", model, "--dt", "0.1", "--method", "Heun", *extra]) == 0
     header, *rows = csv.reader((tmp_path / "a.csv").read_text().splitlines())
     assert header[:2] == ["t", "'=1+1 mean"]
-    assert float(rows[-1][1]) == pytest.approx(np.exp(-1), abs=2e-3)
+    assert float(rows[-1][1]) == approx(np.exp(-1), abs=2e-3)
     with np.load("a.npz") as arrays:
         assert arrays["ys"].dtype == np.float64
         np.testing.assert_array_equal(arrays["ys"], xarray.load_dataset("a.nc").ys)

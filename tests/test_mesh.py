@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import probint_jax as pj
 from probint_jax.mesh import build_mesh
-from tests.support import decay, path, still
+from tests.support import approx, decay, path, still
 
 
 def times(span, dt=None, mesh=None, dtype=np.float64, **events):
@@ -48,7 +48,7 @@ def test_jumps_land_on_a_mesh_that_stays_in_order(jumps):
 
 
 def test_a_short_last_step_has_its_own_noise():
-    assert path(decay, 1.0, (0, 1), method=pj.Euler(), dt=0.3)[-1] == pytest.approx(0.3087)
+    assert path(decay, 1.0, (0, 1), method=pj.Euler(), dt=0.3)[-1] == approx(0.3087)
     options = {"noise": pj.Gaussian(1.0, p=1), "dt": 0.3, "members": 4000, "key": 0}
     ys = pj.solve(pj.Problem(still, 0.0, (0, 1)), method=pj.Euler(), **options).ys
     np.testing.assert_allclose(np.diff(ys).std(0), np.array([0.3, 0.3, 0.3, 0.1]) ** 1.5, rtol=0.04)
@@ -57,16 +57,16 @@ def test_a_short_last_step_has_its_own_noise():
 @pytest.mark.parametrize("end", [1e-11, 1.0, 1e11])
 def test_the_unit_of_time_does_not_matter(end):
     ys = path(decay, 1.0, (0, end), 1 / end, method=pj.Euler(), dt=end / 1000)
-    assert ys[-1] == pytest.approx(0.367695425, abs=1e-9)
+    assert ys[-1] == approx(0.367695425, abs=1e-9)
 
 
 def test_the_field_is_never_called_past_the_span():
     ys = path(lambda t, y, _: jnp.sqrt(0.3 - t), 0.0, (0, 0.3), dt=0.03)
-    assert ys[-1] == pytest.approx(0.109395, abs=1e-6)
+    assert ys[-1] == approx(0.109395, abs=1e-6)
 
 
 def test_time_can_run_backwards():
-    assert path(decay, np.exp(-2), (1, 0), 2.0, dt=0.1)[-1] == pytest.approx(0.99997742, abs=1e-8)
+    assert path(decay, np.exp(-2), (1, 0), 2.0, dt=0.1)[-1] == approx(0.99997742, abs=1e-8)
     problem = pj.Problem(decay, np.exp(-2), (1, 0), 2.0)
     ends = pj.solve(problem, noise=pj.Gaussian(1.0), dt=0.1, key=0, save_at=[0.55, 0]).ys
     np.testing.assert_allclose(ends.mean(0), np.exp([-1.1, 0]), rtol=1e-3)
@@ -82,7 +82,7 @@ def test_float32_times_come_from_the_index():
     with jax.enable_x64(False):
         ys = path(lambda t, y, _: jnp.cos(t), 0.0, (0, 5.9), dt=1e-4)
     assert (len(ys), ys.dtype) == (59_001, np.float32)
-    assert float(ys[-1]) == pytest.approx(-0.37388, abs=1e-4)
+    assert float(ys[-1]) == approx(-0.37388, abs=1e-4)
 
 
 def test_times_that_float32_cannot_resolve_are_refused():
@@ -119,7 +119,7 @@ def test_a_traced_mesh_has_derivatives_and_is_flagged_when_out_of_order():
 
     evaluate = jax.jit(jax.value_and_grad(run, has_aux=True))
     (value, _), slope = evaluate(0.3)
-    assert (value, slope) == pytest.approx((0.7 * 0.3, 0.4))
+    assert (value, slope) == approx((0.7 * 0.3, 0.4))
     (value, status), _ = evaluate(1.2)
     assert np.isnan(value) and status == pj.Status.INVALID_INPUT
 
@@ -143,19 +143,19 @@ class TestEvents:
         slopes = jax.jit(jax.grad(end, (0, 1)))
         for time in 0.5, 0.5037:
             kept = np.exp(time - 3)
-            assert slopes(time, 100.0) == pytest.approx((100 * kept, kept), rel=1e-7)
+            assert slopes(time, 100.0) == approx((100 * kept, kept), rel=1e-7)
 
     def test_a_pulse_shorter_than_the_step(self):
         def pulse(t, y, _):
             return jnp.where((t >= 0.51) & (t < 0.52), 100.0, 0.0)
 
         ys = path(pulse, 0.0, (0, 1), events={"jumps": (0.51, 0.52)}, dt=0.1)
-        assert ys[-1] == pytest.approx(1, abs=1e-12)
+        assert ys[-1] == approx(1, abs=1e-12)
 
     @pytest.mark.parametrize("is_on", [jnp.greater_equal, jnp.greater])
     def test_each_step_sees_its_own_side_of_a_jump(self, is_on):
         ys = path(lambda t, y, _: 1.0 * is_on(t, 0.5), 0.0, (0, 1), events={"jumps": 0.5}, dt=0.1)
-        assert ys[-1] == pytest.approx(0.5, abs=1e-12)
+        assert ys[-1] == approx(0.5, abs=1e-12)
 
     def test_the_derivative_in_a_jumps_time(self):
         def end(s):
@@ -163,7 +163,7 @@ class TestEvents:
                 -1
             ]
 
-        assert jax.value_and_grad(end)(0.55) == pytest.approx((0.269749, 0.637628), abs=2e-6)
+        assert jax.value_and_grad(end)(0.55) == approx((0.269749, 0.637628), abs=2e-6)
 
     def test_a_dose_outside_the_span_is_refused(self):
         with pytest.raises(ValueError, match="never be given"):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import probint_jax as pj
 from probint_jax.state import Structure
-from tests.support import decay, path, scipy_path, still
+from tests.support import approx, decay, path, scipy_path, still
 
 TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 FORMS = {
@@ -80,16 +80,16 @@ def test_integers_are_numbers_like_any_other():
         return -args[0] * y + args[1]
 
     result = jax.value_and_grad(lambda a: path(field, 2, (0, 1), (a, 1), dt=0.01)[-1])(1.0)
-    assert result == pytest.approx((1.367879, -1), abs=1e-6)
+    assert result == approx((1.367879, -1), abs=1e-6)
     ensemble = pj.solve(pj.Problem(still, 2, (0, 1)), noise=pj.Gaussian(1, p=1), dt=0.1, key=0)
-    assert ensemble.std()[-1] == pytest.approx(0.1, rel=0.25)
+    assert ensemble.std()[-1] == approx(0.1, rel=0.25)
 
 
 def test_complex_states():
     end = path(lambda t, y, _: 1j * y, 1 + 0j, (0, 1), dt=0.01)[-1]
-    assert end == pytest.approx(0.540302 + 0.841471j, abs=1e-6)
+    assert end == approx(0.540302 + 0.841471j, abs=1e-6)
     end = path(lambda t, y, _: -y.conj(), 1 + 1j, (0, 0.1), method=pj.ImplicitEuler(), dt=0.1)[-1]
-    assert end == pytest.approx(0.909091 + 1.111111j, abs=1e-6)
+    assert end == approx(0.909091 + 1.111111j, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ class TestPositive:
             pj.solve(pj.Problem(decay, 0.01, (0, 0.1), positive=x), method=pj.Euler(), **options).ys
             for x in (False, True)
         )
-        assert np.mean(plain[:, -1] < 0) == pytest.approx(0.388, abs=0.01)
+        assert np.mean(plain[:, -1] < 0) == approx(0.388, abs=0.01)
         assert kept.min() >= 0
 
     def test_the_order_is_kept_from_a_zero_start(self):
@@ -135,25 +135,23 @@ class TestPositive:
             key=0,
             reference=lambda t: t - 1 + math.exp(-t),
         )
-        assert result.rate == pytest.approx(2, abs=0.15)
+        assert result.rate == approx(2, abs=0.15)
 
 
 def test_ready_problems_show_their_known_behaviour():
     ready = pj.problems
     spikes = pj.solve(ready.hodgkin_huxley(), noise=None, dt=0.02).ys[0, :, 0]
     # At 10 µA/cm² the squid axon fires about 68 times a second.
-    assert np.diff(np.flatnonzero(np.diff(np.sign(spikes)) > 0))[-1] * 0.02 == pytest.approx(
-        14.6, abs=0.1
-    )
+    assert np.diff(np.flatnonzero(np.diff(np.sign(spikes)) > 0))[-1] * 0.02 == approx(14.6, abs=0.1)
     orbit = ready.kepler(span=(0, 2 * np.pi))
     np.testing.assert_allclose(scipy_path(orbit, [2 * np.pi])[0], orbit.y0, atol=1e-9)
     susceptible = scipy_path(ready.sir(span=(0, 400)), [400])[0, 0]
-    assert np.log(susceptible / 0.99) == pytest.approx(-3 * (1 - susceptible), abs=1e-8)
+    assert np.log(susceptible / 0.99) == approx(-3 * (1 - susceptible), abs=1e-8)
     prey, predator = scipy_path(ready.lotka_volterra(), [10])[0]
-    assert prey - 3 * np.log(prey) + predator - 1.5 * np.log(predator) == pytest.approx(2)
-    assert ready.lorenz63().field(0, [72**0.5, 72**0.5, 27], (10, 28, 8 / 3)) == pytest.approx(
+    assert prey - 3 * np.log(prey) + predator - 1.5 * np.log(predator) == approx(2)
+    assert ready.lorenz63().field(0, [72**0.5, 72**0.5, 27], (10, 28, 8 / 3)) == approx(
         0, abs=1e-12
     )
     assert ready.lorenz96().field(0, jnp.arange(5.0), 8)[2] == (3 - 0) * 1 - 2 + 8
     neuron = ready.fitzhugh_nagumo()
-    assert neuron.field(0, neuron.y0, neuron.args) == pytest.approx(np.array([1, 1 / 3]))
+    assert neuron.field(0, neuron.y0, neuron.args) == approx(np.array([1, 1 / 3]))

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import probint_jax as pj
-from tests.support import decay, path
+from tests.support import approx, decay, path
 
 PROBLEM = pj.Problem(decay, 1.0, (0, 1))
 
@@ -20,7 +20,7 @@ def test_times_come_back_in_the_order_given():
 
 def test_a_time_that_rounding_pushed_past_the_end_is_accepted():
     ys = path(decay, 1.0, (0, 0.3), dt=0.1, save_at=0.1 + 0.2)
-    assert ys[0] == pytest.approx(np.exp(-0.3), rel=1e-6)
+    assert ys[0] == approx(np.exp(-0.3), rel=1e-6)
 
 
 def test_a_time_outside_the_span_is_an_error_or_under_a_trace_nan():

@@ -137,7 +137,7 @@ def _attempt(inputs: _Inputs, pilot: _Pilot, stretch: Step, end: Array) -> tuple
     job, left = inputs.job, abs(end - pilot.t)
     # Halving what is left avoids a sliver of a last step.
     size = jnp.minimum(pilot.size, left / 2)
-    is_last = (left <= pilot.size) | (size < _shortest(end) / 4)
+    is_last = (left <= pilot.size) | (size < _shortest(pilot.t) / 4)
     target = jnp.where(is_last, end, pilot.t + jnp.sign(end - pilot.t) * size)
     step = stretch._replace(start=pilot.t, size=target - pilot.t)
 

@@ -19,7 +19,7 @@ from ..progress import progress_bar
 from ..simulate import prepare
 from .reference import path_of
 
-ITERATIONS = 60
+ITERATIONS = 20
 _Noise = TypeVar("_Noise", bound=Randomisation)
 
 
@@ -109,10 +109,10 @@ def _distance(job: Job, members: Members, centre: Any, error: Any) -> Callable[.
 
 
 def _descend(distance: Callable[..., Any], log_scale: Any, progress: bool | None) -> np.ndarray:
-    for _ in range(4):
+    for _ in range(2):
         (_, excess), _ = distance(log_scale)
         log_scale = log_scale - np.nan_to_num(excess, nan=3, posinf=3)
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.4, ITERATIONS), b1=0.7)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.4, ITERATIONS), b1=0.5)
     state, update = optimiser.init(log_scale), jax.jit(optimiser.update)
     best, least, has_failed = log_scale, np.inf, False
     with progress_bar(ITERATIONS, "Fitting the scale", progress) as bar:

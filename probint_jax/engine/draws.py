@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Complex64, Float, Int, UInt32
 
 from ..bits import normal_pair, threefry
+from ..lowering import computed_once
 from ..scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
@@ -78,6 +79,7 @@ class CounterDraws(Draws):
 
     def _once(self, purpose: int, ids: Array, count: int, counter: Array | np.uint32) -> Array:
         (pairs,) = self._pairs(purpose, ids, (count + 1) // 2, jnp.reshape(counter, 1))
+        pairs = computed_once(pairs)
         return jnp.concatenate([pairs.real, pairs.imag])[:count]
 
     def _pairs(

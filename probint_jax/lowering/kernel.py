@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.interpreters import ad, batching, mlir
 
-from ..staging import is_inexact
+from ..staging import is_inexact, stage
 
 # Loops over more numbers than this run faster as XLA's usual vectorised operations.
 WIDEST = 2**12
@@ -44,25 +44,15 @@ def as_kernel(function: Callable[..., Any], *arguments: Any, width: int) -> Any:
     """`function(*arguments)`, for a loop whose state is about `width` numbers."""
     if width > WIDEST or jax.config.jax_disable_jit:
         return function(*arguments)
-    staged, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    inputs = [*staged.consts, *jax.tree.leaves(arguments)]
-    if staged.effects:
-        outputs = _evaluate(*inputs, jaxpr=staged.jaxpr)
-    else:
-        outputs = _kernel.bind(*inputs, jaxpr=_with_constants_as_inputs(staged.jaxpr), width=width)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def _with_constants_as_inputs(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    def flat(*inputs: Any) -> list[Any]:
-        return _evaluate(*inputs, jaxpr=jaxpr)
-
-    return jax.make_jaxpr(flat)(*(x.aval for x in (*jaxpr.constvars, *jaxpr.invars))).jaxpr
+    jaxpr, constants, treedef = stage(function, *arguments)
+    # JAX must be able to see effects, and operations that it has yet to expand.
+    call = _evaluate if jaxpr.effects or jaxpr.is_high else _kernel.bind
+    outputs = call(*constants, *jax.tree.leaves(arguments), jaxpr=jaxpr, width=width)
+    return jax.tree.unflatten(treedef, outputs)
 
 
 def _evaluate(*inputs: Any, jaxpr: core.Jaxpr, width: int = 0) -> list[Any]:
-    count = len(jaxpr.constvars)
-    return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+    return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
 def _is_supported(equation: Any) -> bool:

@@ -43,10 +43,10 @@ def linearised(
     maps: Sequence[Linear], weights: Weights, like: Vector, *, krylov: bool, tolerant: bool
 ) -> Matrix:
     """M for the linear maps J_j. If `tolerant`, entries that are not finite count as zero."""
+    if krylov:  # Its solvers transpose the maps, which a mask would make nonlinear.
+        return _Krylov(maps, weights, like, tolerant)
     if tolerant:
         maps = [lambda v, f=f: f(v).map(_finite_or_zero) for f in maps]  # type: ignore[misc]
-    if krylov:
-        return _Krylov(maps, weights, like, tolerant)
     unrolled = like.lanes and len(maps) * len(like.parts) <= MOST_UNROLLED
     return (_Unrolled if unrolled else _Dense)(maps, weights, like)
 

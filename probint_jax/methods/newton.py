@@ -24,6 +24,8 @@ from .linear import Matrix, Stages, Weights, linearised
 MOST_DENSE = 1000
 MOST_LEGS = 400
 
+_Ends = tuple[Vector, Vector]
+
 
 class Newton(eqx.Module):
     """Options for the nonlinear solver of an implicit method.
@@ -152,12 +154,12 @@ def _leg(
     slack = abs(root) * rtol + _rounding_floor(abs(root)) + atol
     final_residual, final_matrix = equations.linearise(end.stages)
     move = tuple(new - old for new, old in zip(end.stages, start, strict=True))
-    secant = _joined(final_residual) - _joined(residual)
+    residuals = _joined(residual), _joined(final_residual)
     slopes = _joined(matrix.times(move)), _joined(final_matrix.times(move))
     plausible = (
         (end.error <= 1)
         & _landed_near(_joined(start), _joined(end.first), root, slack)
-        & _passed_no_pole(_joined(start), root, secant, slopes, slack)
+        & _passed_no_pole(_joined(start), root, residuals, slopes, slack)
     )
     regular = final_matrix.is_regular(needed & plausible & ~resting)
     return end.stages, resting | (plausible & regular)
@@ -172,7 +174,7 @@ def _landed_near(start: Vector, first: Vector, root: Vector, slack: Vector) -> A
 
 
 def _passed_no_pole(
-    start: Vector, root: Vector, secant: Vector, slopes: tuple[Vector, Vector], slack: Vector
+    start: Vector, root: Vector, residuals: _Ends, slopes: _Ends, slack: Vector
 ) -> Array:
     """Whether the residual's secant lies between its slopes at the two ends of the leg.
 
@@ -180,6 +182,7 @@ def _passed_no_pole(
     y / (K + y). That pole can be very narrow, and lies past zero, so a change of sign makes
     the test strict.
     """
+    secant = residuals[1] - residuals[0]
     low, high = slopes[0].map(jnp.minimum, slopes[1]), slopes[0].map(jnp.maximum, slopes[1])
     outside = (low - secant).map(jnp.maximum, secant - high)
     size = abs(low) + abs(high) + abs(root - start)
@@ -190,7 +193,8 @@ def _passed_no_pole(
     share = jnp.where(keeps_sign, 0.05, rounding).astype(root.dtype)
     still = (abs(root - start) <= slack).all()
     allowed = size * share + (abs(start) + abs(root)) * rounding + rounding * size.max()
-    return still | (outside <= allowed).all()
+    # What is left of the residual at the root shows how much cancellation blurs a stiff field.
+    return still | (outside <= allowed + 8 * abs(residuals[1]).max()).all()
 
 
 def _rounding_floor(size: Vector) -> Vector:

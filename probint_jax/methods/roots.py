@@ -30,19 +30,25 @@ def solve_stages(
         rates = tuple(functools.partial(pure_rate, constants, time) for time in times)
         return Equations(rates, weights, start, krylov)
 
-    return _root(equations, (constants, times, start), newton)
+    # Every derivative solves the equations again, and this spares it tracing Newton again.
+    inputs = constants, times, start
+    iterate, tables = hoist(lambda x, newton: follow_branch(equations(x), newton), inputs, newton)
+    return _root(equations, iterate, inputs, (tables, newton))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(equations: Callable[[Any], Equations], inputs: Any, newton: Newton) -> Any:
-    return follow_branch(equations(inputs), newton)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _root(equations: Callable[[Any], Equations], iterate: Any, inputs: Any, options: Any) -> Any:
+    tables, newton = options
+    return iterate(tables, inputs, newton)
 
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
-def _root_jvp(equations: Callable[[Any], Equations], primals: Any, tangents: Any) -> Any:
+def _root_jvp(
+    equations: Callable[[Any], Equations], iterate: Any, primals: Any, tangents: Any
+) -> Any:
     # The rule calls `_root` and differentiable operations only, so it holds to any order.
-    inputs, newton = primals
-    stages, rootless = _root(equations, inputs, newton)
+    inputs, options = primals
+    stages, rootless = _root(equations, iterate, inputs, options)
     shift = sparse_jvp(lambda x: equations(x).residual(stages), inputs, tangents[0])
     _, matrix = equations(inputs).linearise(stages, tolerant=False)
     moved = matrix.solve(tuple(stage * -1 for stage in shift))

@@ -6,10 +6,10 @@ import pytest
 
 import probint_jax as pj
 from benchmarks import reference_problems
-from tests.support import decay, shared_file, square
+from tests.support import approx, cases, decay, shared_file, square
 
 
-@pytest.mark.parametrize("name", reference_problems.CASES)
+@pytest.mark.parametrize("name", cases(reference_problems.CASES, quick=["ROBER"]))
 def test_published_problems(name):
     published = json.loads(shared_file("reference/test_problems.json").read_text())[name]
     steps, error, failures = reference_problems.measure(name, published, members=8)
@@ -33,7 +33,7 @@ def test_the_mesh_serves_every_member_and_honours_events():
 def test_backwards_and_empty_spans():
     problem = pj.Problem(decay, 1.0, (3, 0), 1.0)
     end = pj.solve(problem, noise=None, mesh=pj.adapt_mesh(problem)).ys[0, -1]
-    assert end == pytest.approx(np.exp(3), rel=1e-4)
+    assert end == approx(np.exp(3), rel=1e-4)
     assert pj.adapt_mesh(pj.Problem(decay, 1.0, (2, 2), 1.0)).tolist() == [2]
 
 

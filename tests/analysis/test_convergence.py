@@ -8,7 +8,7 @@ import pytest
 
 import probint_jax as pj
 from probint_jax.analysis.guarantees import guarantees
-from tests.support import decay, still
+from tests.support import approx, decay, still
 
 PROBLEM = pj.Problem(decay, 1.0, (0, 1))
 DTS = [0.1, 0.05, 0.025]
@@ -23,14 +23,14 @@ def test_the_maximum_is_inside_the_expectation():
     result = pj.convergence(PROBLEM, dts=DTS, moment=3, reference=exact, **options)
     ensemble = pj.solve(PROBLEM, dt=0.1, **options)
     worst = abs(np.asarray(ensemble.ys) - np.exp(-ensemble.ts)).max(axis=1)
-    assert result.errors[0] == pytest.approx(np.mean(worst**3) ** (1 / 3))
-    assert result.radius(0.875)[0] == pytest.approx(2 * result.errors[0])
+    assert result.errors[0] == approx(np.mean(worst**3) ** (1 / 3))
+    assert result.radius(0.875)[0] == approx(2 * result.errors[0])
     assert result.rate_interval[0] < result.rate < result.rate_interval[1]
     assert "Theorem 3.5" in repr(result) and "lowers the guarantee" in repr(result)
     computed = pj.convergence(PROBLEM, dts=DTS, moment=3, **options)
     np.testing.assert_allclose(computed.errors, result.errors, rtol=1e-6)
     ax = result.plot()
-    assert np.polyfit(*np.log(ax.lines[1].get_xydata().T), 1)[0] == pytest.approx(0.5)
+    assert np.polyfit(*np.log(ax.lines[1].get_xydata().T), 1)[0] == approx(0.5)
     plt.close(ax.figure)
 
 
@@ -76,7 +76,7 @@ def test_the_moment_bounds_are_the_papers_formulas():
     problem, noise = pj.Problem(still, 2.0, (0, 1)), pj.Gaussian(3.0, 1.5)
     bounds = pj.moment_bounds(problem, alpha=0.5, beta=-1, dt=0.25, noise=noise, moment=4)
     twice = 2 * 1.25 * (4 + 2) * math.exp(6)
-    assert bounds.mean == pytest.approx(twice**2 * (1 + (9 * 3**0.5 * 0.25**2) ** 2))
+    assert bounds.mean == approx(twice**2 * (1 + (9 * 3**0.5 * 0.25**2) ** 2))
     ensemble = pj.solve(problem, method=pj.ImplicitEuler(), noise=noise, dt=0.25, members=5, key=0)
     squares = (np.diff(ensemble.ys) ** 2).sum(1)
     np.testing.assert_allclose(bounds.on_paths(ensemble), twice**2 * (1 + (squares / 0.25) ** 2))

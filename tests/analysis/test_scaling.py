@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from tests.support import still
+from tests.support import approx, still
 
 
 def ramps(t, y, args):
@@ -17,7 +17,7 @@ def test_the_scale_of_each_component_matches_a_known_error():
     fitted = pj.calibrate_scale(problem, noise=pj.Uniform([1.0, 1.0]), **options)
     assert isinstance(fitted, pj.Uniform)
     np.testing.assert_allclose(fitted.scale, [1, 100], rtol=0.05)
-    assert pj.calibrate_scale(problem, noise=pj.Gaussian(1.0), **options).scale == pytest.approx(
+    assert pj.calibrate_scale(problem, noise=pj.Gaussian(1.0), **options).scale == approx(
         10, rel=0.2
     )
 

@@ -4,11 +4,12 @@ import pytest
 
 import probint_jax as pj
 from benchmarks import theorems
+from tests.support import approx
 
 MEMBERS = 200
 
 
-@pytest.mark.parametrize("experiment", theorems.experiments(), ids=lambda x: x.label)
+@pytest.mark.parametrize("experiment", list(theorems.experiments()), ids=lambda x: x.label)
 def test_the_measured_rate_is_the_guaranteed_one(experiment):
     result = experiment.run(MEMBERS)
     assert experiment.agrees(result), result
@@ -25,7 +26,7 @@ def test_explicit_euler_blows_up_where_implicit_euler_does_not():
 
 @pytest.mark.parametrize("p", [1.0, 2.0])
 def test_the_supremum_of_the_noise_scales_as_its_end_does(p):
-    assert theorems.supremum_exponent(p, MEMBERS)[0] == pytest.approx(p + 0.5, abs=0.1)
+    assert theorems.supremum_exponent(p, MEMBERS)[0] == approx(p + 0.5, abs=0.1)
 
 
 def test_the_markov_radius_covers_as_promised():

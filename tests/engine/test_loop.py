@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import probint_jax as pj
 from probint_jax.engine import plan
-from tests.support import decay, square, still
+from tests.support import approx, decay, square, still
 
 MATRIX = np.random.default_rng(0).normal(size=(20, 20)) / 5
 NETWORK = eqx.nn.MLP(3, 3, 8, 1, jnp.tanh, key=jax.random.key(0))
@@ -134,13 +134,11 @@ class TestFailure:
         np.testing.assert_array_equal(
             np.isnan(ensemble.ys[2]), ensemble.ts >= ensemble.failed_at[2]
         )
-        assert ensemble.mean()[np.array([0, -1])] == pytest.approx(
+        assert ensemble.mean()[np.array([0, -1])] == approx(
             np.array([10.6 / 3, 0.555556]), abs=1e-6
         )
-        assert ensemble.quantile(1.0)[-1] == pytest.approx(1)
+        assert ensemble.quantile(1.0)[-1] == approx(1)
 
     @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
     def test_it_does_not_poison_a_gradient(self, mode):
-        assert mode(lambda theta: self.run(theta).mean()[-1])(1.0) == pytest.approx(
-            0.506173, abs=1e-6
-        )
+        assert mode(lambda theta: self.run(theta).mean()[-1])(1.0) == approx(0.506173, abs=1e-6)

@@ -13,7 +13,7 @@ import pytest
 import probint_jax as pj
 from benchmarks import calibration, inverse_problems
 from probint_jax.inference.diagnostics import report_mixing
-from tests.support import decay, scipy_path, shared_file, square
+from tests.support import approx, decay, scipy_path, shared_file, square
 
 
 def assert_recovers(posterior, truth, widest):
@@ -53,7 +53,7 @@ GROWTH = pj.InverseProblem(
 @pytest.fixture(scope="module")
 def posteriors():
     """Euler's error here is about that of the data, and much of the prior blows up."""
-    options = {"method": pj.Euler(), "dt": 0.05, "key": 0}
+    options = {"method": pj.Euler(), "dt": 0.02, "key": 0}
     return {
         "filter": pj.calibrate(GROWTH, **options),
         "latent": pj.calibrate(GROWTH, marginalize="latent", **options),
@@ -74,10 +74,8 @@ class TestOnANonlinearProblem:
         draws = {name: x.samples["theta"] for name, x in posteriors.items()}
         np.testing.assert_allclose(draws["filter"].mean(axis=1), 0.5, atol=0.02)
         for name, values in draws.items():
-            assert values.mean() == pytest.approx(
-                draws["latent"].mean(), abs=0.15 * values.std()
-            ), name
-            assert values.std() == pytest.approx(draws["latent"].std(), rel=0.1), name
+            assert values.mean() == approx(draws["latent"].mean(), abs=0.15 * values.std()), name
+            assert values.std() == approx(draws["latent"].std(), rel=0.1), name
         assert [x.marginalize for x in posteriors.values()] == [
             "filter",
             "latent",
@@ -102,9 +100,7 @@ class TestOnANonlinearProblem:
             held = posterior.to_arviz()
             table = arviz.summary(held, round_to="none")
             arviz.plot_trace(held)
-        assert float(table["mean"].iloc[0]) == pytest.approx(
-            posterior.samples["theta"].mean(), abs=1e-3
-        )
+        assert float(table["mean"].iloc[0]) == approx(posterior.samples["theta"].mean(), abs=1e-3)
         assert posterior.plot(truth={"theta": 0.5}).get_xlabel() == "theta"
         np.testing.assert_array_equal(
             posterior.plot_fit().lines[-1].get_ydata(), GROWTH.data.values[:, 0]
@@ -169,7 +165,7 @@ def test_a_network_in_the_field_is_trained_through_a_noisy_ensemble():
         network, state, value = improve(network, state, key)
         losses.append(value)
     assert losses[-1] < 5e-4 < losses[0] / 100
-    assert network(jnp.array([0.5]))[0] == pytest.approx(-0.5, abs=0.07)
+    assert network(jnp.array([0.5]))[0] == approx(-0.5, abs=0.07)
 
 
 def fit_decay(rate, priors):

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import probint_jax as pj
-from tests.support import decay, square
+from tests.support import approx, decay, square
 
 RATE = {"rate": dist.LogNormal(0, 1)}
 
@@ -28,7 +28,7 @@ def normal(y, p):
 def test_a_missing_value_is_as_if_its_row_were_deleted(noise):
     function = pj.log_likelihood(decaying(normal), noise=noise, dt=0.01)
     value, slope = jax.value_and_grad(function)({"rate": 1.0})
-    assert (value, slope["rate"]) == pytest.approx((2.715704, -1.184830), abs=1e-6)
+    assert (value, slope["rate"]) == approx((2.715704, -1.184830), abs=1e-6)
 
 
 @pytest.mark.parametrize("noise", [None, pj.LocalError()])
@@ -68,7 +68,7 @@ def linear(observe, values):
     ids=["explicit", "implicit, with covariates"],
 )
 def test_the_filter_is_exact_on_a_linear_problem(method, noise, weights):
-    """The latent likelihood is then a quadratic in the normals, whose integral has a closed form."""
+    """The latent likelihood is then quadratic in the normals, so its integral is known."""
     values = np.random.default_rng(0).normal(size=(len(TIMES), 2))
     values[2, 0] = values[4] = np.nan
     inverse, p = (
@@ -86,7 +86,7 @@ def test_the_filter_is_exact_on_a_linear_problem(method, noise, weights):
         value + slope @ np.linalg.solve(precision, slope) / 2 - np.linalg.slogdet(precision)[1] / 2
     )
     assert filtered.marginalize == "filter" and abs(exact - value) > 0.1
-    assert filtered(p) == pytest.approx(exact, abs=1e-8)
+    assert filtered(p) == approx(exact, abs=1e-8)
 
 
 def test_the_filter_matches_a_covariance_worked_out_by_hand():
@@ -95,7 +95,7 @@ def test_the_filter_matches_a_covariance_worked_out_by_hand():
     exact = stats.multivariate_normal(0.6**steps, 0.5**3 * effects @ effects.T + 0.01 * np.eye(3))
     options = {"method": pj.Euler(), "noise": pj.Gaussian(1.0), "dt": 0.5}
     function = pj.log_likelihood(decaying(normal, values=values), **options)
-    assert function({"rate": 0.8}) == pytest.approx(exact.logpdf(values), abs=1e-10)
+    assert function({"rate": 0.8}) == approx(exact.logpdf(values), abs=1e-10)
 
 
 MEANS, COUNTS = np.exp(-np.arange(1.0, 4)), np.array([40, np.nan, 3])
@@ -132,7 +132,7 @@ def test_each_observation_model_gets_a_valid_method_and_scipys_density(name):
     function = pj.log_likelihood(inverse, dt=0.01)
     latent = {"solver_noise": np.ones(function.latent_size)} if expected == "latent" else {}
     assert function.marginalize == expected
-    assert function({"rate": 1} | latent) == pytest.approx(np.nansum(density(COUNTS)), abs=1e-6)
+    assert function({"rate": 1} | latent) == approx(np.nansum(density(COUNTS)), abs=1e-6)
     if latent:
         with pytest.raises(ValueError, match="solver_noise"):
             function({"rate": 1})
@@ -176,7 +176,7 @@ class TestInOtherSamplers:
         sampler = numpyro.infer.MCMC(kernel, num_warmup=200, num_samples=2000, progress_bar=False)
         sampler.run(jax.random.key(0))
         draws = sampler.get_samples()["rate"]
-        assert (draws.mean(), draws.std()) == pytest.approx(case[1], abs=0.015)
+        assert (draws.mean(), draws.std()) == approx(case[1], abs=0.015)
 
     def test_blackjax(self, case):
         kernel = blackjax.hmc(
@@ -189,4 +189,4 @@ class TestInOtherSamplers:
 
         keys = jax.random.split(jax.random.key(0), 2000)
         draws = jax.jit(lambda: jax.lax.scan(turn, kernel.init({"rate": 1.0}), keys)[1])()
-        assert (draws.mean(), draws.std()) == pytest.approx(case[1], abs=0.015)
+        assert (draws.mean(), draws.std()) == approx(case[1], abs=0.015)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from tests.support import central_difference, scipy_path
+from tests.support import approx, central_difference, scipy_path
 
 
 def midpoint(field, t, y, dt, args):
@@ -27,14 +27,17 @@ ORDERS = [
 @pytest.mark.parametrize("method,order", ORDERS, ids=lambda x: type(x).__name__)
 def test_order_against_scipy(method, order):
     problem = pj.Problem(forced, [1.0, 0.0], (0, 2))
-    ts = np.linspace(0, 2, 129)
-    exact = scipy_path(problem, ts)
+    exact = scipy_path(problem, np.linspace(0, 2, 129))
+    if isinstance(method, pj.Tsit5):
+        # Its leading error is so small that on most problems the next term hides it.
+        problem = pj.Problem(lambda t, y, _: jnp.cos(6 * t), 0.0, (0, 2))
+        exact = np.sin(6 * np.linspace(0, 2, 129)) / 6
     dts = np.array([4, 2, 1]) / (64 if order < 5 else 32)
     result = pj.convergence(
         problem, dts=dts, method=method, noise=None, reference=lambda t: exact[round(t * 64)]
     )
     assert method.order == order
-    assert result.rate == pytest.approx(order, abs=0.15)
+    assert result.rate == approx(order, abs=0.15)
     assert result.errors[-1] < 3 * result.dts[-1] ** order
 
 

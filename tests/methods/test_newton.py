@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import probint_jax as pj
-from tests.support import path, square
+from tests.support import approx, path, square
 
 IMPLICIT = pj.ImplicitEuler()
 
@@ -35,7 +35,7 @@ def family(t, y, weights):
     ],
 )
 def test_roots_that_plain_newton_misses(weights, y0, root):
-    assert step(family, y0, 1.0, np.array(weights, float)) == pytest.approx(root, rel=5e-6)
+    assert step(family, y0, 1.0, np.array(weights, float)) == approx(root, rel=5e-6)
 
 
 MAGNITUDES = st.floats(-3, 5).map(lambda x: 10**x)
@@ -50,9 +50,7 @@ def test_random_monotone_problems_agree_with_bisection(sizes, half, y0):
         return y - y0 + a * np.arctan(y) + b * np.sqrt(y) + c * y / (half + y) + e * y**3
 
     expected = optimize.brentq(residual, 0, y0, xtol=1e-300, maxiter=2000)
-    assert step(family, y0, 1.0, np.array([a, b, c, 0, e, half])) == pytest.approx(
-        expected, rel=1e-7
-    )
+    assert step(family, y0, 1.0, np.array([a, b, c, 0, e, half])) == approx(expected, rel=1e-7)
 
 
 @settings(max_examples=60)
@@ -61,11 +59,11 @@ def test_logistic_growth_takes_the_positive_root(rate, y0):
     radical = np.sqrt((rate - 1) ** 2 + 4 * rate * y0)
     expected = 2 * y0 / (1 - rate + radical) if rate < 1 else (rate - 1 + radical) / (2 * rate)
     weights = np.array([0, 0, 0, rate, 0, 1e3])
-    assert step(family, y0, 1.0, weights) == pytest.approx(expected, rel=1e-7)
+    assert step(family, y0, 1.0, weights) == approx(expected, rel=1e-7)
 
 
 def test_a_step_without_a_root_is_flagged():
-    assert step(square, 1.0, 0.1, 1.0) == pytest.approx(1.127016654, abs=1e-9)
+    assert step(square, 1.0, 0.1, 1.0) == approx(1.127016654, abs=1e-9)
     for dt in 0.3, 0.5:
         with pytest.warns(pj.SolverWarning, match="no root.*smaller step"):
             ensemble = pj.solve(
@@ -98,7 +96,7 @@ def test_the_unit_of_the_state_does_not_matter(dtype, tolerance):
     for unit in 1e-12, 1.0, 1e12:
         end = step(square, dtype(unit), 0.1, dtype(-1 / unit))
         assert end.dtype == dtype
-        assert float(end) / unit == pytest.approx(0.916079783, rel=tolerance)
+        assert float(end) / unit == approx(0.916079783, rel=tolerance)
 
 
 def test_a_rest_point_with_a_nan_jacobian():
@@ -110,10 +108,10 @@ def test_the_derivative_when_newton_has_nothing_to_do():
     slope = jax.grad(
         lambda x: path(lambda t, y, x: x - y, 1.0, (0, 1), x, method=IMPLICIT, dt=0.1)[-1]
     )
-    assert slope(1.0) == pytest.approx(0.614457, abs=1e-6)
+    assert slope(1.0) == approx(0.614457, abs=1e-6)
 
 
-@pytest.mark.parametrize("outer,inner", itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
+@pytest.mark.parametrize("outer,inner", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2)))
 def test_second_derivatives_in_each_nesting(outer, inner):
     def end(theta):
         return (step(square, 1.0, 1.0, -theta),) * 2
@@ -123,7 +121,7 @@ def test_second_derivatives_in_each_nesting(outer, inner):
         return first, (first, value)
 
     second, (first, value) = jax.jit(outer(slope, has_aux=True))(2.0)
-    assert (value, first, second) == pytest.approx((1 / 2, -1 / 12, 5 / 108), rel=1e-8)
+    assert (value, first, second) == approx((1 / 2, -1 / 12, 5 / 108), rel=1e-8)
 
 
 def test_a_dead_member_changes_no_other_and_costs_no_iterations():
@@ -167,5 +165,5 @@ def test_the_heat_equation_and_its_gradient(size, diffusion):
         return (shapes / (1 + 0.05 * x * speeds) ** 2).sum(0)[size // 3]
 
     gradient = jax.jit(jax.value_and_grad(ours)).lower(diffusion).compile()
-    assert gradient(diffusion) == pytest.approx(jax.value_and_grad(exact)(diffusion), rel=1e-6)
+    assert gradient(diffusion) == approx(jax.value_and_grad(exact)(diffusion), rel=1e-6)
     assert gradient.memory_analysis().temp_size_in_bytes < 5e7  # one dense Jacobian would be 8e8

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -17,10 +19,12 @@ CASES = {
 def test_the_default_band_holds_the_truth_and_is_not_wide(name):
     problem, method, steps = CASES[name]
     ts = np.linspace(*problem.span, 21)[1:]
-    truth = coverage.true_solution(problem, ts, method.is_implicit)
+    truth = coverage.true_solution(problem, method.is_implicit)(ts)
     options = {"method": method, "mesh": np.linspace(*problem.span, steps + 1), "save_at": ts}
-    ensemble = pj.solve(problem, members=48, key=0, **options)
-    plain = pj.solve(problem, noise=pj.LocalError(0.0), members=48, key=0, **options).ys[0]
+    # Equal steps do not resolve the start of HIRES, and the solver says so.
+    with pytest.warns(pj.SolverWarning, match="too coarse") if name == "stiff" else nullcontext():
+        ensemble = pj.solve(problem, members=48, key=0, **options)
+        plain = pj.solve(problem, noise=pj.LocalError(0.0), members=48, key=0, **options).ys[0]
     band = *ensemble.quantile([0.025, 0.975]), ensemble.std()
     score = coverage.score(band, np.asarray(plain) - truth, truth, cost=0)
     assert score.coverage >= 0.9 and 0.5 < score.ratio < 2

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import probint_jax as pj
-from tests.support import central_difference, decay, still
+from tests.support import approx, central_difference, decay, still
 
 
 class Coin(pj.Noise):
@@ -57,14 +57,14 @@ def test_components_members_and_steps_share_nothing():
 @pytest.mark.parametrize("correlation", [-0.5, 0.8, 1.0])
 def test_correlation_of_consecutive_steps(correlation):
     steps = np.diff(kicks(pj.Correlated([1.0, 1.0], 1.0, correlation))[..., 0])
-    assert np.corrcoef(steps.T)[0, 1] == pytest.approx(correlation, abs=0.02)
+    assert np.corrcoef(steps.T)[0, 1] == approx(correlation, abs=0.02)
 
 
 def test_a_scale_function_sees_the_time_and_state_at_the_start_of_the_step():
     problem = pj.Problem(still, 3.0, (2, 3), 5.0)
     noise = pj.Gaussian(lambda t, y, args: t * y * args, p=1)
     ensemble = pj.solve(problem, noise=noise, dt=1.0, members=20_000, key=0)
-    assert ensemble.std()[-1] == pytest.approx(30, rel=0.02)
+    assert ensemble.std()[-1] == approx(30, rel=0.02)
 
 
 def test_gaussian_paths_are_integrated_brownian_motion():
@@ -128,7 +128,7 @@ class TestRandomStep:
         options = {"method": pj.Euler(), "dt": dt, "members": 40_000, "key": 0}
         lengths = 1 - pj.solve(problem, noise=pj.RandomStep(scale, 1), **options).ys[:, -1]
         assert lengths.min() >= 0
-        assert (lengths.mean(), lengths.var()) == pytest.approx((dt, scale**2 * dt**3), rel=0.04)
+        assert (lengths.mean(), lengths.var()) == approx((dt, scale**2 * dt**3), rel=0.04)
 
     def test_every_kepler_path_keeps_its_angular_momentum(self):
         options = {"method": pj.ImplicitMidpoint(), "noise": pj.RandomStep(1.0), "key": 0}

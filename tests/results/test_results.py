@@ -5,6 +5,7 @@ import pytest
 import xarray
 
 import probint_jax as pj
+from tests.support import approx
 
 PROBLEM = pj.problems.fitzhugh_nagumo(span=(0, 2))
 OPTIONS = {"method": pj.Euler(), "noise": pj.Gaussian(0.5), "dt": 0.1, "members": 50, "key": 7}
@@ -61,7 +62,7 @@ def test_bands_show_the_quantiles_under_the_states_names(ensemble, summary):
     assert [ax.get_ylabel() for ax in axes] == ["V", "R"]
     assert len(axes[1].lines) == 3 + 2
     top = axes[1].collections[0].get_paths()[0].vertices[:, 1].max()
-    assert top == pytest.approx(ensemble.quantile(0.9)[:, 1].max())
+    assert top == approx(ensemble.quantile(0.9)[:, 1].max())
     _, ax = plt.subplots()
     assert summary.plot(ax=ax) is ax
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["V", "R"]

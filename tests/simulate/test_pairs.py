@@ -7,7 +7,7 @@ import pytest
 
 import probint_jax as pj
 from probint_jax.engine import plan
-from tests.support import decay
+from tests.support import approx, cases, decay
 
 METHODS = [
     pj.Euler(), pj.Heun(), pj.RK4(), pj.Tsit5(), pj.ExplicitRK(([[0.5]], [0, 1])),
@@ -31,9 +31,14 @@ def ends(rate, method, noise, save_at=(0.5,)):
     ).ys
 
 
-@pytest.mark.parametrize("noise", NOISES, ids=name)
-@pytest.mark.parametrize("method", METHODS, ids=name)
-def test_under_jit_vmap_and_grad_and_lowered_for_cuda(method, noise, monkeypatch):
+PARTS = {name(x): x for x in METHODS + NOISES}
+PAIRS = [f"{name(method)}-{name(noise)}" for method in METHODS for noise in NOISES]
+
+
+# The quick cases hold each method and each noise at least once.
+@pytest.mark.parametrize("pair", cases(PAIRS, quick=[PAIRS[7 * i + i % 7] for i in range(9)]))
+def test_under_jit_vmap_and_grad_and_lowered_for_cuda(pair, monkeypatch):
+    method, noise = map(PARTS.get, pair.split("-"))
     monkeypatch.setitem(plan.BACKENDS, "cpu", plan.BACKENDS["accelerator"])
 
     def mean_and_spread(rate):
@@ -43,15 +48,15 @@ def test_under_jit_vmap_and_grad_and_lowered_for_cuda(method, noise, monkeypatch
     function = jax.jit(jax.vmap(jax.value_and_grad(mean_and_spread, has_aux=True)))
     rates = np.array([1 - 1e-5, 1, 1 + 1e-5])
     (means, spreads), slopes = function(rates)
-    assert means[1] == pytest.approx(np.exp(-0.5), abs=0.04) and spreads[1] > 0
-    assert slopes[1] == pytest.approx((means[2] - means[0]) / 2e-5, rel=1e-6)
+    assert means[1] == approx(np.exp(-0.5), abs=0.04) and spreads[1] > 0
+    assert slopes[1] == approx((means[2] - means[0]) / 2e-5, rel=1e-6)
     text = jax.export.export(function, platforms=["cuda"])(rates).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
 
 
 @pytest.mark.parametrize(
     "method,noise",
-    [*((pj.Heun(), x) for x in NOISES), (METHODS[5], NOISES[0]), (pj.Radau5(), NOISES[1])],
+    [*((pj.Heun(), x) for x in NOISES), (METHODS[5], NOISES[0]), (pj.ImplicitEuler(), NOISES[2])],
     ids=name,
 )
 def test_paths_are_continuous_at_the_mesh_points(method, noise):

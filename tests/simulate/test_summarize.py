@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from tests.support import central_difference, decay, square, still
+from tests.support import approx, central_difference, decay, square, still
 
 PROBLEM = pj.problems.lotka_volterra(span=(0, 2), y0=(2, 1))
 OPTIONS = {
@@ -48,8 +48,8 @@ def test_a_spread_far_below_the_mean_is_kept():
     options = {"noise": pj.Gaussian(1e-4), "dt": 1.0, "members": 5000, "key": 0}
     offsets = np.asarray(pj.solve(problem, **options).ys[:, -1]) - 1e6
     summary = pj.summarize(problem, **options)
-    assert summary.std()[-1] == pytest.approx(offsets.std(ddof=1), rel=1e-9)
-    assert summary.quantile(0.9)[-1] - 1e6 == pytest.approx(np.quantile(offsets, 0.9), rel=0.02)
+    assert summary.std()[-1] == approx(offsets.std(ddof=1), rel=1e-9)
+    assert summary.quantile(0.9)[-1] - 1e6 == approx(np.quantile(offsets, 0.9), rel=0.02)
 
 
 def test_a_function_of_the_state_with_failures_and_doses():
@@ -57,7 +57,7 @@ def test_a_function_of_the_state_with_failures_and_doses():
     with pytest.warns(pj.SolverWarning, match="1 of 3"):
         summary = pj.summarize(problem, noise=None, dt=0.01, of=lambda t, y, a: {"sum": t + y + a})
     assert (summary.count, summary.failures, summary.alive[0], summary.alive[-1]) == (3, 1, 3, 2)
-    assert summary.mean()["sum"][-1] == pytest.approx(4.555556, abs=1e-6)
+    assert summary.mean()["sum"][-1] == approx(4.555556, abs=1e-6)
 
 
 def test_moments_are_differentiable_and_quantiles_say_that_they_are_not():
