@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.integrate import solve_ivp
 
 import probint_jax as pj
 
 from .report import machine, print_table, typical_seconds
+from .truth import true_solution
 
 MEMBERS, TIMES = 128, 100
 EULER, HEUN, RK4 = pj.Euler(), pj.Heun(), pj.RK4()
@@ -55,15 +55,6 @@ class Row(NamedTuple):
     steps: int
     error: float
     scores: list[Score]
-
-
-def true_solution(problem: pj.Problem, is_stiff: bool) -> Callable[[np.ndarray], np.ndarray]:
-    field = jax.jit(lambda t, y: problem.field(t, y, problem.args))
-    method, rtol = ("LSODA", 1e-12) if is_stiff else ("DOP853", 1e-13)
-    options = {"method": method, "rtol": rtol, "atol": 1e-16, "dense_output": True}
-    start = np.asarray(problem.y0, float)
-    solution = solve_ivp(lambda t, y: np.asarray(field(t, y)), problem.span, start, **options)
-    return lambda ts: solution.sol(ts).T
 
 
 def size(values: np.ndarray, truth: np.ndarray) -> float:

@@ -5,12 +5,13 @@ import numpy as np
 import probint_jax as pj
 
 from .report import output_path
+from .truth import true_solution
 
 
 def main() -> None:
     problem = pj.problems.fitzhugh_nagumo(span=(0, 30))
     ensemble = pj.solve(problem, method=pj.Euler(), dt=0.05, members=1000, key=0)
-    truth = pj.solve(problem, method=pj.Tsit5(), noise=None, dt=0.005, save_at=ensemble.ts).ys[0]
+    truth = true_solution(problem)(ensemble.ts)
     low, high = ensemble.quantile([0.025, 0.975])
     axes = ensemble.plot(truth=truth, paths=0)
     axes[0].figure.savefig(path := output_path("demo.png"), dpi=130)

@@ -1,13 +1,15 @@
 """The calibration problems that the studies and the tests share."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy.integrate import solve_ivp
 
 import probint_jax as pj
+
+from .truth import true_solution
 
 NEURON_TRUTH = {"a": 0.2, "b": 0.2, "c": 3.0}
 
@@ -20,15 +22,15 @@ def _neuron_measured(y: Any, p: Any) -> dist.Distribution:
     return dist.Normal(y, 0.001**0.5)
 
 
+@functools.cache
+def _neuron_truth() -> Any:
+    return true_solution(_neuron(NEURON_TRUTH))
+
+
 def neuron(seed: int) -> pj.InverseProblem:
     """FitzHugh–Nagumo, with both components seen at t = 1…40 with variance 0.001."""
-    problem, ts = _neuron(NEURON_TRUTH), np.arange(1.0, 41)
-    a, b, c = problem.args
-
-    def field(t: float, y: np.ndarray) -> list[float]:
-        return [c * (y[0] - y[0] ** 3 / 3 + y[1]), -(y[0] - a + b * y[1]) / c]
-
-    truth = solve_ivp(field, problem.span, problem.y0, "DOP853", ts, rtol=1e-10, atol=1e-12).y.T
+    ts = np.arange(1.0, 41)
+    truth = _neuron_truth()(ts)
     data = pj.Observations(ts, np.random.default_rng(seed).normal(truth, 0.001**0.5), ("V", "R"))
     priors = {"a": dist.Normal(0, 1), "b": dist.Normal(0, 1), "c": dist.LogNormal(1, 0.5)}
     return pj.InverseProblem(_neuron, priors, _neuron_measured, data)

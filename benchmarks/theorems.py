@@ -9,6 +9,8 @@ import numpy as np
 
 import probint_jax as pj
 
+from .truth import true_solution
+
 NEURON = pj.problems.fitzhugh_nagumo(span=(0, 1))
 CUBIC = pj.problems.cubic(span=(0, 1))
 LORENZ = pj.problems.lorenz63(span=(0, 0.25))
@@ -47,6 +49,7 @@ class Experiment(NamedTuple):
             members=members,
             key=0,
             moment=self.moment,
+            reference=true_solution(self.problem),
             continuous=self.theorem == "5.2",
         )
 
@@ -132,5 +135,5 @@ def radius_coverage(probability: float, members: int) -> float:
     radius = experiment.run(members).radius(probability)[0]
     options = {"method": experiment.method, "noise": experiment.noise, "members": members}
     ensemble = pj.solve(NEURON, dt=LADDER[0], key=1, **options)
-    truth = pj.solve(NEURON, method=pj.Tsit5(), noise=None, dt=1e-3, save_at=ensemble.ts).ys
+    truth = true_solution(NEURON)(np.asarray(ensemble.ts))[None]
     return float(np.mean(np.linalg.norm(ensemble.ys - truth, axis=-1).max(axis=1) <= radius))

@@ -8,7 +8,6 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import probint_jax as pj
 
@@ -48,14 +47,6 @@ def path(field, y0, span, args=None, *, method=pj.RK4(), events=None, **options)
     """The deterministic solution's one member."""
     problem = pj.Problem(field, y0, span, args, **(events or {}))
     return pj.solve(problem, method=method, noise=None, **options).ys[0]
-
-
-def scipy_path(problem, ts, method="DOP853"):
-    def field(t, y):
-        return np.asarray(problem.field(t, y, problem.args))
-
-    start = np.atleast_1d(np.asarray(problem.y0, float))
-    return solve_ivp(field, problem.span, start, method, ts, rtol=1e-13, atol=1e-14).y.T
 
 
 def central_difference(function, x, step=1e-6):

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import probint_jax as pj
+from benchmarks.truth import true_solution
 from probint_jax.state import Structure
-from tests.support import approx, decay, path, scipy_path, still
+from tests.support import approx, decay, path, still
 
 TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 FORMS = {
@@ -144,10 +145,10 @@ def test_ready_problems_show_their_known_behaviour():
     # At 10 µA/cm² the squid axon fires about 68 times a second.
     assert np.diff(np.flatnonzero(np.diff(np.sign(spikes)) > 0))[-1] * 0.02 == approx(14.6, abs=0.1)
     orbit = ready.kepler(span=(0, 2 * np.pi))
-    np.testing.assert_allclose(scipy_path(orbit, [2 * np.pi])[0], orbit.y0, atol=1e-9)
-    susceptible = scipy_path(ready.sir(span=(0, 400)), [400])[0, 0]
+    np.testing.assert_allclose(true_solution(orbit)([2 * np.pi])[0], orbit.y0, atol=1e-9)
+    susceptible = true_solution(ready.sir(span=(0, 400)))([400])[0, 0]
     assert np.log(susceptible / 0.99) == approx(-3 * (1 - susceptible), abs=1e-8)
-    prey, predator = scipy_path(ready.lotka_volterra(), [10])[0]
+    prey, predator = true_solution(ready.lotka_volterra())([10])[0]
     assert prey - 3 * np.log(prey) + predator - 1.5 * np.log(predator) == approx(2)
     assert ready.lorenz63().field(0, [72**0.5, 72**0.5, 27], (10, 28, 8 / 3)) == approx(
         0, abs=1e-12

@@ -26,12 +26,13 @@ def given_reference(reference: Callable[..., Any], structure: Structure, times: 
         )
 
     def at(t: Any) -> Any:
-        return structure.flatten(structure.conform(reference(t), "The value of `reference(t)`"))
+        return structure.conform(reference(t), "The value of `reference(t)`")
 
     try:
-        values = np.asarray(jax.jit(jax.vmap(at))(times))
+        states = jax.jit(jax.vmap(at))(times)
     except TypeError:  # It uses NumPy, SciPy or `math`.
-        values = np.array([at(float(t)) for t in times])
+        states = jax.tree.map(lambda *x: np.stack(x), *(at(float(t)) for t in times))
+    values = np.asarray(structure.flatten(states, leading=1))
     if not np.isfinite(values).all():
         t = times[np.argmin(np.isfinite(values).all(axis=1))]
         raise ValueError(f"`reference({t:g})` is not finite. Mend it, or shorten the span.")

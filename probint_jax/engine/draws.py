@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Complex64, Float, Int, UInt32
 
 from ..bits import normal_pair, threefry
-from ..lowering import computed_once
 from ..scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
@@ -78,9 +77,8 @@ class CounterDraws(Draws):
         return self._once(_BRIDGE, ids, count, counter)
 
     def _once(self, purpose: int, ids: Array, count: int, counter: Array | np.uint32) -> Array:
-        (pairs,) = self._pairs(purpose, ids, (count + 1) // 2, jnp.reshape(counter, 1))
-        pairs = computed_once(pairs)
-        return jnp.concatenate([pairs.real, pairs.imag])[:count]
+        # Joining both halves of each pair would stop XLA from vectorising the cipher.
+        return self._pairs(purpose, ids, count, jnp.reshape(counter, 1))[0].real
 
     def _pairs(
         self, purpose: int, ids: Array, count: int, counters: Int[Array, " steps"]

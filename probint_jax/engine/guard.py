@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from ..lowering import sealed
 from ..staging import hoist, is_inexact, sparse_jvp
 
 
@@ -43,7 +44,7 @@ def _guarded(pure: Callable[..., Any], constants: list[Any], inputs: tuple, want
 
 @functools.partial(_guarded.defjvp, symbolic_zeros=True)
 def _guarded_jvp(pure: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    value, diagnostics = _guarded(pure, *primals)
+    value, diagnostics = sealed(functools.partial(_guarded, pure), *primals)
     ok = finite_members(value) & primals[2]
 
     # Recomputing a step in the backward pass is faster than storing its many intermediates.

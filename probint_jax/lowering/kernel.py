@@ -14,9 +14,10 @@ import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
-from ..staging import is_inexact, stage
+from ..staging import is_inexact
+from .calls import call, call_primitive, evaluate
 
 # Loops over more numbers than this run faster as XLA's usual vectorised operations.
 WIDEST = 2**12
@@ -29,30 +30,19 @@ _SUPPORTED = frozenset(
     closed_call complex concatenate cond convert_element_type copy cos custom_jvp_call div
     dynamic_slice dynamic_update_slice empty2 eq erf erfc exp expm1 floor gather ge gt imag
     integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pad pow probint_pin probint_roll real reduce_and reduce_or
-    reduce_precision rem remat2 reshape rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
-    transpose unstack while xor
+    optimization_barrier or pad pow probint_pin probint_roll probint_sealed real reduce_and
+    reduce_or reduce_precision rem remat2 reshape rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
-
-_kernel = core.Primitive("probint_kernel")
-_kernel.multiple_results = True
 
 
 def as_kernel(function: Callable[..., Any], *arguments: Any, width: int) -> Any:
     """`function(*arguments)`, for a loop whose state is about `width` numbers."""
     if width > WIDEST or jax.config.jax_disable_jit:
         return function(*arguments)
-    jaxpr, constants, treedef = stage(function, *arguments)
-    # JAX must be able to see effects, and operations that it has yet to expand.
-    call = _evaluate if jaxpr.effects or jaxpr.is_high else _kernel.bind
-    outputs = call(*constants, *jax.tree.leaves(arguments), jaxpr=jaxpr, width=width)
-    return jax.tree.unflatten(treedef, outputs)
-
-
-def _evaluate(*inputs: Any, jaxpr: core.Jaxpr, width: int = 0) -> list[Any]:
-    return jax.core.eval_jaxpr(jaxpr, (), *inputs)
+    return call(_kernel, function, *arguments, width=width)
 
 
 def _is_supported(equation: Any) -> bool:
@@ -65,12 +55,12 @@ def _is_supported(equation: Any) -> bool:
 
 def _on_cpu(*inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
     if not all(map(_is_supported, jaxpr.eqns)):
-        return _evaluate(*inputs, jaxpr=jaxpr)
+        return evaluate(*inputs, jaxpr=jaxpr)
 
     # A kernel with an unused input aborts JAX 0.10. So it returns them all, and the barrier
     # keeps XLA from replacing those that are constants or repeats.
     def whole(*inputs: Any) -> Any:
-        return _evaluate(*inputs, jaxpr=jaxpr), inputs
+        return evaluate(*inputs, jaxpr=jaxpr), inputs
 
     kernel = xla_metadata_call(whole, xla_cpu_small_call="true", inlineable="false")
     return kernel(*jax.lax.optimization_barrier(inputs))[0]
@@ -79,7 +69,7 @@ def _on_cpu(*inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
 def _with_some(jaxpr: core.Jaxpr, inputs: Sequence[Any], chosen: list[int], *values: Any) -> Any:
     """The inexact outputs and all outputs, with `values` for the `chosen` inputs."""
     replaced = dict(zip(chosen, values, strict=True))
-    outputs = _evaluate(*(replaced.get(i, x) for i, x in enumerate(inputs)), jaxpr=jaxpr)
+    outputs = evaluate(*(replaced.get(i, x) for i, x in enumerate(inputs)), jaxpr=jaxpr)
     return [x for x in outputs if is_inexact(x)], outputs
 
 
@@ -117,17 +107,9 @@ def _transpose(cotangents: Any, *inputs: Any, jaxpr: Any, width: int) -> list[An
     return [results.get(i) for i in range(len(inputs))]
 
 
-def _batch(inputs: Any, axes: Any, *, jaxpr: core.Jaxpr, width: int) -> tuple[Any, Any]:
-    size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
-    function = jax.vmap(functools.partial(_evaluate, jaxpr=jaxpr), tuple(axes))
-    outputs = as_kernel(function, *inputs, width=width * size)
-    return outputs, [0] * len(outputs)
-
-
-_kernel.def_impl(_evaluate)
-_kernel.def_abstract_eval(lambda *_, jaxpr, width: [x.aval for x in jaxpr.outvars])
-mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate))
+_kernel = call_primitive(
+    "probint_kernel", lambda f, size, *inputs, width: as_kernel(f, *inputs, width=width * size)
+)
 mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")
 ad.primitive_jvps[_kernel] = _jvp
 ad.primitive_transposes[_kernel] = _transpose
-batching.primitive_batchers[_kernel] = _batch

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..lowering import sealed
 from ..staging import hoist, sparse_jvp
 from ..vector import Vector
 from .linear import Stages, Weights
@@ -48,7 +49,7 @@ def _root_jvp(
 ) -> Any:
     # The rule calls `_root` and differentiable operations only, so it holds to any order.
     inputs, options = primals
-    stages, rootless = _root(equations, iterate, inputs, options)
+    stages, rootless = sealed(functools.partial(_root, equations, iterate), inputs, options)
     shift = sparse_jvp(lambda x: equations(x).residual(stages), inputs, tangents[0])
     _, matrix = equations(inputs).linearise(stages, tolerant=False)
     moved = matrix.solve(tuple(stage * -1 for stage in shift))

@@ -9,7 +9,7 @@ from benchmarks import reference_problems
 from tests.support import approx, cases, decay, shared_file, square
 
 
-@pytest.mark.parametrize("name", cases(reference_problems.CASES, quick=["ROBER"]))
+@pytest.mark.parametrize("name", cases(reference_problems.CASES, quick=["ARENSTORF"]))
 def test_published_problems(name):
     published = json.loads(shared_file("reference/test_problems.json").read_text())[name]
     steps, error, failures = reference_problems.measure(name, published, members=8)

@@ -1,13 +1,13 @@
 import signal
 import socket
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.support import finished, python
+from tests.engine import program
+from tests.support import cases, finished, python
 
-PROGRAM = Path(__file__).with_name("program.py")
+PROGRAM = program.__file__
 
 
 def results(process, file):
@@ -17,9 +17,8 @@ def results(process, file):
 
 
 @pytest.fixture(scope="module")
-def alone(tmp_path_factory):
-    file = tmp_path_factory.mktemp("alone") / "results.npz"
-    return results(python(PROGRAM, "compute", file), file)
+def alone():
+    return program.compute()
 
 
 def assert_same(found, expected):
@@ -34,14 +33,17 @@ def two_hosts(task, folder):
     return [python(PROGRAM, task, folder / f"{rank}.npz", port, rank) for rank in (0, 1)]
 
 
-def test_devices_and_hosts_give_the_same_members_and_summaries(alone, tmp_path):
-    assert (alone.pop("devices"), alone["count"]) == (1, 1001)
-    np.testing.assert_allclose(alone["mean"], alone["ys"].mean(0), rtol=1e-12)
-    for devices in 2, 4:
-        file = tmp_path / f"{devices} devices.npz"
-        found = results(python(PROGRAM, "compute", file, JAX_NUM_CPU_DEVICES=str(devices)), file)
-        assert found["devices"] == devices
-        assert_same(found, alone)
+@pytest.mark.parametrize("devices", cases([2, 4], quick=[4]))
+def test_devices_give_the_same_members_and_summaries(devices, alone, tmp_path):
+    file = tmp_path / "results.npz"
+    found = results(python(PROGRAM, "compute", file, JAX_NUM_CPU_DEVICES=str(devices)), file)
+    assert (found["devices"], found["count"]) == (devices, 1001)
+    np.testing.assert_allclose(found["mean"], found["ys"].mean(0), rtol=1e-12)
+    assert_same(found, alone)
+
+
+@pytest.mark.thorough
+def test_hosts_give_the_same_members_and_summaries(alone, tmp_path):
     hosts = two_hosts("compute", tmp_path)
     try:
         for rank, process in enumerate(hosts):
@@ -58,6 +60,7 @@ def wait_for_progress(process):
         assert character, "the run ended before it showed a bar"
 
 
+@pytest.mark.thorough
 def test_when_a_host_dies_the_other_fails_and_reports_nothing(tmp_path):
     survivor, victim = two_hosts("endless", tmp_path)
     try:
@@ -69,6 +72,7 @@ def test_when_a_host_dies_the_other_fails_and_reports_nothing(tmp_path):
     assert code != 0 and not (tmp_path / "0.npz").exists()
 
 
+@pytest.mark.thorough
 def test_ctrl_c_stops_a_run_that_would_take_hours(tmp_path):
     process = python(PROGRAM, "endless", tmp_path / "results.npz")
     try:

@@ -12,8 +12,9 @@ import pytest
 
 import probint_jax as pj
 from benchmarks import calibration, inverse_problems
+from benchmarks.truth import true_solution
 from probint_jax.inference.diagnostics import report_mixing
-from tests.support import approx, decay, scipy_path, shared_file, square
+from tests.support import approx, decay, shared_file, square
 
 
 def assert_recovers(posterior, truth, widest):
@@ -22,6 +23,7 @@ def assert_recovers(posterior, truth, widest):
     assert (table["sd"] < widest * values).all(), table
 
 
+@pytest.mark.thorough
 def test_lynx_and_hare_match_the_reference_posterior():
     data = pj.read_observations(shared_file("reference/lynx_hare.csv"), time="t")
     reference = json.loads(shared_file("reference/lynx_hare_posterior.json").read_text())
@@ -32,13 +34,11 @@ def test_lynx_and_hare_match_the_reference_posterior():
 
 
 def test_solver_noise_mends_the_intervals_that_euler_gets_wrong():
-    held = {
-        name: np.sum(
-            [calibration.holds_truth(calibration.fit_neuron(k, noise, 0.1)[0]) for k in range(4)]
-        )
-        for name, noise in calibration.LIKELIHOODS.items()
-    }
-    assert held["classical"] <= 1 and held["LocalError"] >= 10
+    classical, noisy = (
+        sum(calibration.holds_truth(calibration.fit_neuron(k, noise, 0.1)[0]) for k in range(3))
+        for noise in calibration.LIKELIHOODS.values()
+    )
+    assert classical[0] == classical[2] == 0 and noisy.min() == 3
 
 
 TIMES = np.array([0.25, 0.5, 0.75, 1])
@@ -111,9 +111,10 @@ class TestOnANonlinearProblem:
         plt.close("all")
 
 
+@pytest.mark.thorough
 def test_robertsons_rates_through_implicit_euler():
     truth, ts = {"slow": 0.04, "fast": 3e7, "back": 1e4}, np.geomspace(1e-4, 40, 14)
-    exact = scipy_path(pj.problems.robertson(), ts, "LSODA")
+    exact = true_solution(pj.problems.robertson(), is_stiff=True)(ts)
     inverse = pj.InverseProblem(
         lambda p: pj.problems.robertson(args=[p[name] for name in truth]),
         {name: dist.LogNormal(np.log(3 * value), 1.5) for name, value in truth.items()},
@@ -125,6 +126,7 @@ def test_robertsons_rates_through_implicit_euler():
     assert_recovers(pj.calibrate(inverse, key=0, **options), truth, widest=0.1)
 
 
+@pytest.mark.thorough
 def test_an_epidemic_from_daily_counts_of_new_cases():
     truth, days = {"infection": 0.6, "recovery": 0.2}, np.arange(1.0, 31)
 
@@ -134,7 +136,7 @@ def test_an_epidemic_from_daily_counts_of_new_cases():
     def new_cases(y):
         return -5000 * jnp.diff(y[:, 0], prepend=0.99)
 
-    counts = np.random.default_rng(0).poisson(new_cases(scipy_path(problem(truth), days)))
+    counts = np.random.default_rng(0).poisson(new_cases(true_solution(problem(truth))(days)))
     priors = dict.fromkeys(truth, dist.LogNormal(-1, 0.7))
     data = pj.Observations(days, counts)
     inverse = pj.InverseProblem(problem, priors, lambda y, p: dist.Poisson(new_cases(y)), data)

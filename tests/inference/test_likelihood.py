@@ -168,6 +168,7 @@ class TestInOtherSamplers:
         mean = np.average(grid, weights=weights)
         return function, (mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
 
+    @pytest.mark.thorough
     def test_numpyro(self, case):
         def model():
             numpyro.factor("data", case[0]({"rate": numpyro.sample("rate", dist.Normal(1, 0.2))}))

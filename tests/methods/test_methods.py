@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from tests.support import approx, central_difference, scipy_path
+from benchmarks.truth import true_solution
+from tests.support import approx, central_difference
 
 
 def midpoint(field, t, y, dt, args):
@@ -27,7 +28,7 @@ ORDERS = [
 @pytest.mark.parametrize("method,order", ORDERS, ids=lambda x: type(x).__name__)
 def test_order_against_scipy(method, order):
     problem = pj.Problem(forced, [1.0, 0.0], (0, 2))
-    exact = scipy_path(problem, np.linspace(0, 2, 129))
+    exact = true_solution(problem)(np.linspace(0, 2, 129))
     if isinstance(method, pj.Tsit5):
         # Its leading error is so small that on most problems the next term hides it.
         problem = pj.Problem(lambda t, y, _: jnp.cos(6 * t), 0.0, (0, 2))

@@ -124,6 +124,15 @@ def test_second_derivatives_in_each_nesting(outer, inner):
     assert (value, first, second) == approx((1 / 2, -1 / 12, 5 / 108), rel=1e-8)
 
 
+def test_a_second_derivative_when_newton_has_nothing_to_do():
+    """Two unit steps from 1 end at (1 + 3 θ²) / 4."""
+
+    def end(theta):
+        return path(lambda t, y, x: x**2 - y, 1.0, (0, 2), theta, method=IMPLICIT, dt=1.0)[-1] ** 2
+
+    assert jax.jit(jax.hessian(end))(1.0) == approx(2 * 1.5**2 + 2 * 1.5)
+
+
 def test_a_dead_member_changes_no_other_and_costs_no_iterations():
     calls = []
 
@@ -151,7 +160,9 @@ def heat(t, u, diffusion):
     return diffusion * (padded[2:] - 2 * u + padded[:-2]) * (len(u) + 1) ** 2
 
 
-@pytest.mark.parametrize("size,diffusion", [(200, 1.0), (10_000, 1e-4)])
+@pytest.mark.parametrize(
+    "size,diffusion", [(200, 1.0), pytest.param(10_000, 1e-4, marks=pytest.mark.thorough)]
+)
 def test_the_heat_equation_and_its_gradient(size, diffusion):
     """The larger grid goes by Newton–Krylov. Two sine modes give a closed form."""
     modes = np.array([[1], [37]])

@@ -6,7 +6,7 @@ import pytest
 
 import probint_jax as pj
 from benchmarks import coverage
-from tests.support import decay
+from tests.support import cases, decay
 
 CASES = {
     "oscillating": (pj.problems.fitzhugh_nagumo(), pj.Heun(), 400),
@@ -15,7 +15,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cases(CASES, quick=["oscillating", "chaotic"]))
 def test_the_default_band_holds_the_truth_and_is_not_wide(name):
     problem, method, steps = CASES[name]
     ts = np.linspace(*problem.span, 21)[1:]

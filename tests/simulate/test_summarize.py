@@ -21,7 +21,7 @@ def assert_summarises(summary, ys, widest=0.05):
     ys = np.asarray(ys)
     np.testing.assert_allclose(summary.mean(), ys.mean(0), rtol=1e-12)
     np.testing.assert_allclose(summary.cov()[-1], np.cov(ys[:, -1].T), rtol=1e-10)
-    error = summary.quantile_error(LEVELS)
+    error = np.asarray(summary.quantile_error(LEVELS))
     assert (abs(summary.quantile(LEVELS) - np.quantile(ys, LEVELS, axis=0)) <= error).all()
     assert (error[1:-1, -1] <= widest * ys[:, -1].std(0)).all()
 
