@@ -1,4 +1,7 @@
-"""Do the posteriors hold the truth? FILE, if given, is the reference posterior for lynx–hare."""
+"""Do the posteriors hold the truth?
+
+Given the paths of posteriordb's lynx–hare counts and reference posterior, it compares with that.
+"""
 
 import json
 import sys
@@ -12,7 +15,7 @@ import numpy as np
 
 import probint_jax as pj
 
-from .inverse_problems import NEURON_TRUTH, against_reference, lynx_hare, neuron, pelt_counts
+from .inverse_problems import NEURON_TRUTH, against_reference, lynx_hare, neuron
 from .report import machine, print_table
 
 DATA_SETS = 100
@@ -46,9 +49,11 @@ def shrinking_rows() -> Iterator[tuple[Any, ...]]:
         jax.clear_caches()
 
 
-def reference_rows(reference: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+def reference_rows(counts: str, reference_file: str) -> Iterator[tuple[Any, ...]]:
+    inverse = lynx_hare(pj.read_observations(counts, time="t", columns=["hare", "lynx"]))
+    reference = json.loads(Path(reference_file).read_text())
     for seed in range(3):
-        posterior = pj.calibrate(lynx_hare(pelt_counts()), dt=0.25, key=seed, progress=False)
+        posterior = pj.calibrate(inverse, dt=0.25, key=seed, progress=False)
         yield seed, *(f"{x:.3f}" for x in against_reference(posterior, reference))
 
 
@@ -59,9 +64,9 @@ def main() -> None:
     )
     print_table(("Likelihood", *NEURON_TRUTH, "Warnings"), coverage_rows())
     print_table(("Step", "Largest gap in a mean, in sds", "Largest ratio of sds"), shrinking_rows())
-    for file in sys.argv[1:]:
+    if sys.argv[1:]:
         header = "Seed", "Worst mean, in sds", "Worst sd, relative", "Worst R-hat"
-        print_table(header, reference_rows(json.loads(Path(file).read_text())))
+        print_table(header, reference_rows(*sys.argv[1:]))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
 import probint_jax as pj
 
@@ -18,6 +19,7 @@ from .report import machine, print_table, typical_seconds
 from .truth import true_solution
 
 MEMBERS, TIMES = 128, 100
+NOISES = "LocalError", "Gaussian, calibrated", "RandomStep, calibrated", "probdiffeq"
 EULER, HEUN, RK4 = pj.Euler(), pj.Heun(), pj.RK4()
 IMPLICIT, MIDPOINT, RADAU = pj.ImplicitEuler(), pj.ImplicitMidpoint(), pj.Radau5()
 ready = pj.problems
@@ -126,29 +128,24 @@ def filter_score(problem: pj.Problem, method: Any, mesh: Any, kept: Any, truth: 
     return score(limits, mean - truth, truth, cost_ratio(band, lambda: plain(mesh)))
 
 
-def main() -> None:
-    print(machine())
-    rows = []
-
-    def printed() -> Iterator[tuple[Any, ...]]:
-        for row in (row for name in sys.argv[1:] or STUDY for row in rows_of(name)):
-            rows.append(row)
-            yield *row[:3], f"{row.error:.1g}", *row.scores, *[""] * (4 - len(row.scores))
-
-    noises = "LocalError", "Gaussian, calibrated", "RandomStep, calibrated", "probdiffeq"
-    print("Each cell is coverage / spread ÷ error / cost, and w marks a warning.")
-    print_table(("Problem", "Method", "Steps", "Error", *noises), printed())
-    summary = []
-    for index, noise in enumerate(noises):
+def summary_rows(rows: list[Row]) -> Iterator[tuple[Any, ...]]:
+    for index, noise in enumerate(NOISES):
         scores = [x.scores[index] for x in rows if x.error < 0.1 and index < len(x.scores)]
-        coverage, ratio = np.array(scores).reshape(-1, 4)[:, :2].T
         if scores:
+            coverage, ratio = np.array(scores)[:, :2].T
             held, near = np.sum(coverage >= 0.9), np.sum((ratio >= 0.5) & (ratio <= 3))
             least, median = np.nanmin(coverage), np.nanmedian(ratio)
-            summary.append((noise, len(scores), held, f"{least:.2f}", near, f"{median:.2f}"))
+            yield noise, len(scores), held, f"{least:.2f}", near, f"{median:.2f}"
+
+
+def report(rows: list[Row]) -> None:
     header = "Rows with error < 0.1", "Coverage ≥ 0.9", "Least", "Ratio 0.5 to 3", "Median ratio"
-    print_table(("Noise", *header), summary)
+    print_table(("Noise", *header), summary_rows(rows))
+    cells = [(*x[:3], f"{x.error:.1g}", *x.scores, *[""] * (4 - len(x.scores))) for x in rows]
+    print_table(("Problem", "Method", "Steps", "Error", *NOISES), cells)
 
 
 if __name__ == "__main__":
-    main()
+    print(machine())
+    print("Each cell is coverage / spread ÷ error / cost, and w marks a warning.")
+    report([row for name in tqdm(sys.argv[1:] or STUDY, disable=None) for row in rows_of(name)])

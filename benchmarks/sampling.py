@@ -1,7 +1,8 @@
 """Effective samples a second on lynx–hare, compilation included, beside NumPyro over diffrax.
 
 Each contestant runs in a fresh process. The peer is given the posterior mode as its start, which
-`calibrate` has to find within its own time.
+`calibrate` has to find within its own time. NumPyro's parallel chains need `pmap`, under which
+diffrax 0.7 cannot be differentiated on JAX 0.12.
 """
 
 import multiprocessing
@@ -30,7 +31,7 @@ def ours(inverse: pj.InverseProblem, noise: Any) -> dict[str, Any]:
     return pj.calibrate(inverse, noise=noise, dt=DT, key=0, progress=False).samples
 
 
-def peer(inverse: pj.InverseProblem, start: dict[str, Any]) -> dict[str, Any]:
+def peer(inverse: pj.InverseProblem, start: dict[str, Any], chains: str) -> dict[str, Any]:
     def model() -> None:
         p = {name: numpyro.sample(name, prior) for name, prior in inverse.priors.items()}
         ys = diffrax.diffeqsolve(
@@ -50,18 +51,16 @@ def peer(inverse: pj.InverseProblem, start: dict[str, Any]) -> dict[str, Any]:
         "num_samples": SAMPLER.draws,
         "num_chains": SAMPLER.chains,
     }
-    sampler = MCMC(kernel, chain_method="parallel", progress_bar=False, **sizes)
+    sampler = MCMC(kernel, chain_method=chains, progress_bar=False, **sizes)
     sampler.run(jax.random.key(0))
     return jax.block_until_ready(sampler.get_samples(group_by_chain=True))
 
 
-def timed(contestant: Any, argument: Any) -> tuple[float, float]:
+def timed(contestant: Any, *arguments: Any) -> tuple[float, float]:
     """The seconds, and the least effective sample size of any parameter."""
-    if contestant is peer:  # NumPyro runs chains side by side only on devices of their own.
-        jax.config.update("jax_num_cpu_devices", SAMPLER.chains)
     inverse, start = lynx_hare(pelt_counts()), time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        samples = contestant(inverse, argument)
+        samples = contestant(inverse, *arguments)
     seconds = time.perf_counter() - start
     return seconds, min(np.min(effective_sample_size(np.asarray(x))) for x in samples.values())
 
@@ -73,24 +72,26 @@ def main() -> None:
     )
     mode = {name: np.median(draws[0], axis=0) for name, draws in laplace.samples.items()}
     contestants = {
-        "NumPyro over diffrax": (peer, mode),
+        "NumPyro over diffrax, chains in turn": (peer, mode, "sequential"),
+        "NumPyro over diffrax, chains vectorised": (peer, mode, "vectorized"),
         "`noise=None`": (ours, None),
         "default noise": (ours, pj.LocalError()),
     }
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         results = {name: pool.apply(timed, inputs) for name, inputs in contestants.items()}
     rates = {name: size / seconds for name, (seconds, size) in results.items()}
+    best_peer = max(rate for name, rate in rates.items() if contestants[name][0] is peer)
     rows = [
         (
             name,
             f"{seconds:.0f}",
             f"{size:,.0f}",
             f"{rates[name]:.0f}",
-            f"{rates[name] / rates['NumPyro over diffrax']:.1f}",
+            f"{rates[name] / best_peer:.1f}",
         )
         for name, (seconds, size) in results.items()
     ]
-    print_table(("Sampler", "Seconds", "Least ESS", "ESS a second", "× the peer"), rows)
+    print_table(("Sampler", "Seconds", "Least ESS", "ESS a second", "× the better peer"), rows)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", SolverWarning)
             warnings.showwarning = _show_warning
             return options.command(options)
+    except BrokenPipeError:  # A reader such as `head` has seen enough.
+        return 141
     except (ValueError, TypeError, ImportError, OSError, SyntaxError, RuntimeError) as error:
         print(f"probint-jax: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, RuntimeError) else 2

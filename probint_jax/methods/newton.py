@@ -155,11 +155,12 @@ def _leg(
     final_residual, final_matrix = equations.linearise(end.stages)
     move = tuple(new - old for new, old in zip(end.stages, start, strict=True))
     residuals = _joined(residual), _joined(final_residual)
-    slopes = _joined(matrix.times(move)), _joined(final_matrix.times(move))
+    _, middle_matrix = equations.linearise(jax.tree.map(_zero_or_middle, start, end.stages))
+    slopes = tuple(_joined(x.times(move)) for x in (matrix, final_matrix, middle_matrix))
     plausible = (
         (end.error <= 1)
         & _landed_near(_joined(start), _joined(end.first), root, slack)
-        & _passed_no_pole(_joined(start), root, residuals, slopes, slack)
+        & _is_smooth_between(_joined(start), root, residuals, slopes, slack)
     )
     regular = final_matrix.is_regular(needed & plausible & ~resting)
     return end.stages, resting | (plausible & regular)
@@ -173,28 +174,28 @@ def _landed_near(start: Vector, first: Vector, root: Vector, slack: Vector) -> A
     return (abs(first - root) <= move * 0.5 + abs(start) * 0.05 + emerging * 0.01 + slack).all()
 
 
-def _passed_no_pole(
-    start: Vector, root: Vector, residuals: _Ends, slopes: _Ends, slack: Vector
+def _is_smooth_between(
+    start: Vector, root: Vector, residuals: _Ends, slopes: tuple[Vector, ...], slack: Vector
 ) -> Array:
-    """Whether the residual's secant lies between its slopes at the two ends of the leg.
+    """Whether the residual's secant agrees with its slopes at both ends of the leg, and between.
 
-    It does for a short leg of a smooth field, but not across a pole such as that of
-    y / (K + y). That pole can be very narrow, and lies past zero, so a change of sign makes
-    the test strict.
+    It does for a short leg of a smooth field, but not across a pole.
     """
-    secant = residuals[1] - residuals[0]
-    low, high = slopes[0].map(jnp.minimum, slopes[1]), slopes[0].map(jnp.maximum, slopes[1])
-    outside = (low - secant).map(jnp.maximum, secant - high)
-    size = abs(low) + abs(high) + abs(root - start)
-    keeps_sign = (
-        start.map(lambda a, b, tiny: (a * b >= 0) | (abs(a - b) <= tiny), root, slack)
-    ).all()
-    rounding = 64 * _eps(start)
-    share = jnp.where(keeps_sign, 0.05, rounding).astype(root.dtype)
-    still = (abs(root - start) <= slack).all()
-    allowed = size * share + (abs(start) + abs(root)) * rounding + rounding * size.max()
+    first, last, between = slopes
+    secant, move = residuals[1] - residuals[0], abs(root - start)
+    outside = (first.map(jnp.minimum, last) - secant).map(
+        jnp.maximum, secant - first.map(jnp.maximum, last)
+    )
+    size = abs(first) + abs(last) + move
     # What is left of the residual at the root shows how much cancellation blurs a stiff field.
-    return still | (outside <= allowed + 8 * abs(residuals[1]).max()).all()
+    blur = (abs(start) + abs(root) + size.max()) * (64 * _eps(start)) + 8 * abs(residuals[1]).max()
+    agrees = (outside <= size * 0.05 + blur).all() & (abs(between - secant) <= size + blur).all()
+    return agrees | (move <= slack).all()
+
+
+def _zero_or_middle(start: Array, end: Array) -> Array:
+    """Where to look for a pole. That of y / (K + y) is too narrow to show but close to zero."""
+    return jnp.where(jnp.sign(start) * jnp.sign(end) < 0, 0, (start + end) / 2)
 
 
 def _rounding_floor(size: Vector) -> Vector:

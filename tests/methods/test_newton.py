@@ -155,6 +155,16 @@ def test_a_dead_member_changes_no_other_and_costs_no_iterations():
     assert 0 < work_with_dead <= work
 
 
+def test_many_components_may_change_sign_in_one_step():
+    def allen_cahn(t, u, args):
+        return 100 * (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)) + u - u**3
+
+    start = np.random.default_rng(0).uniform(-1, 1, 150)
+    end = step(allen_cahn, start, 0.05)
+    assert np.sum(end * start < 0) > 30
+    np.testing.assert_allclose(end - 0.05 * allen_cahn(0, end, None), start, atol=1e-10)
+
+
 def heat(t, u, diffusion):
     padded = jnp.pad(u, 1)
     return diffusion * (padded[2:] - 2 * u + padded[:-2]) * (len(u) + 1) ** 2
