@@ -13,7 +13,7 @@ from ..state import Structure
 from ..status import Status
 
 # A step whose estimated error is this share of a component's size is not in the range where
-# such estimates hold. `docs/choosing.md` has the evidence.
+# such estimates hold.
 COARSE = 0.1
 # Noise within this many roundings of the state is mostly rounded away.
 FAINT = 8
