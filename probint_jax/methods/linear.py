@@ -42,7 +42,7 @@ class Matrix(Protocol):
 def linearised(
     maps: Sequence[Linear], weights: Weights, like: Vector, *, krylov: bool, tolerant: bool
 ) -> Matrix:
-    """M for the linear maps J_j. If `tolerant`, entries that are not finite count as zero."""
+    """M for the linear maps J_j. If `tolerant`, a formed matrix's non-finite entries are 0."""
     if krylov:  # Its solvers transpose the maps, which a mask would make nonlinear.
         return _Krylov(maps, weights, like, tolerant)
     if tolerant:
