@@ -32,7 +32,9 @@ class Scheme(eqx.Module):
             inside = lax.stop_gradient(jnp.clip(t, step.earliest, step.latest))
             return inside + (t - lax.stop_gradient(t))
 
-        return System(self.field, args, self.structure, clock)
+        # Newton must see where the field ends, or it could settle on a mirrored root.
+        mirrors = self.positive and not self.method.is_implicit
+        return System(self.field, args, self.structure, clock, mirrors)
 
     def advance(
         self, args: PyTree, step: Step, y: Vector, z: Any, offset: Any = None, bridge: Any = None

@@ -1,6 +1,6 @@
 """What `jit` and custom derivative rules need in order to cope with any user function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -35,6 +35,14 @@ def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., An
     return pure, constants
 
 
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, with those inside loops and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
 def sparse_jvp(function: Callable[[PyTree], Any], primals: PyTree, tangents: PyTree) -> Any:
     """The tangent of `function`, for tangents that may be symbolic zeros."""
     return jax.jvp(*moved_only(function, primals, tangents))[1]
@@ -50,16 +58,22 @@ def moved_only(
     leaves = jax.tree.leaves(primals)
     treedef: Any = jax.tree.structure(primals)
     directions = treedef.flatten_up_to(tangents)
-    moved = [i for i, direction in enumerate(directions) if _is_moved(direction)]
-
-    def of_moved(*values: Any) -> Any:
-        replaced = dict(zip(moved, values, strict=True))
-        return function(treedef.unflatten([replaced.get(i, x) for i, x in enumerate(leaves)]))
-
+    moved = [i for i, direction in enumerate(directions) if is_moved(direction)]
+    of_moved = of_some(lambda x: function(treedef.unflatten(x)), leaves, moved)
     return of_moved, [leaves[i] for i in moved], [directions[i] for i in moved]
 
 
-def _is_moved(tangent: Any) -> bool:
+def of_some(function: Callable[..., Any], inputs: Sequence[Any], chosen: list[int]) -> Any:
+    """`function(inputs)`, as a function of the entries at the `chosen` positions alone."""
+
+    def partial(*values: Any) -> Any:
+        replaced = dict(zip(chosen, values, strict=True))
+        return function([replaced.get(i, x) for i, x in enumerate(inputs)])
+
+    return partial
+
+
+def is_moved(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero | ad.Zero) and tangent.dtype != jax.dtypes.float0
 
 

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .lowering import across_lanes, along_members, computed_once
+from .lowering import across_lanes, along_members
+from .staging import equations_in
 from .state import Structure
 from .vector import Vector
 
@@ -26,6 +28,8 @@ _REMEDIES: dict[Any, str] = {
         "do. Use `jax.numpy` functions, and keep sizes out of `args`, in a closure."
     ),
 }
+# The operations that have no value below zero.
+_ONE_SIDED = frozenset({"sqrt", "rsqrt", "log", "pow"})
 
 
 def call_user(function: Callable[..., Any], name: str, **arguments: Any) -> Any:
@@ -63,17 +67,23 @@ class System:
     Attributes:
         clock: Maps a method's stage time to the time that the field sees. It keeps the field
             inside the span and on one side of every jump.
+        mirrors: Whether a negative stage is reflected if the field has no value there.
     """
 
     function: Callable[..., PyTree]
     args: PyTree
     structure: Structure
     clock: Callable[[Array], Array]
+    mirrors: bool
 
     def field(self, t: Array, state: PyTree, args: PyTree) -> PyTree:
         """The field on states in the user's form."""
-        value = call_user(self.function, "field", t=self.clock(t), y=state, args=args)
-        return self.structure.conform(value, "The value of `field(t, y, args)`")
+
+        def at(state: PyTree) -> PyTree:
+            value = call_user(self.function, "field", t=self.clock(t), y=state, args=args)
+            return self.structure.conform(value, "The value of `field(t, y, args)`")
+
+        return at(_inside_domain(at, state) if self.mirrors else state)
 
     def rate(self, t: Array, y: Vector) -> Vector:
         """The field on vectors."""
@@ -83,8 +93,17 @@ class System:
 
         if y.lanes:
             parts = across_lanes(lambda *x: Vector.of(flat(Vector(x).array)).parts, y.parts)
-            return computed_once(Vector(tuple(parts)))
+            return Vector(tuple(parts))
         return Vector.of(along_members(flat, y.array))
 
     def state(self, y: Vector) -> PyTree:
         return self.structure.unflatten(y.array)
+
+
+def _inside_domain(field: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
+    """`state`, reflected only if it must be, since reflecting a stage can lower the order."""
+    operations = {x.primitive.name for x in equations_in(jax.make_jaxpr(field)(state).jaxpr)}
+    if not operations & _ONE_SIDED:
+        return state
+    is_undefined = sum(jnp.isnan(x).sum() for x in jax.tree.leaves(field(state))) > 0
+    return jax.tree.map(lambda x: jnp.where(is_undefined & (x < 0), -x, x), state)

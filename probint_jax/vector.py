@@ -50,6 +50,10 @@ class Vector:
     def dtype(self) -> Any:
         return self.parts[0].dtype
 
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
     def map(self, function: Callable[..., Array], *others: Any) -> "Vector":
         """Apply an elementwise function. `others` are vectors or scalars."""
         count = len(self.parts)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Complex64, Float, Int, UInt32
 
 from ..bits import normal_pair, threefry
+from ..lowering import row_of
 from ..scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
@@ -66,9 +67,7 @@ class CounterDraws(Draws):
         pairs = self._pairs(_STEPS, ids, count, first + jnp.arange(len(counters) // 2 + 1))
 
         def of_step(counter: Array) -> Array:
-            row = lax.dynamic_index_in_dim(
-                pairs, (counter >> 1) - first, keepdims=False, allow_negative_indices=False
-            )
+            row = row_of(pairs, (counter >> 1) - first)
             return lax.select(counter & 1 == 0, row.real, row.imag)
 
         return of_step
@@ -104,7 +103,7 @@ class GivenDraws(Draws):
 
     def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
         rows = jnp.take(self.for_steps, counters[0] + jnp.arange(len(counters)), 0, mode="clip")
-        return lambda counter: lax.dynamic_index_in_dim(rows, counter - counters[0]).T
+        return lambda counter: row_of(rows, counter - counters[0])[:, None]
 
     def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
-        return lax.dynamic_index_in_dim(self.for_bridges, slot).T
+        return row_of(self.for_bridges, slot)[:, None]

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from ..checks import is_traced
 from ..engine import Job, dose_table, draw_counts, start_of
-from ..lowering import as_kernel, computed_once
+from ..lowering import as_kernel, computed_once, row_of
 from ..mesh import Step
 from ..vector import Vector, select
 from .measurement import NormalForm
@@ -88,7 +88,9 @@ class _Model:
             y, memory, z, remembered = self._unpacked(x)
             y = self.job.scheme.advance(self.job.args, self._step(point), y, z).y
             counters = self.job.mesh.counters
-            memory = select(_at(counters, point + 1) > _at(counters, point), remembered, memory)
+            memory = select(
+                row_of(counters, point + 1) > row_of(counters, point), remembered, memory
+            )
             return jnp.concatenate([v.array for v in (self._dosed(y, point + 1), *memory)])
 
         mean, slopes = _with_jacobian(advance, belief.mean)
@@ -104,7 +106,7 @@ class _Model:
             return form.residual, form
 
         slopes, form = jax.jacfwd(residual, has_aux=True)(belief.mean)
-        present = _at(self.present, row)
+        present = row_of(self.present, row)
         slopes = jnp.where(present[:, None], slopes, 0)
         form = select(present, form, NormalForm._make((0, 1, 0)))
         columns = slopes, form, present
@@ -117,7 +119,7 @@ class _Model:
         if job.saves.offsets is None:
             return x[:size]
         y, _, z, _ = self._unpacked(x)
-        step, offset = self._step(_at(job.saves.points, row)), _at(job.saves.offsets, row)
+        step, offset = self._step(row_of(job.saves.points, row)), row_of(job.saves.offsets, row)
         bridge = x[-bridges:].reshape(-1, size) if bridges else None
         return job.scheme.advance(job.args, step, y, z, offset, bridge).y.array
 
@@ -130,7 +132,7 @@ class _Model:
         return Vector.of(x[:size]), memory, *scheme.noise.variate(memory, normals)
 
     def _step(self, point: Array) -> Step:
-        return Step(*(_at(x, point) if np.ndim(x) else x for x in self.job.mesh.steps))
+        return Step(*(row_of(x, point) if np.ndim(x) else x for x in self.job.mesh.steps))
 
     def _dosed(self, y: Vector, point: Any) -> Vector:
         if not self.job.doses:
@@ -162,7 +164,3 @@ def _product(left: Array, right: Array) -> Array:
     if len(right) > _SMALL:
         return jnp.matmul(left, right, precision="highest")
     return computed_once((left[:, :, None] * right[None]).sum(axis=1))
-
-
-def _at(values: Any, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)

@@ -3,6 +3,16 @@
 from .calls import sealed
 from .kernel import as_kernel
 from .lanes import across_lanes
-from .layout import along_members, computed_once
+from .layout import along_members, computed_once, row_of
+from .loops import only_if, repeat_while
 
-__all__ = ["across_lanes", "along_members", "as_kernel", "computed_once", "sealed"]
+__all__ = [
+    "across_lanes",
+    "along_members",
+    "as_kernel",
+    "computed_once",
+    "only_if",
+    "repeat_while",
+    "row_of",
+    "sealed",
+]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.interpreters import ad, mlir
 
-from ..staging import is_inexact
+from ..staging import equations_in, is_inexact, is_moved, of_some
 from .calls import call, call_primitive, evaluate
 
 # Loops over more numbers than this run faster as XLA's usual vectorised operations.
@@ -49,12 +49,11 @@ def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
     if name in ("reduce_sum", "reduce_max", "reduce_min"):
         return equation.invars[0].aval.size <= LARGEST_REDUCED
-    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return name in _SUPPORTED and all(map(_is_supported, inner))
+    return name in _SUPPORTED
 
 
 def _on_cpu(*inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
-    if not all(map(_is_supported, jaxpr.eqns)):
+    if not all(map(_is_supported, equations_in(jaxpr))):
         return evaluate(*inputs, jaxpr=jaxpr)
 
     # A kernel with an unused input aborts JAX 0.10. So it returns them all, and the barrier
@@ -66,19 +65,18 @@ def _on_cpu(*inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
     return kernel(*jax.lax.optimization_barrier(inputs))[0]
 
 
-def _with_some(jaxpr: core.Jaxpr, inputs: Sequence[Any], chosen: list[int], *values: Any) -> Any:
-    """The inexact outputs and all outputs, with `values` for the `chosen` inputs."""
-    replaced = dict(zip(chosen, values, strict=True))
-    outputs = evaluate(*(replaced.get(i, x) for i, x in enumerate(inputs)), jaxpr=jaxpr)
+def _outputs(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> Any:
+    """The inexact outputs, and all of them."""
+    outputs = evaluate(*inputs, jaxpr=jaxpr)
     return [x for x in outputs if is_inexact(x)], outputs
 
 
 def _jvp(primals: Any, tangents: Any, *, jaxpr: core.Jaxpr, width: int) -> tuple[Any, Any]:
     # The linear part is a kernel of its own, so that reverse mode can transpose it.
-    moved = [i for i, x in enumerate(primals) if is_inexact(x) and type(tangents[i]) is not ad.Zero]
+    moved = [i for i, tangent in enumerate(tangents) if is_moved(tangent)]
 
     def forward(*primals: Any) -> Any:
-        function = functools.partial(_with_some, jaxpr, primals, moved)
+        function = of_some(functools.partial(_outputs, jaxpr), primals, moved)
         return jax.linearize(function, *(primals[i] for i in moved), has_aux=True)[1:]
 
     linear, outputs = as_kernel(forward, *primals, width=width)
@@ -94,7 +92,8 @@ def _transpose(cotangents: Any, *inputs: Any, jaxpr: Any, width: int) -> list[An
     shapes = [jax.ShapeDtypeStruct(inputs[i].aval.shape, inputs[i].aval.dtype) for i in linear]
 
     def backward(known: list[Any], cotangents: list[Any]) -> Any:
-        return jax.linear_transpose(lambda *x: _with_some(jaxpr, known, linear, *x)[0], *shapes)(
+        function = of_some(lambda x: _outputs(jaxpr, x)[0], known, linear)
+        return jax.linear_transpose(function, *shapes)(
             [
                 jnp.zeros(y.aval.shape, y.aval.dtype) if x is None else x
                 for x, y in zip(cotangents, jaxpr.outvars, strict=True)

@@ -35,6 +35,11 @@ def computed_once(tree: PyTree) -> PyTree:
     return jax.tree.map(_pin.bind, tree)
 
 
+def row_of(table: Any, index: Any) -> Array:
+    """`table[index]` for an index that is not negative, as a slice, which XLA fuses."""
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
 def _with_rolls(jaxpr: core.Jaxpr) -> core.Jaxpr:
     slices = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive is lax.slice_p}
     return jaxpr.replace(eqns=[_rewritten(equation, slices) for equation in jaxpr.eqns])

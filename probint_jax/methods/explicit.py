@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from ..lowering import computed_once
 from ..system import System
 from ..vector import Vector, weighted_sum
 from .base import Flow, Method
@@ -27,9 +28,9 @@ class _Explicit(Method):
         return self.tableau.order
 
     def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:
-        slopes = [system.rate(t, y)]
+        slopes = [computed_once(system.rate(t, y))]
         for row, share in zip(self.tableau.a[1:], self.tableau.c[1:], strict=True):
-            slopes.append(system.rate(t + share * dt, _moved(y, dt, row, slopes)))
+            slopes.append(computed_once(system.rate(t + share * dt, _moved(y, dt, row, slopes))))
         return Flow(_moved(y, dt, self.tableau.b, slopes))
 
 

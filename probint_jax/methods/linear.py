@@ -16,6 +16,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import bicgstab, gmres
 from jaxtyping import Array, Bool, Float
 
+from ..lowering import computed_once, repeat_while
 from ..vector import Vector, weighted_sum
 
 Stages = tuple[Vector, ...]
@@ -43,16 +44,10 @@ def linearised(
     maps: Sequence[Linear], weights: Weights, like: Vector, *, krylov: bool, tolerant: bool
 ) -> Matrix:
     """M for the linear maps J_j. If `tolerant`, a formed matrix's non-finite entries are 0."""
-    if krylov:  # Its solvers transpose the maps, which a mask would make nonlinear.
+    if krylov:
         return _Krylov(maps, weights, like, tolerant)
-    if tolerant:
-        maps = [lambda v, f=f: f(v).map(_finite_or_zero) for f in maps]  # type: ignore[misc]
     unrolled = like.lanes and len(maps) * len(like.parts) <= MOST_UNROLLED
-    return (_Unrolled if unrolled else _Dense)(maps, weights, like)
-
-
-def _finite_or_zero(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
+    return (_Unrolled if unrolled else _Dense)(maps, weights, like, tolerant)
 
 
 def _real_eigenvalue(weights: Weights) -> float:
@@ -62,11 +57,14 @@ def _real_eigenvalue(weights: Weights) -> float:
 
 
 class _Operator:
-    def __init__(self, maps: Sequence[Linear], weights: Weights, like: Vector) -> None:
-        self.maps, self.weights, self.like = maps, weights, like
+    def __init__(self, maps: Sequence[Linear], weights: Weights, like: Vector, masks: bool) -> None:
+        self.maps, self.weights, self.like, self.masks = maps, weights, like, masks
+
+    def _masked(self, image: Vector) -> Vector:
+        return image.map(lambda x: jnp.where(jnp.isfinite(x), x, 0)) if self.masks else image
 
     def times(self, vector: Stages) -> Stages:
-        images = [apply(stage) for apply, stage in zip(self.maps, vector, strict=True)]
+        images = [self._masked(f(stage)) for f, stage in zip(self.maps, vector, strict=True)]
         pairs = zip(vector, self.weights, strict=True)
         return tuple(stage - weighted_sum(row, images) for stage, row in pairs)
 
@@ -80,10 +78,17 @@ class _Operator:
 class _Unrolled(_Operator):
     """Every entry is a scalar, so that elimination vectorises across the members."""
 
-    def __init__(self, maps: Sequence[Linear], weights: Weights, like: Vector) -> None:
-        super().__init__(maps, weights, like)
-        units = [Vector(tuple(unit)) for unit in np.eye(len(like.parts), dtype=like.dtype)]
-        self.columns = [[apply(unit).parts for unit in units] for apply in maps]
+    def _columns(self, apply: Linear) -> list[tuple[Array, ...]]:
+        """Each as a derivative, since XLA would multiply out the zeros of a unit vector."""
+        zero, indices = np.zeros((), self.like.dtype), range(len(self.like.parts))
+
+        def along(index: int, x: Any) -> Vector:
+            parts: list[Any] = [x if i == index else zero for i in indices]
+            return apply(Vector(tuple(parts)))
+
+        point = (zero,), (np.ones_like(zero),)
+        columns = (jax.jvp(functools.partial(along, i), *point)[1] for i in indices)
+        return [self._masked(column).parts for column in columns]
 
     def _rows(self, weights: Weights, columns: list[list[Any]]) -> list[list[Array]]:
         size = len(self.like.parts)
@@ -95,12 +100,13 @@ class _Unrolled(_Operator):
 
     def solve(self, right: Stages) -> Stages:
         values = [part for stage in right for part in stage.parts]
-        solution = _eliminate(self._rows(self.weights, self.columns), values)
+        columns = computed_once(list(map(self._columns, self.maps)))
+        solution = _eliminate(self._rows(self.weights, columns), values)
         size = len(self.like.parts)
         return tuple(Vector(tuple(solution[i : i + size])) for i in range(0, len(solution), size))
 
     def is_regular(self, needed: Array) -> Array:
-        rows = self._rows(((_real_eigenvalue(self.weights),),), self.columns[-1:])
+        rows = self._rows(((_real_eigenvalue(self.weights),),), [self._columns(self.maps[-1])])
         signs = [row[index] for index, row in enumerate(rows)] + _pivots(rows)
         plain = functools.reduce(operator.and_, [value > 0 for value in signs])
         if len(rows) == 1:
@@ -144,13 +150,14 @@ def _pivots(rows: list[list[Array]]) -> list[Array]:
 class _Dense(_Operator):
     """One matrix a member, for LAPACK or its GPU counterpart."""
 
-    def __init__(self, maps: Sequence[Linear], weights: Weights, like: Vector) -> None:
-        super().__init__(maps, weights, like)
+    def __init__(self, maps: Sequence[Linear], weights: Weights, like: Vector, masks: bool) -> None:
+        super().__init__(maps, weights, like, masks)
         self.identity = jnp.eye(len(like.array), dtype=like.dtype)
-        self.blocks = [
-            jax.vmap(lambda unit, f=f: f(Vector.of(unit)).array, out_axes=1)(self.identity)
-            for f in maps
-        ]
+        self.blocks = list(map(self._block, maps))
+
+    def _block(self, apply: Linear) -> Array:
+        columns = jax.vmap(lambda unit: self._masked(apply(Vector.of(unit))).array, out_axes=1)
+        return columns(self.identity)
 
     def solve(self, right: Stages) -> Stages:
         scaled = [list(map(operator.mul, row, self.blocks)) for row in self.weights]
@@ -198,7 +205,7 @@ def _is_stable(matrix: Float[Array, "n n"], needed: Array) -> Array:
         return count + 1, change, norm(identity + change)
 
     start = (jnp.int32(0), matrix, jnp.ones((), matrix.dtype))
-    return lax.while_loop(undecided, square, start)[2] < 0.5
+    return repeat_while(undecided, square, start)[2] < 0.5
 
 
 class _Krylov(_Operator):
@@ -207,9 +214,10 @@ class _Krylov(_Operator):
     def __init__(
         self, maps: Sequence[Linear], weights: Weights, like: Vector, tolerant: bool
     ) -> None:
-        super().__init__(maps, weights, like)
+        # Its solvers transpose the maps, which a mask would make nonlinear.
+        super().__init__(maps, weights, like, masks=False)
         # Newton corrects a rough solve in its next iteration. Nothing corrects a derivative.
-        self.tolerance = float(jnp.finfo(like.dtype).eps) ** (0.4 if tolerant else 0.7)
+        self.tolerance = like.eps ** (0.4 if tolerant else 0.7)
 
     def solve(self, right: Stages) -> Stages:
         def apply(flat: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Newton's method for the stages Z of an implicit step, Z = y + A · rate(Z).
+"""Newton's method for the stages Z of an implicit step from y.
 
 The root that is meant is the one that grows continuously out of Z = y as the step grows from
 zero. A small residual does not identify it, so the solver follows that branch in legs, each a
@@ -6,25 +6,22 @@ share of the step. An easy step takes one leg. A leg counts only if it shows no 
 jumped to another branch; otherwise it is tried again, shorter.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from ..checks import real_number, whole_number
-from ..lowering import computed_once
-from ..vector import Vector, select, weighted_sum
-from .linear import Matrix, Stages, Weights, linearised
+from ..lowering import computed_once, repeat_while
+from ..vector import Vector, select
+from .continuity import Leg, continues_branch
+from .equations import Equations, joined, minus
+from .linear import Stages
 
 MOST_DENSE = 1000
 MOST_LEGS = 400
-
-_Ends = tuple[Vector, Vector]
 
 
 class Newton(eqx.Module):
@@ -60,30 +57,6 @@ class Newton(eqx.Module):
         return unknowns > MOST_DENSE if self.krylov is None else self.krylov
 
 
-@dataclass(frozen=True)
-class Equations:
-    """The stage equations. `rates[j]` is the step times the field at stage j's time."""
-
-    rates: tuple[Callable[[Vector], Vector], ...]
-    weights: Weights
-    start: Vector
-    krylov: bool
-
-    def residual(self, stages: Stages, values: Stages | None = None) -> Stages:
-        values = values or tuple(f(z) for f, z in zip(self.rates, stages, strict=True))
-        pairs = zip(stages, self.weights, strict=True)
-        return tuple(z - self.start - weighted_sum(row, values) for z, row in pairs)
-
-    def linearise(self, stages: Stages, tolerant: bool = True) -> tuple[Stages, Matrix]:
-        values, maps = zip(*map(jax.linearize, self.rates, stages), strict=True)
-        matrix = linearised(maps, self.weights, stages[-1], krylov=self.krylov, tolerant=tolerant)
-        return self.residual(stages, values), matrix
-
-    def shortened(self, share: Array) -> "Equations":
-        rates = tuple(lambda z, f=f: f(z) * share for f in self.rates)
-        return Equations(rates, self.weights, self.start, self.krylov)
-
-
 class _Branch(NamedTuple):
     stages: Stages
     share: Array  # of the step, for which `stages` is the root
@@ -93,22 +66,22 @@ class _Branch(NamedTuple):
 
 def follow_branch(equations: Equations, newton: Newton) -> tuple[Stages, Array]:
     """The stages, which are NaN on failure, and whether the cause is the lack of a root."""
-    dtype = equations.start.dtype
+    dtype, eps = equations.start.dtype, equations.start.eps
     start = (equations.start,) * len(equations.rates)
     # A member that is already NaN must not hold up the others in its tile.
-    viable = _joined(equations.residual(start)).is_finite()
+    viable = joined(equations.residual(start)).is_finite()
 
     def leg(branch: _Branch) -> _Branch:
         target = jnp.minimum(branch.share + branch.stride, 1)
         root, accepted = _leg(equations.shortened(target), branch.stages, newton, branch.stride > 0)
         share = jnp.where(accepted, target, branch.share)
         stride = (target - branch.share) * jnp.where(accepted, 2, 0.25).astype(dtype)
-        going = (share < 1) & (branch.legs < MOST_LEGS) & (stride > 4 * _eps(root) * share)
+        going = (share < 1) & (branch.legs < MOST_LEGS) & (stride > 4 * eps * share)
         stages = select(accepted, root, branch.stages)
         return _Branch(stages, share, jnp.where(going, stride, 0), branch.legs + 1)
 
     first = _Branch(start, jnp.zeros((), dtype), viable.astype(dtype), jnp.int32(0))
-    end = lax.while_loop(lambda branch: branch.stride > 0, leg, first)
+    end = repeat_while(lambda branch: branch.stride > 0, leg, first)
     found = end.share == 1
     return jax.tree.map(lambda z: jnp.where(found, z, jnp.nan), end.stages), viable & ~found
 
@@ -125,18 +98,22 @@ def _leg(
 ) -> tuple[Stages, Array]:
     """Plain Newton from `start`, and whether its root continues the branch."""
     dtype = equations.start.dtype
-    rtol = jnp.maximum(jnp.asarray(newton.rtol, dtype), 16 * _eps(start))
+    rtol = jnp.maximum(jnp.asarray(newton.rtol, dtype), 16 * equations.start.eps)
     atol = jnp.asarray(newton.atol, dtype) + jnp.finfo(dtype).tiny
+    # That of the residual. Where a branch passes through zero, it exceeds any relative tolerance.
+    rounding = abs(joined((equations.start,) * len(start))) * (4 * equations.start.eps)
 
     def iterate(state: _Iterate) -> _Iterate:
         residual, matrix = equations.linearise(state.stages)
         correction = computed_once(matrix.solve(residual))
-        stages = tuple(z - step for z, step in zip(state.stages, correction, strict=True))
-        size, change = abs(_joined(stages)), abs(_joined(correction))
+        stages = minus(state.stages, correction)
+        size, change = abs(joined(stages)), abs(joined(correction))
         error = (change / (size * rtol + atol)).max()
         stalled = (state.iterations >= 2) & (error > 0.5 * state.error)
         at_floor = stalled & (change <= size * rtol + _rounding_floor(size) + atol).all()
-        first = select(state.iterations == 0, stages, state.first)
+        at_floor |= (abs(joined(residual)) <= rounding).all()
+        # Taken one iteration late, it is a copy, where XLA would repeat the solve for it.
+        first = select(state.iterations == 1, state.stages, state.first)
         return _Iterate(stages, first, jnp.where(at_floor, 0, error), state.iterations + 1)
 
     def unfinished(state: _Iterate) -> Array:
@@ -144,69 +121,19 @@ def _leg(
             state.iterations < jnp.asarray(newton.max_iterations, jnp.int32)
         )
 
-    residual, matrix = equations.linearise(start)
+    residual = equations.residual(start)
     # At an equilibrium the branch is constant, however unstable or singular the field is there.
-    resting = (abs(_joined(residual)) <= 0).all()
+    resting = (abs(joined(residual)) <= 0).all()
     error = jnp.where(needed & ~resting, jnp.inf, 0).astype(dtype)
-    end = lax.while_loop(unfinished, iterate, _Iterate(start, start, error, jnp.int32(0)))
+    end = repeat_while(unfinished, iterate, _Iterate(start, start, error, jnp.int32(0)))
 
-    root = _joined(end.stages)
-    slack = abs(root) * rtol + _rounding_floor(abs(root)) + atol
-    final_residual, final_matrix = equations.linearise(end.stages)
-    move = tuple(new - old for new, old in zip(end.stages, start, strict=True))
-    residuals = _joined(residual), _joined(final_residual)
-    _, middle_matrix = equations.linearise(jax.tree.map(_zero_or_middle, start, end.stages))
-    slopes = tuple(_joined(x.times(move)) for x in (matrix, final_matrix, middle_matrix))
-    plausible = (
-        (end.error <= 1)
-        & _landed_near(_joined(start), _joined(end.first), root, slack)
-        & _is_smooth_between(_joined(start), root, residuals, slopes, slack)
-    )
-    regular = final_matrix.is_regular(needed & plausible & ~resting)
-    return end.stages, resting | (plausible & regular)
-
-
-def _landed_near(start: Vector, first: Vector, root: Vector, slack: Vector) -> Array:
-    """Whether the first iteration, the tangent to the branch, pointed at this root."""
-    move = abs(root - start)
-    # A component that starts at zero may be of second order, and so unseen by the tangent.
-    emerging = (abs(start) <= move * 1e-3).map(lambda is_new: jnp.where(is_new, move.max(), 0))
-    return (abs(first - root) <= move * 0.5 + abs(start) * 0.05 + emerging * 0.01 + slack).all()
-
-
-def _is_smooth_between(
-    start: Vector, root: Vector, residuals: _Ends, slopes: tuple[Vector, ...], slack: Vector
-) -> Array:
-    """Whether the residual's secant agrees with its slopes at both ends of the leg, and between.
-
-    It does for a short leg of a smooth field, but not across a pole.
-    """
-    first, last, between = slopes
-    secant, move = residuals[1] - residuals[0], abs(root - start)
-    outside = (first.map(jnp.minimum, last) - secant).map(
-        jnp.maximum, secant - first.map(jnp.maximum, last)
-    )
-    size = abs(first) + abs(last) + move
-    # What is left of the residual at the root shows how much cancellation blurs a stiff field.
-    blur = (abs(start) + abs(root) + size.max()) * (64 * _eps(start)) + 8 * abs(residuals[1]).max()
-    agrees = (outside <= size * 0.05 + blur).all() & (abs(between - secant) <= size + blur).all()
-    return agrees | (move <= slack).all()
-
-
-def _zero_or_middle(start: Array, end: Array) -> Array:
-    """Where to look for a pole. That of y / (K + y) is too narrow to show but close to zero."""
-    return jnp.where(jnp.sign(start) * jnp.sign(end) < 0, 0, (start + end) / 2)
+    size = abs(joined(end.stages))
+    slack = size * rtol + atol + _rounding_floor(size) + rounding * 16
+    leg = Leg(start, select(end.iterations == 1, end.stages, end.first), end.stages, slack)
+    converged = needed & ~resting & (end.error <= 1)
+    return end.stages, resting | continues_branch(equations, leg, residual, converged)
 
 
 def _rounding_floor(size: Vector) -> Vector:
     """The corrections that rounding alone can cause, through cancellation in the field."""
-    eps = _eps(size)
-    return size * eps**0.5 + 64 * eps * size.max()
-
-
-def _joined(stages: Stages) -> Vector:
-    return Vector(tuple(part for stage in stages for part in stage.parts))
-
-
-def _eps(tree: Any) -> float:
-    return float(jnp.finfo(jax.tree.leaves(tree)[0].dtype).eps)
+    return size * size.eps**0.5 + 64 * size.eps * size.max()

@@ -11,8 +11,9 @@ from jaxtyping import Array
 from ..lowering import sealed
 from ..staging import hoist, sparse_jvp
 from ..vector import Vector
+from .equations import Equations
 from .linear import Stages, Weights
-from .newton import Equations, Newton, follow_branch
+from .newton import Newton, follow_branch
 
 
 def solve_stages(

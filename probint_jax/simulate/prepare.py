@@ -1,13 +1,10 @@
 """From a user's arguments to a job for the engine."""
 
-from collections.abc import Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from ..bits import key_words
 from ..checks import MAX_MEMBERS, instance, whole_number
@@ -18,7 +15,7 @@ from ..noise import Randomisation
 from ..problem import Problem, member_count, structure_of
 from ..saves import locate_saves
 from ..scheme import Scheme
-from ..state import NUMBERS
+from .arguments import hashable, traceable_args
 
 DEFAULT_MEMBERS = 100
 
@@ -29,7 +26,7 @@ def _scheme_of(problem: Problem, method: Method, noise: Randomisation | None) ->
     if noise is not None:
         instance(noise, Randomisation, "noise", "`LocalError()`, or None")
     return Scheme(
-        _hashable(problem.field), method, noise, structure_of(problem.y0), problem.positive
+        hashable(problem.field), method, noise, structure_of(problem.y0), problem.positive
     )
 
 
@@ -52,53 +49,10 @@ def prepare(
     built = build_mesh(problem, dt, mesh, scheme.structure.dtype)
     doses = [scheme.structure.conform(dose.amount, "A dose") for dose in problem.doses]
     start, doses = jax.tree.map(lambda x: _floating(x, scheme.structure.dtype), (problem.y0, doses))
-    (start, args), rows = split_rows((start, _traceable_args(problem.args)))
+    args = traceable_args(problem.args, scheme.field, scheme.structure)
+    (start, args), rows = split_rows((start, args))
     job = Job(scheme, start, args, tuple(doses), built, locate_saves(built, save_at), draws)
     return job, Members(size, first, rows)
-
-
-def _traceable_args(args: PyTree) -> PyTree:
-    """`args` with its integers as arrays, so that a new value needs no new compilation."""
-
-    def convert(leaf: Any) -> Any:
-        if type(leaf) is int:
-            # Python's integers never overflow, so a large one is safer as a float.
-            small = abs(leaf) ** 3 <= jnp.iinfo(jnp.result_type(int)).max
-            return jnp.asarray(leaf) if small else float(leaf)
-        for inner in jax.tree.leaves(leaf):
-            _check_immutable(inner)
-        return jax.tree.map(_hashable, leaf)
-
-    return jax.tree.map(convert, args, is_leaf=lambda node: isinstance(node, eqx.Module))
-
-
-def _check_immutable(leaf: Any) -> None:
-    """A compiled run would not notice a change inside an object that JAX cannot see into."""
-    if isinstance(leaf, NUMBERS):
-        opaque = np.result_type(leaf).kind in "OSUmM" if isinstance(leaf, np.ndarray) else False
-    else:
-        by_identity = type(leaf).__hash__ is object.__hash__ and hasattr(leaf, "__dict__")
-        opaque = not callable(leaf) and (by_identity or not isinstance(leaf, Hashable))
-    if opaque:
-        raise TypeError(
-            f"`args` holds a {type(leaf).__name__}, whose numbers JAX cannot see. Use numeric "
-            "arrays, in a tuple, dict, NamedTuple or Equinox module."
-        )
-
-
-class _ByIdentity:
-    """Lets a callable without a hash, such as a plain dataclass, be part of a compiled run."""
-
-    def __init__(self, function: Any) -> None:
-        self.__wrapped__ = function
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(*arguments, **keywords)
-
-
-def _hashable(leaf: Any) -> Any:
-    # Each wrapper is new, so an object that may have changed is always compiled again.
-    return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
 
 
 def _floating(leaf: Any, dtype: np.dtype) -> Any:

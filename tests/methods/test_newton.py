@@ -38,6 +38,23 @@ def test_roots_that_plain_newton_misses(weights, y0, root):
     assert step(family, y0, 1.0, np.array(weights, float)) == approx(root, rel=5e-6)
 
 
+DECEPTIVE = {
+    # The field, y0, and an interval that holds the continuous root and no other.
+    "a Hill term's dip at zero": (lambda y: -10 * y**2 / (1e-4 + y**2), 1, (0, 1)),
+    "a pole away from zero": (lambda y: -10 * (y - 5) / (y - 4.99), 6, (5, 6)),
+    "beside an unstable point": (lambda y: 50 * (y - y**3), -1e-6, (-1, -0.5)),
+    "a periodic field": (lambda y: -20 * jnp.sin(y), 3, (0, 1)),
+    "through a kink at zero": (lambda y: -50 * jnp.maximum(y, 0) - 2, 1, (-2, 0)),
+}
+
+
+@pytest.mark.parametrize("name", DECEPTIVE)
+def test_fields_whose_other_roots_look_convincing(name):
+    rate, y0, interval = DECEPTIVE[name]
+    expected = optimize.brentq(lambda y: y - y0 - rate(y), *interval, xtol=1e-14)
+    assert step(lambda t, y, _: rate(y), y0, 1.0) == approx(expected, rel=1e-7)
+
+
 MAGNITUDES = st.floats(-3, 5).map(lambda x: 10**x)
 
 

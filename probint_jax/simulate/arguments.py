@@ -1,0 +1,103 @@
+"""A user's `args`, in the form in which a compiled run takes them."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..problem import is_per_member, map_per_member
+from ..staging import Packed
+from ..state import NUMBERS, Structure
+
+
+def traceable_args(args: PyTree, field: Callable[..., Any], structure: Structure) -> PyTree:
+    """`args` with each integer as a float, unless the field needs it whole, as for an index.
+
+    JAX's integers overflow in silence, and make nonsense of `10 ** -n`. As floats they also share
+    one compilation with other numbers. The inside of an Equinox module stays as it is.
+    """
+    leaves, treedef = jax.tree.flatten(args, is_leaf=_is_module)
+    leaves = list(map(_checked, leaves))
+    integers = [i for i, leaf in enumerate(leaves) if _is_integer(leaf)]
+
+    def with_floats(chosen: list[int]) -> PyTree:
+        convert = functools.partial(_converted, structure.dtype)
+        return jax.tree.unflatten(treedef, [convert(x, i in chosen) for i, x in enumerate(leaves)])
+
+    def is_accepted(chosen: list[int]) -> bool:
+        example = map_per_member(lambda rows: rows[0], with_floats(chosen))
+        return _tried.eval_shape(Packed.of((field, structure, example))) is not None
+
+    # Python's floats get the trial too, so that an integer in their place needs no new trace.
+    needs_trial = integers or any(type(leaf) is float for leaf in leaves)
+    if needs_trial and not is_accepted(integers):
+        integers = [i for i in integers if is_accepted([i])]
+    return with_floats(integers)
+
+
+@jax.jit
+def _tried(inputs: Packed) -> tuple[()] | None:
+    """None if the field fails. It is `jit` that remembers the answer."""
+    field, structure, args = inputs.tree
+    flat = jnp.zeros(structure.size, structure.dtype)
+    try:
+        field(flat[0], structure.unflatten(flat), args)
+    except (TypeError, ValueError, IndexError):
+        return None
+    return ()
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module) and not is_per_member(node)
+
+
+def _is_integer(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+    return type(leaf) is int or (is_array and jnp.issubdtype(leaf.dtype, np.signedinteger))
+
+
+def _converted(dtype: np.dtype, leaf: Any, to_float: bool) -> Any:
+    if type(leaf) is not int:
+        return leaf.astype(dtype) if to_float else leaf
+    fits = abs(leaf) <= jnp.iinfo(jnp.result_type(int)).max
+    return jnp.asarray(leaf) if fits and not to_float else float(leaf)
+
+
+def _checked(node: Any) -> Any:
+    for leaf in jax.tree.leaves(node):
+        _check_immutable(leaf)
+    return jax.tree.map(hashable, node)
+
+
+def _check_immutable(leaf: Any) -> None:
+    """A compiled run would not notice a change inside an object that JAX cannot see into."""
+    if isinstance(leaf, NUMBERS):
+        opaque = np.result_type(leaf).kind in "OSUmM" if isinstance(leaf, np.ndarray) else False
+    else:
+        by_identity = type(leaf).__hash__ is object.__hash__ and hasattr(leaf, "__dict__")
+        opaque = not callable(leaf) and (by_identity or not isinstance(leaf, Hashable))
+    if opaque:
+        raise TypeError(
+            f"`args` holds a {type(leaf).__name__}, whose numbers JAX cannot see. Use numeric "
+            "arrays, in a tuple, dict, NamedTuple or Equinox module."
+        )
+
+
+class _ByIdentity:
+    """Lets a callable without a hash, such as a plain dataclass, be part of a compiled run."""
+
+    def __init__(self, function: Any) -> None:
+        self.__wrapped__ = function
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*arguments, **keywords)
+
+
+def hashable(leaf: Any) -> Any:
+    # Each wrapper is new, so an object that may have changed is always compiled again.
+    return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf
