@@ -4,30 +4,32 @@ Name problems on the command line to run only those.
 """
 
 import functools
+import itertools
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
 import probint_jax as pj
 
-from .report import machine, print_table, typical_seconds
+from .report import machine, print_table, time_in_turn
 from .truth import true_solution
 
 MEMBERS, TIMES = 128, 100
 NOISES = "LocalError", "Gaussian, calibrated", "RandomStep, calibrated", "probdiffeq"
-EULER, HEUN, RK4 = pj.Euler(), pj.Heun(), pj.RK4()
+EULER, HEUN, RK4, TSIT = pj.Euler(), pj.Heun(), pj.RK4(), pj.Tsit5()
 IMPLICIT, MIDPOINT, RADAU = pj.ImplicitEuler(), pj.ImplicitMidpoint(), pj.Radau5()
 ready = pj.problems
 # Each method runs with this many equal steps and with four times as many. In place of a number
 # of steps, a float is a tolerance for `adapt_mesh`, and the second run has a hundredth of it.
 STUDY = {
     "FitzHugh–Nagumo": (ready.fitzhugh_nagumo(), {EULER: 1000, HEUN: 200, RK4: 100}),
-    "Lotka–Volterra": (ready.lotka_volterra(), {HEUN: 200, RK4: 100}),
+    "Lotka–Volterra": (ready.lotka_volterra(), {HEUN: 200, RK4: 100, TSIT: 50}),
     "SIR": (ready.sir(), {EULER: 100, RK4: 100}),
     "Lorenz-63": (ready.lorenz63(span=(0, 5)), {HEUN: 500, RK4: 200}),
     "Kepler": (ready.kepler(), {RK4: 200, MIDPOINT: 1000}),
@@ -36,8 +38,8 @@ STUDY = {
         ready.van_der_pol(100.0, span=(0, 200)),
         {IMPLICIT: 1e-3, RADAU: 1e-4},
     ),
-    "Robertson": (ready.robertson(), {IMPLICIT: 1000}),
-    "HIRES": (ready.hires(), {IMPLICIT: 1000}),
+    "Robertson": (ready.robertson(), {IMPLICIT: 1000, RADAU: 1e-4}),
+    "HIRES": (ready.hires(), {IMPLICIT: 1000, RADAU: 1e-4}),
 }
 
 
@@ -48,6 +50,8 @@ class Score(NamedTuple):
     warned: bool = False
 
     def __str__(self) -> str:
+        if np.isnan(self.cost):
+            return "no scale"
         return f"{self.coverage:.2f} / {self.ratio:.3g} / {self.cost:.1f}{' w' * self.warned}"
 
 
@@ -70,29 +74,45 @@ def score(band: tuple[Any, Any, Any], error: np.ndarray, truth: np.ndarray, cost
     return Score(float(inside), size(spread, truth) / size(error, truth), cost)
 
 
+def compiled(problem: pj.Problem, **options: Any) -> Callable[[], Any]:
+    """A solve under `jit`, since an eager call's fixed cost would hide that of so few members."""
+
+    @jax.jit
+    def paths(y0: jax.Array) -> jax.Array:
+        return pj.solve(eqx.tree_at(lambda x: x.y0, problem, y0), **options).ys
+
+    return functools.partial(paths, jnp.asarray(problem.y0, float))
+
+
 def cost_ratio(call: Callable[[], Any], baseline: Callable[[], Any]) -> float:
-    """Both must have been called before, so that neither compiles."""
-    return typical_seconds(call) / typical_seconds(baseline)
+    timings = time_in_turn({"call": call, "baseline": baseline}, rounds=3)
+    return timings["call"].median / timings["baseline"].median
 
 
 def measure(problem: pj.Problem, truth: np.ndarray, **options: Any) -> tuple[float, list[Score]]:
     """The deterministic error, and the scores of the three noises. Costs are per member."""
-    solve = functools.partial(pj.solve, problem, members=MEMBERS, key=0, **options)
-    error = np.asarray(solve(noise=None).ys[0]) - truth
     fit = functools.partial(pj.calibrate_scale, problem, members=16, key=1, **options)
+    options |= {"members": MEMBERS, "key": 0}
+    plain = compiled(problem, noise=None, **options)
+    error = np.asarray(plain()[0]) - truth
     makers = (
         pj.LocalError,
         lambda: fit(noise=pj.Gaussian(1.0)),
         lambda: fit(noise=pj.RandomStep(1.0)),
     )
-    scores = []
-    for make in makers:
+
+    def scored(make: Callable[[], Any]) -> Score:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            ensemble = solve(noise=(noise := make()))
-            cost = cost_ratio(functools.partial(solve, noise=noise), lambda: solve(noise=None))
+            try:
+                noise = make()
+            except ValueError:  # No scale can be fitted, and that counts as a miss.
+                return Score(0, np.nan, np.nan)
+            ensemble = pj.solve(problem, noise=noise, **options)
+        cost = cost_ratio(compiled(problem, noise=noise, **options), plain)
         band = *ensemble.quantile([0.025, 0.975]), ensemble.std()
-        scores.append(score(band, error, truth, cost)._replace(warned=bool(caught)))
-    return size(error, truth), scores
+        return score(band, error, truth, cost)._replace(warned=bool(caught))
+
+    return size(error, truth), list(map(scored, makers))
 
 
 def rows_of(name: str) -> Iterator[Row]:
@@ -121,11 +141,10 @@ def filter_score(problem: pj.Problem, method: Any, mesh: Any, kept: Any, truth: 
     from .filter_peer import compiled_filter  # The tests use this module without probdiffeq.
 
     band = functools.partial(compiled_filter(problem, method.order), mesh)
-    plain = jax.jit(lambda x: pj.solve(problem, method=method, noise=None, mesh=x).ys)
-    plain(mesh)
+    plain = compiled(problem, method=method, noise=None, mesh=mesh)
     mean, spread = (np.asarray(x)[kept] for x in band())
     limits = mean - 1.96 * spread, mean + 1.96 * spread, spread
-    return score(limits, mean - truth, truth, cost_ratio(band, lambda: plain(mesh)))
+    return score(limits, mean - truth, truth, cost_ratio(band, plain))
 
 
 def summary_rows(rows: list[Row]) -> Iterator[tuple[Any, ...]]:
@@ -138,14 +157,15 @@ def summary_rows(rows: list[Row]) -> Iterator[tuple[Any, ...]]:
             yield noise, len(scores), held, f"{least:.2f}", near, f"{median:.2f}"
 
 
-def report(rows: list[Row]) -> None:
-    header = "Rows with error < 0.1", "Coverage ≥ 0.9", "Least", "Ratio 0.5 to 3", "Median ratio"
-    print_table(("Noise", *header), summary_rows(rows))
-    cells = [(*x[:3], f"{x.error:.1g}", *x.scores, *[""] * (4 - len(x.scores))) for x in rows]
+def report(rows: Iterable[Row]) -> None:
+    rows, kept = itertools.tee(rows)
+    cells = ((*x[:3], f"{x.error:.1g}", *x.scores, *[""] * (4 - len(x.scores))) for x in rows)
     print_table(("Problem", "Method", "Steps", "Error", *NOISES), cells)
+    header = "Rows with error < 0.1", "Coverage ≥ 0.9", "Least", "Ratio 0.5 to 3", "Median ratio"
+    print_table(("Noise", *header), summary_rows(list(kept)))
 
 
 if __name__ == "__main__":
     print(machine())
     print("Each cell is coverage / spread ÷ error / cost, and w marks a warning.")
-    report([row for name in tqdm(sys.argv[1:] or STUDY, disable=None) for row in rows_of(name)])
+    report(row for name in sys.argv[1:] or STUDY for row in rows_of(name))
