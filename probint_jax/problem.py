@@ -1,6 +1,7 @@
 """An initial value problem, as the user states it."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -76,7 +77,7 @@ class Problem(eqx.Module):
         y0: A scalar, an array or a PyTree. A list or tuple of scalars means a vector.
         span: The first and the last time. The last may be the smaller.
         args: Passed to `field`. Its numbers can change without a new compilation.
-        names: One name for each entry of the state, for plots and tables.
+        names: One name for each entry of `y0`, in the order written, for plots and tables.
         jumps: Times at which `field` is discontinuous. Each step sees its own side of them.
         doses: Instant additions to the state, as `Dose` objects.
         positive: Whether to reflect a component that a step would make negative.
@@ -112,7 +113,7 @@ class Problem(eqx.Module):
         self.span = _checked_span(span)
         self.args = args
         structure = structure_of(self.y0)
-        self.names = _checked_names(names, structure)
+        self.names = _checked_names(names, y0, structure)
         self.jumps = tuple(real_number(time, "jumps") for time in _as_tuple(jumps))
         self.doses = _checked_doses(doses, structure)
         self.positive = bool(positive)
@@ -176,7 +177,9 @@ def _checked_span(span: Any) -> tuple[Any, Any]:
     return real_number(start, "span[0]"), real_number(end, "span[1]")
 
 
-def _checked_names(names: Iterable[str] | None, structure: Structure) -> tuple[str, ...] | None:
+def _checked_names(
+    names: Iterable[str] | None, y0: PyTree, structure: Structure
+) -> tuple[str, ...] | None:
     if names is None:
         return None
     given = (names,) if isinstance(names, str) else tuple(names)
@@ -186,7 +189,20 @@ def _checked_names(names: Iterable[str] | None, structure: Structure) -> tuple[s
             f"`names` is {given}, but the state has {entries} entries. "
             "Give each entry one name of its own."
         )
-    return tuple(map(str, given))
+    # JAX sorts a dict's keys, but a user names the entries as written, or by those keys.
+    keys, given = structure.entry_names(), tuple(map(str, given))
+    if set(keys) == set(given):
+        return tuple(keys)
+    written = structure_of(_as_written(y0)).entry_names()
+    return tuple(map(dict(zip(written, given, strict=True)).__getitem__, keys))
+
+
+def _as_written(tree: PyTree) -> PyTree:
+    def ordered(node: Any) -> Any:
+        is_dict = type(node) is dict
+        return OrderedDict((k, _as_written(x)) for k, x in node.items()) if is_dict else node
+
+    return jax.tree.map(ordered, tree, is_leaf=lambda node: type(node) is dict)
 
 
 def _checked_doses(doses: Dose | Iterable[Dose], structure: Structure) -> tuple[Dose, ...]:

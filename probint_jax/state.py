@@ -148,7 +148,7 @@ class Structure:
 
     def component_names(self, names: tuple[str, ...] | None) -> tuple[str, ...]:
         """One name a component, from one name an entry or else from the PyTree's keys."""
-        entries = iter(names or self._entry_names())
+        entries = iter(names or self.entry_names())
         result: list[str] = []
         for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
             for _ in range(math.prod(shape)):
@@ -156,7 +156,7 @@ class Structure:
                 result += [f"Re {name}", f"Im {name}"] if is_complex else [name]
         return tuple(result)
 
-    def _entry_names(self) -> list[str]:
+    def entry_names(self) -> list[str]:
         skeleton = jax.tree.unflatten(self.treedef, map(_Shape, self.shapes))
         names = []
         for path, leaf in jax.tree.leaves_with_path(skeleton):

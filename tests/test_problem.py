@@ -86,6 +86,31 @@ def test_integers_are_numbers_like_any_other():
     assert ensemble.std()[-1] == approx(0.1, rel=0.25)
 
 
+@pytest.mark.parametrize(
+    "rate,args,expected",
+    [
+        (lambda n: 10**-n, 2, 0.01),
+        (lambda n: 1e-40 * n**4, 10**10, 1),
+        (lambda n: 1e-12 * n[0] ** 2, np.array([10**6], np.int32), 1),
+        (lambda x: jnp.arange(4.0)[x[0]] * 10 ** -x[1], (3, 1), 0.3),
+    ],
+    ids=["negative power", "overflow", "overflow in an array", "an index beside a number"],
+)
+def test_integer_arguments_follow_pythons_arithmetic(rate, args, expected):
+    end = path(lambda t, y, args: rate(args), 0.0, (0, 1), args, method=pj.Euler(), dt=1)[-1]
+    assert end == approx(expected)
+
+
+@pytest.mark.parametrize(
+    "names,expected", [(("well", "ill"), ("ill", "well")), (("I", "S"), ("I", "S"))]
+)
+def test_names_follow_a_dict_as_written_or_by_its_keys(names, expected):
+    problem = pj.Problem(lambda t, y, _: y, {"S": 9.0, "I": 1.0}, (0, 0), names=names)
+    ensemble = pj.solve(problem, noise=None, dt=1)
+    assert ensemble.names == expected
+    assert ensemble.to_xarray().ys.sel(component=expected[0]).item() == 1
+
+
 def test_complex_states():
     end = path(lambda t, y, _: 1j * y, 1 + 0j, (0, 1), dt=0.01)[-1]
     assert end == approx(0.540302 + 0.841471j, abs=1e-6)
@@ -125,6 +150,12 @@ class TestPositive:
         )
         assert np.mean(plain[:, -1] < 0) == approx(0.388, abs=0.01)
         assert kept.min() >= 0
+
+    def test_a_tank_drains_although_a_stage_is_negative(self):
+        problem = pj.Problem(lambda t, y, _: -jnp.sqrt(y), 1.0, (0, 3), positive=True)
+        ensemble = pj.solve(problem, noise=None, dt=0.03)
+        exact = np.maximum(1 - ensemble.ts / 2, 0) ** 2
+        np.testing.assert_allclose(ensemble.ys[0], exact, atol=0.03**2)
 
     def test_the_order_is_kept_from_a_zero_start(self):
         problem = pj.Problem(lambda t, y, _: t - y, 0.0, (0, 1), positive=True)

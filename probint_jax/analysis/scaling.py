@@ -69,8 +69,8 @@ def _estimated_error(problem: Problem, job: Job) -> tuple[np.ndarray, np.ndarray
     error = np.sqrt(squares.mean(axis=0))
     if not np.isfinite(error).all():
         raise ValueError(
-            "The deterministic solution fails at this step, so it has no error to match. "
-            "Use a smaller step, or an implicit method."
+            "The deterministic solution fails with these steps or with their halves, so its error "
+            "is unknown. Use smaller steps, and for a stiff problem an implicit method."
         )
     size = abs(coarse).reshape(squares.shape).max(axis=0)
     error = np.where(error > 100 * np.finfo(error.dtype).eps * size, error, 0)

@@ -37,11 +37,29 @@ def test_a_failed_solve_is_impossible_and_has_zero_gradient(noise):
     inverse = pj.InverseProblem(
         lambda p: pj.Problem(square, 1.0, (0, 1), p["rate"]),
         RATE,
-        normal,
+        lambda y, p: dist.Normal(y, 0.05),
         pj.Observations(ts, 1 / (1 - ts / 2)),
     )
     function = pj.log_likelihood(inverse, noise=noise, dt=0.01)
     assert jax.value_and_grad(function)({"rate": 10.0}) == (-np.inf, {"rate": 0})
+
+
+@pytest.mark.parametrize("noise", [None, pj.LocalError()])
+def test_gradients_in_a_doses_time_and_amount(noise):
+    ts, values = np.array([0.3, 1.0, 2.0]), np.array([0.1, 1.2, 0.5])
+    inverse = pj.InverseProblem(
+        lambda p: pj.Problem(decay, 0.0, (0, 2), doses=pj.Dose(p["time"], p["amount"])),
+        {"time": dist.Uniform(), "amount": dist.LogNormal()},
+        normal,
+        pj.Observations(ts, values),
+    )
+
+    def exact(p):
+        level = jnp.where(ts < p["time"], 0, p["amount"] * jnp.exp(p["time"] - ts))
+        return normal(level, p).log_prob(values).sum()
+
+    ours, point = pj.log_likelihood(inverse, noise=noise, dt=0.02), {"time": 0.57, "amount": 2.0}
+    assert jax.grad(ours)(point) == pytest.approx(jax.grad(exact)(point), rel=1e-6)
 
 
 TURN = np.array([[-0.3, 1.0], [-1.0, -0.1]])
