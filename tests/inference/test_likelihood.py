@@ -59,7 +59,8 @@ def test_gradients_in_a_doses_time_and_amount(noise):
         return normal(level, p).log_prob(values).sum()
 
     ours, point = pj.log_likelihood(inverse, noise=noise, dt=0.02), {"time": 0.57, "amount": 2.0}
-    assert jax.grad(ours)(point) == pytest.approx(jax.grad(exact)(point), rel=1e-6)
+    found, expected = (jax.tree.leaves(jax.grad(x)(point)) for x in (ours, exact))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 TURN = np.array([[-0.3, 1.0], [-1.0, -0.1]])
