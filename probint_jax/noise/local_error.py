@@ -17,7 +17,10 @@ def step_with_error(
     method: Method, system: System, t: Array, y: Vector, dt: Array
 ) -> tuple[Flow, Vector]:
     """One step, and the signed estimate of its local error from two half steps."""
-    whole, halves = (_in_a_loop if method.is_implicit else _written_out)(method, system, t, y, dt)
+    # A loop compiles the step once, and keeps XLA from recomputing its stages. For a short step, or
+    # a large state, its copies cost more than that saves.
+    loops = method.is_implicit or (y.lanes and method.order > 2)
+    whole, halves = (_in_a_loop if loops else _written_out)(method, system, t, y, dt)
     return whole, (halves - whole.y) * (1 / (1 - 2.0**-method.order))
 
 
@@ -29,8 +32,6 @@ def _written_out(method: Method, system: System, t: Array, y: Vector, dt: Array)
 
 
 def _in_a_loop(method: Method, system: System, t: Array, y: Vector, dt: Array) -> Any:
-    """The same three steps, with one compilation of Newton's method."""
-
     def turn(state: tuple[Flow, Vector], index: Array) -> tuple[tuple[Flow, Vector], None]:
         whole, last = state
         time, start = select(index == 2, (t + dt / 2, last), (t, y))
