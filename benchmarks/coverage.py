@@ -28,18 +28,18 @@ ready = pj.problems
 # Each method runs with this many equal steps and with four times as many. In place of a number
 # of steps, a float is a tolerance for `adapt_mesh`, and the second run has a hundredth of it.
 STUDY = {
-    "FitzHugh–Nagumo": (ready.fitzhugh_nagumo(), {EULER: 1000, HEUN: 200, RK4: 100}),
-    "Lotka–Volterra": (ready.lotka_volterra(), {HEUN: 200, RK4: 100, TSIT: 50}),
-    "SIR": (ready.sir(), {EULER: 100, RK4: 100}),
-    "Lorenz-63": (ready.lorenz63(span=(0, 5)), {HEUN: 500, RK4: 200}),
-    "Kepler": (ready.kepler(), {RK4: 200, MIDPOINT: 1000}),
-    "Hodgkin–Huxley": (ready.hodgkin_huxley(), {EULER: 2000, RK4: 1000}),
+    "FitzHugh–Nagumo": (ready.fitzhugh_nagumo(), [(EULER, 1000), (HEUN, 200), (RK4, 100)]),
+    "Lotka–Volterra": (ready.lotka_volterra(), [(HEUN, 200), (RK4, 100), (TSIT, 50)]),
+    "SIR": (ready.sir(), [(EULER, 100), (RK4, 100)]),
+    "Lorenz-63": (ready.lorenz63(span=(0, 5)), [(HEUN, 500), (RK4, 200)]),
+    "Kepler": (ready.kepler(), [(RK4, 200), (MIDPOINT, 1000)]),
+    "Hodgkin–Huxley": (ready.hodgkin_huxley(), [(EULER, 2000), (RK4, 1000)]),
     "Van der Pol, μ = 100": (
         ready.van_der_pol(100.0, span=(0, 200)),
-        {IMPLICIT: 1e-3, RADAU: 1e-4},
+        [(IMPLICIT, 1e-3), (RADAU, 1e-4)],
     ),
-    "Robertson": (ready.robertson(), {IMPLICIT: 1000, RADAU: 1e-4}),
-    "HIRES": (ready.hires(), {IMPLICIT: 1000, RADAU: 1e-4}),
+    "Robertson": (ready.robertson(), [(IMPLICIT, 1000), (RADAU, 1e-4), (RADAU, 100)]),
+    "HIRES": (ready.hires(), [(IMPLICIT, 1000), (RADAU, 1e-4)]),
 }
 
 
@@ -117,8 +117,8 @@ def measure(problem: pj.Problem, truth: np.ndarray, **options: Any) -> tuple[flo
 
 def rows_of(name: str) -> Iterator[Row]:
     problem, methods = STUDY[name]
-    exact = true_solution(problem, is_stiff=all(method.is_implicit for method in methods))
-    for method, coarse in methods.items():
+    exact = true_solution(problem, is_stiff=all(method.is_implicit for method, _ in methods))
+    for method, coarse in methods:
         for mesh in meshes(problem, method, coarse):
             kept = np.unique(np.linspace(0, len(mesh) - 1, TIMES + 1).round().astype(int))[1:]
             truth = exact(mesh[kept])
