@@ -208,6 +208,16 @@ def test_where_compares_numbers_by_value(read):
     assert data.names == ("y",) and data.values.tolist() == [[6]]
 
 
+def test_the_time_column_may_carry_a_unit(read):
+    for name in "Time (h)", "t[s]":
+        assert_clean(read(name + CLEAN[1:]))
+    assert_clean(read("Age (days)" + CLEAN[1:], time="age"))
+    with pytest.raises(ValueError, match="Say which holds the times"):
+        read("time (h),time (min),y\n1,60,2\n")
+    with pytest.raises(ValueError, match="taken to be 'Time', 'point,y,z'"):
+        read("Time point,y,z\n0.5,2.5,3\n")
+
+
 def test_dataframes():
     frame = pd.DataFrame(VALUES, columns=["prey", "predator"])
     dates = pd.date_range("2021-02-27", periods=3, tz="UTC")

@@ -47,7 +47,8 @@ def read_observations(
 
     Args:
         source: The path of a delimited text file, or a DataFrame.
-        time: The column of times. The default is the one named `t`, `time` or `date`.
+        time: The column of times. The default is the one named `t`, `time` or `date`. A unit in
+            brackets may follow the name, and is not converted.
         columns: The columns to read, in order; in a long table, the variables. The default is
             all that hold numbers.
         variable: In a long table, the column that says what each row measures. A PEtab

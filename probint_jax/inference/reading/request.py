@@ -1,11 +1,13 @@
 """Which columns the caller asked for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .table import Table, fold, listing
 
 USUAL_TIME_NAMES = ("t", "time", "date")
+_UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]$")
 PETAB_VARIABLE, PETAB_VALUE, PETAB_TIME = "observableId", "measurement", "time"
 PETAB_CONDITIONS = ("simulationConditionId", "preequilibrationConditionId", "experimentId")
 
@@ -35,9 +37,9 @@ class Request:
         # PEtab fixes the name, so the same call reads a wide file and its PEtab form.
         if is_petab(header) and PETAB_TIME in present:
             return [PETAB_TIME]
-        if self.time is not None:
-            return []
-        return [name for name in USUAL_TIME_NAMES if name in present]
+        wanted = USUAL_TIME_NAMES if self.time is None else (fold(self.time),)
+        with_unit = [x for x in header if (bare := _UNIT.sub("", x)) != x and fold(bare) in wanted]
+        return [name for name in wanted if name in present] + with_unit
 
     def time_position(self, table: Table) -> int:
         """The position of the column of times."""

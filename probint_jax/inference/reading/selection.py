@@ -97,7 +97,8 @@ def measured_columns(
     if not names:
         raise ValueError(
             f"no column under {table.header_place} holds numbers, apart from the times. "
-            "Name the measured ones with `columns=`, or give `separator=`."
+            f"The columns are taken to be {listing(table.header)}. Name the measured ones with "
+            "`columns=` and the times in full with `time=`, or give `separator=`."
         )
     _refuse_long_layout(table, time, names)
     return names
