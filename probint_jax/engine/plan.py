@@ -64,7 +64,7 @@ class Plan(NamedTuple):
         return len(self.devices) * self.tiles * self.tile
 
 
-def make_plan(job: Job, members: int, traced: bool) -> Plan:
+def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan:
     devices = _devices()
     backend = BACKENDS["cpu" if devices[0].platform == "cpu" else "accelerator"]
     size, points = job.scheme.structure.size, len(job.mesh.times)
@@ -90,7 +90,7 @@ def make_plan(job: Job, members: int, traced: bool) -> Plan:
         length,
         _ceil(segments, pieces),
         _ceil(segments, _ceil(segments, pieces)),
-        not traced and _is_watched(job),
+        (watch or not traced) and _is_watched(job),
         traced and segments > 1 and share * size * points > MOST_STORED,
         traced and tiles > 1 and share * size * (segments + len(job.saves.times)) > MOST_STORED,
     )

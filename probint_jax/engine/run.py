@@ -18,15 +18,16 @@ from .stages import Batch, Shared, Total, merged, on_devices, run_tiles
 
 
 def run(
-    job: Job, keep: Keep, members: Members, progress: bool | None = False
+    job: Job, keep: Keep, members: Members, progress: bool | None = False, watch: bool = False
 ) -> tuple[Tally, PyTree, PyTree]:
     """The run's health, `keep`'s total, and `keep`'s rows with one for each member.
 
     Under a trace the run is one program. Otherwise the host hands it out in short calls, which
-    lets it use every core, show progress and stop on Ctrl-C.
+    lets it use every core, show progress and stop on Ctrl-C. Only then is the size of the noise
+    tallied, unless `watch` asks for it.
     """
     traced = is_tracing() or jax.config.jax_disable_jit
-    plan = make_plan(job, members.size, traced)
+    plan = make_plan(job, members.size, traced, watch)
     schedule = build_schedule(job, plan.segments * plan.pieces, plan.length)
     first, size = np.uint32(members.first), np.uint32(members.size)
     shared = Packed.of(Shared(job, keep, schedule, first, size))  # type: ignore[arg-type]

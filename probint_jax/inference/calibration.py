@@ -16,6 +16,7 @@ from .keys import split_key
 from .likelihood import model_of
 from .nuts import NUTS
 from .posterior import Posterior
+from .resolution import resolution_check
 from .search import find_mode
 from .target import Slope, Target, compiled
 
@@ -53,10 +54,12 @@ def calibrate(
     target = Target(model, tuple(inverse.priors), tuple(inverse.priors.values()))
     slope, prepared = Slope(target), inference._prepare(target)
     mode = find_mode(target, slope, inference.starts, search_key, progress)
+    check_resolution = resolution_check(target, slope.dtype)
     positions, statistics = inference._sample(prepared, slope, mode, sample_key, progress)
     positions = positions.astype(slope.dtype)
     parameters = compiled(_constrained, target, positions, is_light=True)(positions)
     samples = {name: np.asarray(parameters[name]) for name in target.names}
+    check_resolution(positions)
     if statistics:
         report_mixing(samples, statistics["diverging"])
     return Posterior(samples, model.marginalize, inference, inverse, target, positions, statistics)

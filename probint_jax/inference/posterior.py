@@ -15,6 +15,7 @@ from .diagnostics import mixing, scalar_draws
 from .inverse import InverseProblem
 from .keys import jax_key
 from .prediction import predict
+from .resolution import spaced
 from .target import Target
 
 
@@ -120,6 +121,4 @@ class Posterior:
         )
 
     def _spaced(self, members: int) -> np.ndarray:
-        flat = self._positions.reshape(-1, self._positions.shape[-1])
-        count = whole_number(members, "members", 1)
-        return flat[np.arange(count) * len(flat) // count]
+        return spaced(self._positions, whole_number(members, "members", 1))

@@ -41,7 +41,8 @@ def predict(
     tally, (ys, status, failed_at), times, points = compiled(paths, target, positions, words)(
         positions, words
     )
-    report_health(tally, target.model.noise, points)
+    # The parameters spread these paths, so noise that rounds away does not mislead.
+    report_health(tally._replace(faint=0 * tally.faint), target.model.noise, points)
     return Ensemble(
         ts=times,
         provenance=Provenance.of(target.model.method, target.model.noise, words),
@@ -65,7 +66,7 @@ class _Paths:
             job = self.job(target.model, parameters)
             if job.scheme.noise is not None:
                 job = job._replace(draws=_draws(target.model, job, parameters, latent, inputs[1]))
-            tally, _, rows = run(job, KeepPaths(job.scheme.structure), Members(1))
+            tally, _, rows = run(job, KeepPaths(job.scheme.structure), Members(1), watch=True)
             return tally, jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times
 
         keys = jax.random.split(jax_key(words), len(positions))

@@ -41,6 +41,26 @@ def test_solver_noise_mends_the_intervals_that_euler_gets_wrong():
     assert classical[0] == classical[2] == 0 and noisy.min() == 3
 
 
+def test_a_posterior_that_the_step_cannot_resolve_is_reported():
+    """With rate × step near 2.3, RK4 decays as slowly as the true absorption does."""
+
+    def absorption(t, y, p):
+        return [-p["in"] * y[0], p["in"] * y[0] - 0.05 * y[1]]
+
+    ts, levels = [0.25, 0.57, 1.12, 2.02, 3.82, 7.03], [2.84, 6.57, 10.5, 9.66, 8.58, 7.47]
+    inverse = pj.InverseProblem(
+        lambda p: pj.Problem(absorption, [10.4, 0], (0, 8), p),
+        {"in": dist.LogNormal(0, 1)},
+        lambda y, p: dist.Normal(y[:, 1:], 0.2),
+        pj.Observations(ts, levels),
+    )
+    with pytest.warns(pj.SolverWarning, match="too coarse for this posterior"):
+        posterior = pj.calibrate(inverse, dt=0.25, inference=pj.Laplace(), key=0)
+    assert posterior.samples["in"].mean() > 6
+    with pytest.warns(pj.SolverWarning, match="too coarse for the error estimate"):
+        posterior.predict(ts, key=1)
+
+
 TIMES = np.array([0.25, 0.5, 0.75, 1])
 GROWTH = pj.InverseProblem(
     lambda p: pj.Problem(square, 1.0, (0, 1), p["theta"], names="size"),
