@@ -47,6 +47,7 @@ def test_a_posterior_that_the_step_cannot_resolve_is_reported():
     def absorption(t, y, p):
         return [-p["in"] * y[0], p["in"] * y[0] - 0.05 * y[1]]
 
+    # Theophylline in the first subject of Boeckmann, Sheiner and Beal (1994), measured by Upton.
     ts, levels = [0.25, 0.57, 1.12, 2.02, 3.82, 7.03], [2.84, 6.57, 10.5, 9.66, 8.58, 7.47]
     inverse = pj.InverseProblem(
         lambda p: pj.Problem(absorption, [10.4, 0], (0, 8), p),
