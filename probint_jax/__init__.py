@@ -13,7 +13,7 @@ from .analysis import (
     moment_bounds,
 )
 from .checks import SolverWarning
-from .inference.observations import Observations
+from .data.observations import Observations
 from .methods import (
     RK4,
     Euler,
@@ -27,22 +27,22 @@ from .methods import (
     Tableau,
     Tsit5,
 )
+from .model.problem import Dose, PerMember, Problem
 from .noise import Biased, Correlated, Gaussian, LocalError, Noise, RandomStep, StudentT, Uniform
-from .problem import Dose, PerMember, Problem
 from .results import Ensemble, Summary
+from .results.version import __version__
 from .simulate import solve, summarize
-from .status import Status
-from .version import __version__
+from .stepping.status import Status
 
 if _typing.TYPE_CHECKING:
-    from .inference.approximations import Laplace as Laplace
-    from .inference.approximations import Variational as Variational
-    from .inference.calibration import calibrate as calibrate
-    from .inference.inverse import InverseProblem as InverseProblem
-    from .inference.likelihood import log_likelihood as log_likelihood
-    from .inference.nuts import NUTS as NUTS
-    from .inference.posterior import Posterior as Posterior
-    from .inference.reading import read_observations as read_observations
+    from .data.reading import read_observations as read_observations
+    from .inference.algorithms.approximations import Laplace as Laplace
+    from .inference.algorithms.approximations import Variational as Variational
+    from .inference.algorithms.calibration import calibrate as calibrate
+    from .inference.algorithms.nuts import NUTS as NUTS
+    from .inference.algorithms.posterior import Posterior as Posterior
+    from .inference.likelihoods.likelihood import log_likelihood as log_likelihood
+    from .inference.model.inverse import InverseProblem as InverseProblem
 
 __all__ = [
     "RK4", "Biased", "Convergence", "Correlated", "Dose", "Ensemble", "Euler", "ExplicitRK",
@@ -55,21 +55,21 @@ __all__ = [
 
 # These need the `calibration` extra, so each is imported from its module when first used.
 _OPTIONAL = {
-    "InverseProblem": "inverse",
-    "Laplace": "approximations",
-    "NUTS": "nuts",
-    "Posterior": "posterior",
-    "Variational": "approximations",
-    "calibrate": "calibration",
-    "log_likelihood": "likelihood",
-    "read_observations": "reading",
+    "InverseProblem": "inference.model.inverse",
+    "Laplace": "inference.algorithms.approximations",
+    "NUTS": "inference.algorithms.nuts",
+    "Posterior": "inference.algorithms.posterior",
+    "Variational": "inference.algorithms.approximations",
+    "calibrate": "inference.algorithms.calibration",
+    "log_likelihood": "inference.likelihoods.likelihood",
+    "read_observations": "data.reading",
 }
 
 
 def __getattr__(name: str) -> _typing.Any:
     if name not in _OPTIONAL:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = _checks.optional_module(f"{__name__}.inference.{_OPTIONAL[name]}", "calibration")
+    module = _checks.optional_module(f"{__name__}.{_OPTIONAL[name]}", "calibration")
     return getattr(module, name)
 
 

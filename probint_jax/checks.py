@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .staging import is_tracing
+from .backend.staging import is_tracing
 
 MAX_STEPS = 10**8
 MAX_MEMBERS = 2**31 - 1

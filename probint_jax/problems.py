@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .checks import whole_number
-from .problem import Problem
+from .model.problem import Problem
 
 __all__ = [
     "cubic",

@@ -2,9 +2,9 @@
 
 from .adaptation import adapt_mesh
 from .bounds import MomentBounds, moment_bounds
-from .ladder import convergence
 from .rates import Convergence
 from .scaling import calibrate_scale
+from .strong_error import convergence
 
 __all__ = [
     "Convergence",

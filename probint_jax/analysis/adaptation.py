@@ -8,16 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..backend import as_kernel
+from ..backend.staging import Packed
+from ..backend.vector import Vector, select
 from ..checks import MAX_STEPS, real_number, require_concrete, whole_number
 from ..engine import Job, dose_table, fill_rows, start_of
-from ..lowering import as_kernel
-from ..mesh import Step
 from ..methods import RK4, Method
+from ..model.problem import Problem
 from ..noise import step_with_error
-from ..problem import Problem
 from ..simulate import prepare
-from ..staging import Packed
-from ..vector import Vector, select
+from ..stepping.mesh import Step
 
 # The attempts in one call from the host, between which Ctrl-C is heard.
 _ATTEMPTS = 256

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.vector import Vector
 from ..checks import instance, real_number, require_concrete, whole_number
 from ..engine import Job, start_of
-from ..mesh import Step
 from ..methods import ImplicitEuler
+from ..model.problem import Problem, member_count
 from ..noise import Noise, Randomisation
-from ..problem import Problem, member_count
 from ..results import Ensemble
 from ..simulate import prepare
-from ..vector import Vector
+from ..stepping.mesh import Step
 
 
 @dataclass(frozen=True, eq=False)

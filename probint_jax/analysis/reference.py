@@ -8,9 +8,9 @@ import numpy as np
 
 from ..engine import KeepPaths, run
 from ..methods import Method, Radau5, Tsit5
-from ..problem import Problem
+from ..model.problem import Problem
+from ..model.state import Structure
 from ..simulate import prepare
-from ..state import Structure
 
 MOST_STEPS = 2**20
 # The reference is refined until its own error is this share of the least error to be measured.

@@ -12,10 +12,10 @@ from jaxtyping import Array
 
 from ..checks import instance, require_concrete, warn
 from ..engine import Job, KeepPaths, Members, run
+from ..engine.progress import progress_bar
 from ..methods import RK4, Method
+from ..model.problem import Problem
 from ..noise import Randomisation
-from ..problem import Problem
-from ..progress import progress_bar
 from ..simulate import prepare
 from .reference import path_of
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import methods, noise, problems
-from ..problem import Problem
+from ..model.problem import Problem
 
 METHODS = {
     "euler": methods.Euler,

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..analysis import adapt_mesh, convergence
-from ..mesh import build_mesh
 from ..results import Ensemble
 from ..simulate import solve
+from ..stepping.mesh import build_mesh
 from . import files
 from .choices import STEPS, method_of, noise_of, problem_of, ready_name
 

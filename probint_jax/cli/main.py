@@ -11,7 +11,7 @@ import jax
 
 from .. import problems
 from ..checks import SolverWarning
-from ..version import __version__
+from ..results.version import __version__
 from . import commands, files
 from .choices import METHODS, NOISES
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex64, Float, Int, UInt32
 
-from ..bits import normal_pair, threefry
-from ..lowering import row_of
-from ..scheme import Scheme
+from ..backend import row_of
+from ..backend.bits import normal_pair, threefry
+from ..stepping.scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
 

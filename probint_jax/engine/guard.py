@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from ..lowering import sealed
-from ..staging import hoist, is_inexact, sparse_jvp
+from ..backend import sealed
+from ..backend.staging import hoist, is_inexact, sparse_jvp
 
 
 def each_member(function: Callable[..., Any]) -> Callable[..., Any]:

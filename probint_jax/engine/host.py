@@ -13,11 +13,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from ..progress import progress_bar
-from ..staging import Packed
+from ..backend.staging import Packed
 from . import stages
 from .job import Members
 from .plan import Plan, thread_count
+from .progress import progress_bar
 from .stages import Batch, Total
 
 

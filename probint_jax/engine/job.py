@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..mesh import Mesh
-from ..problem import map_per_member
-from ..saves import Saves
-from ..scheme import Scheme
-from ..state import as_arrays
+from ..model.problem import map_per_member
+from ..model.state import as_arrays
+from ..stepping.mesh import Mesh
+from ..stepping.saves import Saves
+from ..stepping.scheme import Scheme
 from .draws import Draws
 
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..state import Structure
-from ..status import Status
+from ..model.state import Structure
+from ..stepping.status import Status
 
 # A step whose estimated error is this share of a component's size is not in the range where
 # such estimates hold.

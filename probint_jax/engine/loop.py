@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..lowering import as_kernel
-from ..vector import Vector, select
+from ..backend import as_kernel
+from ..backend.vector import Vector, select
 from .draws import draw_counts
 from .guard import each_member, finite_members, guarded
 from .job import Job, dose_table, fill_rows, start_of

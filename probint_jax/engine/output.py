@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..status import Status
-from ..vector import Vector, uses_lanes
+from ..backend.vector import Vector, uses_lanes
+from ..stepping.status import Status
 from .draws import draw_counts
 from .guard import each_member, finite_members, guarded
 from .job import fill_rows

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..staging import Packed, is_tracing
+from ..backend.staging import Packed, is_tracing
 from .host import drive
 from .job import Job, Members
 from .keep import Keep, Tally

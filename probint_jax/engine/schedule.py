@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..checks import is_traced
-from ..mesh import Step
+from ..stepping.mesh import Step
 from .draws import draw_counts
 from .job import Job
 

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ..staging import Packed
+from ..backend.staging import Packed
 from .job import Job
 from .keep import Keep, Tally
 from .loop import Carry, Tile

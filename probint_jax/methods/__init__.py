@@ -1,10 +1,10 @@
 """One step of one member, as pure mathematics."""
 
+from ..algebra.newton import Newton
 from .base import Flow, Method
 from .explicit import RK4, Euler, ExplicitRK, Heun, Tsit5
 from .flow_map import FlowMap
 from .implicit import ImplicitEuler, ImplicitMidpoint, Radau5
-from .newton import Newton
 from .tableau import Tableau
 
 __all__ = [

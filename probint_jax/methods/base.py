@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array
 
-from ..system import System
-from ..vector import Vector
+from ..backend.vector import Vector
+from ..model.system import System
 
 
 class Flow(NamedTuple):

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from ..lowering import computed_once
-from ..system import System
-from ..vector import Vector, weighted_sum
+from ..backend import computed_once
+from ..backend.vector import Vector, weighted_sum
+from ..model.system import System
 from .base import Flow, Method
 from .tableau import Tableau
 

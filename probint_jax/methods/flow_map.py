@@ -5,9 +5,9 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
+from ..backend.vector import Vector
 from ..checks import whole_number
-from ..system import System, call_user
-from ..vector import Vector
+from ..model.system import System, call_user
 from .base import Flow, Method
 
 

@@ -7,12 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from ..algebra.newton import Newton
+from ..algebra.roots import solve_stages
+from ..backend.vector import Vector, weighted_sum
 from ..checks import instance
-from ..system import System
-from ..vector import Vector, weighted_sum
+from ..model.system import System
 from .base import Flow, Method
-from .newton import Newton
-from .roots import solve_stages
 from .tableau import Tableau
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..backend.vector import Vector, safe_power
 from ..checks import real_number
 from ..methods import Method
-from ..system import System
-from ..vector import Vector, safe_power
+from ..model.system import System
 from .base import Move, Outcome, Randomisation
 
 

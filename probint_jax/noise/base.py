@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.vector import Vector
 from ..checks import is_traced, real_number
 from ..methods import Method
-from ..state import NUMBERS, as_arrays
-from ..system import System, call_user
-from ..vector import Vector
+from ..model.state import NUMBERS, as_arrays
+from ..model.system import System, call_user
 
 
 class Move(NamedTuple):

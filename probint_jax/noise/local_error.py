@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..backend.vector import Vector, select
 from ..methods import Flow, Method
-from ..system import System
-from ..vector import Vector, select
+from ..model.system import System
 from .base import Move, Outcome, Randomisation
 
 

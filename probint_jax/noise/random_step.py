@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.vector import Vector, safe_power
 from ..methods import Method
-from ..system import System, call_user
-from ..vector import Vector, safe_power
+from ..model.system import System, call_user
 from .base import Move, Outcome, Randomisation
 
 

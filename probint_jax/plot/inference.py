@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from ..inference.observations import Observations
+from ..data.observations import Observations
 from .panels import band_levels, chosen, legend_above, next_color, panels
 
 

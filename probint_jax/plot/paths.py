@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..model.state import as_arrays
 from ..results import Ensemble, Statistics
-from ..state import as_arrays
 from .panels import band_levels, chosen, legend_above, next_color, panels
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..checks import is_traced, plotting
-from ..status import Status
+from ..stepping.status import Status
 from .statistics import Statistics, centred, per_degree_of_freedom
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..checks import is_traced
-from ..version import __version__
+from .version import __version__
 
 
 class Provenance(eqx.Module):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..backend.vector import safe_power
 from ..checks import is_traced, optional_module, plotting
-from ..state import Structure
-from ..vector import safe_power
+from ..model.state import Structure
 from .provenance import Provenance
 
 

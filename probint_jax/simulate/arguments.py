@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..problem import is_per_member, map_per_member
-from ..staging import Packed
-from ..state import NUMBERS, Structure
+from ..backend.staging import Packed
+from ..model.problem import is_per_member, map_per_member
+from ..model.state import NUMBERS, Structure
 
 
 def traceable_args(args: PyTree, field: Callable[..., Any], structure: Structure) -> PyTree:

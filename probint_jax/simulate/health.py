@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backend.staging import is_tracing
 from ..checks import warn
 from ..engine import Tally
 from ..engine.keep import COARSE
 from ..noise import LocalError
-from ..staging import is_tracing
-from ..status import Status
+from ..stepping.status import Status
 
 _CAUSES = {
     Status.NOT_FINITE: (

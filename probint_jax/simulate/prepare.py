@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..bits import key_words
+from ..backend.bits import key_words
 from ..checks import MAX_MEMBERS, instance, whole_number
 from ..engine import CounterDraws, Draws, Job, Members, split_rows
-from ..mesh import build_mesh
 from ..methods import Method
+from ..model.problem import Problem, member_count, structure_of
 from ..noise import Randomisation
-from ..problem import Problem, member_count, structure_of
-from ..saves import locate_saves
-from ..scheme import Scheme
+from ..stepping.mesh import build_mesh
+from ..stepping.saves import locate_saves
+from ..stepping.scheme import Scheme
 from .arguments import hashable, traceable_args
 
 DEFAULT_MEMBERS = 100

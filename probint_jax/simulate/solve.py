@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from ..engine import Job, KeepPaths, run
 from ..methods import RK4, Method
+from ..model.problem import Problem
 from ..noise import LocalError, Randomisation
-from ..problem import Problem
 from ..results import Ensemble, Provenance
 from .health import report_health
 from .memory import check_output_fits

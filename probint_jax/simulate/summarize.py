@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.staging import Packed, is_tracing
 from ..checks import warn
 from ..engine import Job, Keep, Members, Paths, fill_rows, run
 from ..methods import RK4, Method
+from ..model.problem import Problem
+from ..model.state import Structure, as_arrays
+from ..model.system import call_user
 from ..noise import LocalError, Randomisation
-from ..problem import Problem
 from ..results import Summary
 from ..results.histogram import Grid, Histogram
 from ..results.moments import Moments
-from ..staging import Packed, is_tracing
-from ..state import Structure, as_arrays
-from ..system import call_user
 from .health import report_health
 from .prepare import prepare
 from .solve import provenance_of

@@ -13,7 +13,7 @@ import pytest
 import probint_jax as pj
 from benchmarks import calibration, inverse_problems
 from benchmarks.truth import true_solution
-from probint_jax.inference.diagnostics import report_mixing
+from probint_jax.inference.algorithms.diagnostics import report_mixing
 from tests.support import approx, decay, shared_file, square
 
 

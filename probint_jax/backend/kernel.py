@@ -1,0 +1,114 @@
+"""Compiles a loop over a small state as one CPU kernel.
+
+XLA's CPU runtime dispatches each operation of a loop body on its own, which for a small tile
+costs more than the arithmetic. XLA compiles its very smallest loops whole, and this asks the same
+for ours. That code generator lacks some operations, and `grad` and `vmap` can introduce them, so
+the choice waits until lowering. Hence a primitive.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.interpreters import ad, mlir
+
+from .calls import call, call_primitive, evaluate
+from .staging import equations_in, is_inexact, is_moved, of_some
+
+# Loops over more numbers than this run faster as XLA's usual vectorised operations.
+WIDEST = 2**12
+# From 4,096 numbers on, XLA hands a reduction to a library that a kernel cannot call.
+LARGEST_REDUCED = 4095
+
+_SUPPORTED = frozenset(
+    """
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint clamp
+    closed_call complex concatenate cond convert_element_type copy cos custom_jvp_call div
+    dynamic_slice dynamic_update_slice empty2 eq erf erfc exp expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow probint_pin probint_roll probint_sealed real reduce_and
+    reduce_or reduce_precision rem remat2 reshape rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def as_kernel(function: Callable[..., Any], *arguments: Any, width: int) -> Any:
+    """`function(*arguments)`, for a loop whose state is about `width` numbers."""
+    if width > WIDEST or jax.config.jax_disable_jit:
+        return function(*arguments)
+    return call(_kernel, function, *arguments, width=width)
+
+
+def _is_supported(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in ("reduce_sum", "reduce_max", "reduce_min"):
+        return equation.invars[0].aval.size <= LARGEST_REDUCED
+    return name in _SUPPORTED
+
+
+def _on_cpu(*inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
+    if not all(map(_is_supported, equations_in(jaxpr))):
+        return evaluate(*inputs, jaxpr=jaxpr)
+
+    # A kernel with an unused input aborts JAX 0.10. So it returns them all, and the barrier
+    # keeps XLA from replacing those that are constants or repeats.
+    def whole(*inputs: Any) -> Any:
+        return evaluate(*inputs, jaxpr=jaxpr), inputs
+
+    kernel = xla_metadata_call(whole, xla_cpu_small_call="true", inlineable="false")
+    return kernel(*jax.lax.optimization_barrier(inputs))[0]
+
+
+def _outputs(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> Any:
+    """The inexact outputs, and all of them."""
+    outputs = evaluate(*inputs, jaxpr=jaxpr)
+    return [x for x in outputs if is_inexact(x)], outputs
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: core.Jaxpr, width: int) -> tuple[Any, Any]:
+    # The linear part is a kernel of its own, so that reverse mode can transpose it.
+    moved = [i for i, tangent in enumerate(tangents) if is_moved(tangent)]
+
+    def forward(*primals: Any) -> Any:
+        function = of_some(functools.partial(_outputs, jaxpr), primals, moved)
+        return jax.linearize(function, *(primals[i] for i in moved), has_aux=True)[1:]
+
+    linear, outputs = as_kernel(forward, *primals, width=width)
+    changes = iter(as_kernel(lambda f, x: f(*x), linear, [tangents[i] for i in moved], width=width))
+    return outputs, [
+        next(changes) if is_inexact(x) else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x in outputs
+    ]
+
+
+def _transpose(cotangents: Any, *inputs: Any, jaxpr: Any, width: int) -> list[Any]:
+    linear = [i for i, x in enumerate(inputs) if ad.is_undefined_primal(x)]
+    shapes = [jax.ShapeDtypeStruct(inputs[i].aval.shape, inputs[i].aval.dtype) for i in linear]
+
+    def backward(known: list[Any], cotangents: list[Any]) -> Any:
+        function = of_some(lambda x: _outputs(jaxpr, x)[0], known, linear)
+        return jax.linear_transpose(function, *shapes)(
+            [
+                jnp.zeros(y.aval.shape, y.aval.dtype) if x is None else x
+                for x, y in zip(cotangents, jaxpr.outvars, strict=True)
+            ]
+        )
+
+    known = [None if ad.is_undefined_primal(x) else x for x in inputs]
+    given = [None if type(x) is ad.Zero else x for x in cotangents]
+    results = dict(zip(linear, as_kernel(backward, known, given, width=width), strict=True))
+    return [results.get(i) for i in range(len(inputs))]
+
+
+_kernel = call_primitive(
+    "probint_kernel", lambda f, size, *inputs, width: as_kernel(f, *inputs, width=width * size)
+)
+mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")
+ad.primitive_jvps[_kernel] = _jvp
+ad.primitive_transposes[_kernel] = _transpose

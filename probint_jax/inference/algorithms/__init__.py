@@ -1,0 +1,1 @@
+"""The search for a mode, the samplers, and the posterior that they return."""

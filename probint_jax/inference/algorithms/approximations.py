@@ -1,0 +1,125 @@
+"""Normal approximations to the posterior, in the coordinates that have no constraints."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from ...checks import real_number, warn
+from ...engine.progress import progress_bar
+from .algorithm import Algorithm, Sampled
+from .keys import generator
+from .search import Mode
+from .target import Slope
+
+# Above this many unknowns, the variational fit only rescales the Laplace approximation's axes.
+MOST_DENSE = 50
+
+
+@dataclass(frozen=True)
+class Laplace(Algorithm):
+    """The normal distribution with the posterior's mode and its curvature there.
+
+    Args:
+        draws: The number of draws from it, which form one chain.
+        starts: The starts of the search for the mode.
+    """
+
+    draws: int = 4000
+    starts: int = 32
+
+    def __post_init__(self) -> None:
+        self._check_counts(draws=4, starts=1)
+
+    def _sample(
+        self, prepared: None, slope: Slope, mode: Mode, key: Any, progress: bool | None
+    ) -> Sampled:
+        if not mode.is_definite:
+            warn(
+                "The Hessian at the mode is not positive definite, so the Laplace widths mean "
+                "little. The data may not determine every parameter: use `NUTS`, narrow the "
+                "priors, or take a smaller step."
+            )
+        elif not mode.is_stationary:
+            warn(
+                "The optimiser stopped short of a mode, perhaps beside parameters at which the "
+                "solve fails. Use `NUTS`, a smaller step, or float64 (`jax_enable_x64`)."
+            )
+        return _draws(mode.x, mode.factor, self.draws, generator(key))
+
+
+@dataclass(frozen=True)
+class Variational(Algorithm):
+    """The normal distribution closest to the posterior, by Adam from the Laplace approximation.
+
+    Args:
+        draws: The number of draws from it, which form one chain.
+        steps: Adam's steps.
+        learning_rate: Adam's first rate, in Laplace standard deviations. It decays to zero.
+        particles: The pairs of opposite draws behind each gradient.
+        starts: The starts of the search for the mode.
+    """
+
+    draws: int = 4000
+    steps: int = 1000
+    learning_rate: float = 0.03
+    particles: int = 2
+    starts: int = 32
+
+    def __post_init__(self) -> None:
+        self._check_counts(draws=4, steps=1, particles=1, starts=1)
+        real_number(self.learning_rate, "learning_rate", "positive", 0, strict=True)
+
+    def _sample(
+        self, prepared: None, slope: Slope, mode: Mode, key: Any, progress: bool | None
+    ) -> Sampled:
+        size, random = len(mode.x), generator(key)
+        adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))
+        optimiser = optax.chain(optax.clip_by_global_norm(10.0 * size), adam)
+
+        @jax.jit
+        def update(fit: Any, state: Any, z: Array, gradients: Array) -> Any:
+            changes, state = optimiser.update(jax.grad(_surrogate)(fit, z, gradients), state)
+            fit = optax.apply_updates(fit, changes)
+            return fit, state, (fit[0], _root(fit))
+
+        fit = jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size))
+        state, (shift, root), failures = optimiser.init(fit), (np.zeros(size), np.eye(size)), []
+        with progress_bar(self.steps, "Fitting", progress) as bar:
+            for _ in range(self.steps):
+                z = np.kron(random.normal(size=(self.particles, size)), [[1], [-1]])
+                points = [slope(mode.x + mode.factor @ u) for u in shift + z @ root.T]
+                failures += [value == np.inf for value, _ in points]
+                # A draw at which the solve fails is pulled back towards the mean.
+                pulls = zip(points, z, strict=True)
+                gradients = [g @ mode.factor if v < np.inf else 4 * u for (v, g), u in pulls]
+                fit, state, normal = update(fit, state, z, np.array(gradients))
+                shift, root = map(np.asarray, normal)
+                bar.update()
+        if (share := np.mean(failures[len(failures) // 2 :])) > 0.01:
+            warn(
+                f"The solve fails at {share:.0%} of the variational draws, so a normal "
+                "distribution fits this posterior badly. Use `NUTS`, or a smaller step."
+            )
+        return _draws(mode.x + mode.factor @ shift, mode.factor @ root, self.draws, random)
+
+
+def _root(fit: Any) -> Array:
+    _, log_widths, lower = fit
+    mixing = jnp.tril(lower, -1) / len(lower) ** 0.5 * (len(lower) <= MOST_DENSE)
+    return jnp.exp(log_widths)[:, None] * (jnp.eye(len(lower)) + mixing)
+
+
+def _surrogate(fit: Any, z: Array, gradients: Array) -> Array:
+    """Its gradient estimates that of the divergence, and has no noise once the fit is exact."""
+    root = _root(fit)
+    score = jax.scipy.linalg.solve_triangular(jax.lax.stop_gradient(root).T, z.T).T
+    return ((gradients - score) * (fit[0][None] + z @ root.T)).sum() / len(z)
+
+
+def _draws(mean: np.ndarray, factor: np.ndarray, count: int, random: Any) -> Sampled:
+    return Sampled(mean + random.normal(size=(1, count, len(mean))) @ factor.T, {})

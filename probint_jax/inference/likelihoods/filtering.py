@@ -1,0 +1,166 @@
+"""Integrates the solver's noise out with an extended Kalman filter.
+
+The filter's state is the ODE's state, what the noise remembers, and the normals of the step
+under way. So data between mesh points, and several data in one step, see one and the same path.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...backend import as_kernel, computed_once, row_of
+from ...backend.vector import Vector, select
+from ...checks import is_traced
+from ...engine import Job, dose_table, draw_counts, start_of
+from ...stepping.mesh import Step
+from ..model.measurement import NormalForm
+
+# Products of matrices up to this size are written out, so that they can be part of a CPU kernel.
+_SMALL = 12
+
+
+class Belief(NamedTuple):
+    """A normal distribution of the filter's state, and the log-likelihood of the data so far."""
+
+    mean: Float[Array, " size"]
+    covariance: Float[Array, "size size"]
+    log_likelihood: Array
+
+
+def run_filter(job: Job, form_at: Callable[[Array, Array], NormalForm], present: Array) -> Belief:
+    """The belief at the end of the span. `form_at(row, state)` describes one row of the data."""
+    model = _Model(job, form_at, present)
+
+    def turn(belief: Belief, event: tuple[Array, Array]) -> tuple[Belief, None]:
+        is_datum, index = event
+        return lax.cond(is_datum, model.update, model.predict, belief, index), None
+
+    scan = functools.partial(lax.scan, jax.checkpoint(turn, prevent_cse=False))
+    start = model.start()
+    end, _ = as_kernel(scan, start, _events(job), width=start.covariance.size)
+    ok = jnp.isfinite(end.mean).all() & job.mesh.valid & job.saves.valid.all()
+    return end._replace(log_likelihood=jnp.where(ok, end.log_likelihood, -jnp.inf))
+
+
+def _events(job: Job) -> tuple[Any, Any]:
+    """Steps and rows of data in order. A row comes before the step in which it lies."""
+    points, steps = job.saves.points, np.arange(len(job.mesh.times) - 1, dtype=np.int32)
+    assert points is not None
+    xp = jnp if is_traced(points) else np
+    order = xp.argsort(xp.concatenate([2 * points, 2 * steps + 1]), stable=True).astype(np.int32)
+    return order < len(points), xp.where(order < len(points), order, order - len(points))
+
+
+@dataclass(frozen=True)
+class _Model:
+    job: Job
+    form_at: Callable[[Array, Array], NormalForm]
+    present: Array
+
+    @functools.cached_property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """Of the state, the memory, the step's normals and those for the inside of the step."""
+        run, step, bridge = draw_counts(self.job.scheme)
+        return (
+            self.job.scheme.structure.size,
+            run,
+            step,
+            bridge * (self.job.saves.offsets is not None),
+        )
+
+    def start(self) -> Belief:
+        size, dtype = self.sizes[0], self.job.scheme.structure.dtype
+        y = self._dosed(Vector.of(start_of(self.job)), 0).array
+        variances = np.arange(sum(self.sizes)) >= size
+        mean = jnp.pad(y, (0, len(variances) - size))
+        return Belief(mean, jnp.asarray(np.diag(variances), dtype), jnp.zeros((), dtype))
+
+    def predict(self, belief: Belief, point: Array) -> Belief:
+        def advance(x: Array) -> Array:
+            y, memory, z, remembered = self._unpacked(x)
+            y = self.job.scheme.advance(self.job.args, self._step(point), y, z).y
+            counters = self.job.mesh.counters
+            memory = select(
+                row_of(counters, point + 1) > row_of(counters, point), remembered, memory
+            )
+            return jnp.concatenate([v.array for v in (self._dosed(y, point + 1), *memory)])
+
+        mean, slopes = _with_jacobian(advance, belief.mean)
+        spread = _product(_product(slopes, belief.covariance), slopes.T)
+        fresh = len(belief.mean) - len(mean)
+        unit = np.diag(np.arange(len(belief.mean)) >= len(mean)).astype(mean.dtype)
+        covariance = jnp.pad((spread + spread.T) / 2, (0, fresh)) + unit
+        return Belief(jnp.pad(mean, (0, fresh)), covariance, belief.log_likelihood)
+
+    def update(self, belief: Belief, row: Array) -> Belief:
+        def residual(x: Array) -> tuple[Array, NormalForm]:
+            form = self.form_at(row, self._state_at(x, row))
+            return form.residual, form
+
+        slopes, form = jax.jacfwd(residual, has_aux=True)(belief.mean)
+        present = row_of(self.present, row)
+        slopes = jnp.where(present[:, None], slopes, 0)
+        form = select(present, form, NormalForm._make((0, 1, 0)))
+        columns = slopes, form, present
+        belief, _ = lax.scan(functools.partial(_conditioned, belief.mean), belief, columns)
+        y = self.job.scheme.reflected(Vector.of(belief.mean[: self.sizes[0]])).array
+        return belief._replace(mean=jnp.concatenate([y, belief.mean[len(y) :]]))
+
+    def _state_at(self, x: Array, row: Array) -> Array:
+        job, (size, *_, bridges) = self.job, self.sizes
+        if job.saves.offsets is None:
+            return x[:size]
+        y, _, z, _ = self._unpacked(x)
+        step, offset = self._step(row_of(job.saves.points, row)), row_of(job.saves.offsets, row)
+        bridge = x[-bridges:].reshape(-1, size) if bridges else None
+        return job.scheme.advance(job.args, step, y, z, offset, bridge).y.array
+
+    def _unpacked(self, x: Array) -> tuple[Vector, Any, Vector, Any]:
+        """The state, the memory, the step's random variable, and the memory after the step."""
+        scheme, (size, run, step, _) = self.job.scheme, self.sizes
+        assert scheme.noise is not None
+        memory = scheme.vectors(x[size : size + run]) if run else ()
+        normals = scheme.vectors(x[size + run : size + run + step])
+        return Vector.of(x[:size]), memory, *scheme.noise.variate(memory, normals)
+
+    def _step(self, point: Array) -> Step:
+        return Step(*(row_of(x, point) if np.ndim(x) else x for x in self.job.mesh.steps))
+
+    def _dosed(self, y: Vector, point: Any) -> Vector:
+        if not self.job.doses:
+            return y
+        rows = np.zeros(len(self.job.doses), int) + (self.job.mesh.dose_points != point)
+        return self.job.scheme.dosed(y, Vector.of(dose_table(self.job, rows, 2)[0]))
+
+
+def _conditioned(origin: Array, belief: Belief, datum: Any) -> tuple[Belief, None]:
+    """Take in one value, whose residual was linearised at `origin`."""
+    slope, form, present = datum
+    residual = form.residual + (slope * (belief.mean - origin)).sum()
+    shared = (belief.covariance * slope[None, :]).sum(axis=1)
+    variance = jnp.maximum((slope * shared).sum(), 0) + form.scale**2
+    term = form.log_slope - (residual**2 / variance + jnp.log(2 * math.pi * variance)) / 2
+    return Belief(
+        belief.mean - shared * (residual / variance),
+        belief.covariance - jnp.outer(shared, shared) / variance,
+        belief.log_likelihood + jnp.where(present, jnp.where(form.scale > 0, term, -jnp.inf), 0),
+    ), None
+
+
+def _with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return computed_once((value, slopes))
+
+
+def _product(left: Array, right: Array) -> Array:
+    if len(right) > _SMALL:
+        return jnp.matmul(left, right, precision="highest")
+    return computed_once((left[:, :, None] * right[None]).sum(axis=1))

@@ -1,0 +1,125 @@
+"""A calibration problem, as the user states it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+from numpyro.distributions import Distribution, biject_to
+
+from ...checks import instance, is_traced
+from ...data.observations import Observations
+from ...model.problem import Problem, member_count, structure_of
+from ...model.state import Structure
+from ...model.system import call_user
+from .measurement import measurement_of
+
+LATENT = "solver_noise"
+Parameters = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InverseProblem:
+    """Unknown parameters, the ODE that they define, and measurements of its solution.
+
+    Args:
+        problem: A function from a dict of parameters to a `Problem`.
+        priors: A continuous NumPyro distribution for each parameter, by name.
+        observe: A function `observe(y, p)` that returns the NumPyro distribution of the data,
+            shaped times × columns. `y` is the state at the data's times, with times first.
+        data: The measurements.
+    """
+
+    problem: Callable[[Parameters], Problem]
+    priors: Mapping[str, Distribution]
+    observe: Callable[[PyTree, Parameters], Distribution]
+    data: Observations
+
+    def __post_init__(self) -> None:
+        instance(self.data, Observations, "data", "`Observations(ts, values)`")
+        if not callable(self.problem) or not callable(self.observe):
+            raise TypeError(
+                "`problem` and `observe` must be functions, as in `problem=lambda p: "
+                'Problem(field, y0, span, args=p)` and `observe=lambda y, p: Normal(y, p["sd"])`.'
+            )
+        object.__setattr__(self, "priors", _checked_priors(self.priors))
+        if np.isnan(self.data.values).all():
+            raise ValueError("Every value in `data` is missing, so there is nothing to fit.")
+        on_example(self, lambda p: _check_model(self, p))
+
+    def __repr__(self) -> str:
+        return f"InverseProblem(parameters ({', '.join(self.priors)}), {self.data})"
+
+
+def problem_at(function: Callable[[Parameters], Problem], parameters: Parameters) -> Problem:
+    problem = call_user(function, "problem", p=parameters)
+    instance(problem, Problem, "problem(p)", "`Problem(field, y0, span, args=p)`")
+    if member_count(problem) is not None:
+        raise ValueError(
+            "Calibration fits one solution, so the problem cannot hold `PerMember`. For several "
+            "subjects, make each a part of the state, with columns of its own in the data."
+        )
+    return problem
+
+
+def free_shape(prior: Distribution) -> tuple[int, ...]:
+    """The shape of a parameter once its constraints are removed."""
+    return tuple(biject_to(prior.support).inverse_shape(prior.shape()))
+
+
+def example_parameters(priors: Mapping[str, Distribution]) -> Parameters:
+    """Values that the priors allow, and that are not special as 0 or 1 would be."""
+    return {k: biject_to(x.support)(jnp.full(free_shape(x), 0.3)) for k, x in priors.items()}
+
+
+def on_example(inverse: InverseProblem, function: Callable[[Parameters], Any]) -> Any:
+    """What `function` learns from abstract parameters, which costs no compilation."""
+    results = []
+    jax.eval_shape(lambda: results.append(function(example_parameters(inverse.priors))))
+    return results[0]
+
+
+def _checked_priors(priors: Any) -> dict[str, Distribution]:
+    if not isinstance(priors, Mapping) or not priors or LATENT in priors:
+        raise ValueError(
+            f"`priors` must be a dict from names other than {LATENT!r} to NumPyro distributions, "
+            f"but is {priors!r}."
+        )
+    for name, prior in priors.items():
+        if not isinstance(prior, Distribution) or prior.is_discrete:
+            raise TypeError(
+                f"The prior of {name!r} must be a continuous NumPyro distribution, but is "
+                f"{prior!r}. Put a known value into `problem` or `observe` itself."
+            )
+    return dict(priors)
+
+
+def _check_model(inverse: InverseProblem, parameters: Parameters) -> None:
+    try:
+        problem = problem_at(inverse.problem, parameters)
+        _check_times(problem, inverse.data.ts)
+        structure: Structure = structure_of(problem.y0)
+        y = structure.unflatten(jnp.ones((len(inverse.data.ts), structure.size), structure.dtype))
+        measurement_of(inverse.observe, y, parameters, inverse.data.values.shape).check(
+            inverse.data
+        )
+    except KeyError as error:
+        raise ValueError(
+            f"The model asks for {error}, but the priors are {list(inverse.priors)}. "
+            "Give each parameter a prior."
+        ) from error
+
+
+def _check_times(problem: Problem, ts: np.ndarray) -> None:
+    if is_traced(problem.span):
+        return
+    low, high = sorted(map(float, problem.span))
+    slack = 1e-6 * (high - low)
+    if ts[0] < low - slack or ts[-1] > high + slack:
+        raise ValueError(
+            f"The data run from t = {ts[0]:g} to {ts[-1]:g}, but the span from {low:g} to "
+            f"{high:g}. Widen the span, or shift the data's times."
+        )

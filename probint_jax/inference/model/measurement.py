@@ -1,0 +1,150 @@
+"""The distribution of the data given the solution: its density, and whether a filter can use it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PyTree
+from numpyro.distributions import constraints
+
+from ...checks import is_traced
+from ...data.observations import Observations
+from ...model.state import Structure
+from ...model.system import call_user
+
+
+class NormalForm(NamedTuple):
+    """Each value's log density is that of N(0, scale²) at `residual`, plus `log_slope`."""
+
+    residual: Float[Array, "times columns"]
+    scale: Float[Array, "times columns"]
+    log_slope: Float[Array, "times columns"]
+
+
+class Measurement(NamedTuple):
+    """What `observe` returned. `is_flat` says that it has no axis for the data's one column."""
+
+    distribution: dist.Distribution
+    is_flat: bool
+
+    def log_density(self, values: Float[Array, "times columns"]) -> Array:
+        present, filled = self._filled(values)
+        terms = self.distribution.log_prob(filled)
+        return jnp.where(
+            present.all(-1) if self.distribution.event_dim else present, terms, 0
+        ).sum()
+
+    def normal_form(self, values: Float[Array, "times columns"]) -> NormalForm | None:
+        """None unless the values are independent normals, perhaps after a transform."""
+        normal, (_, x), log_slope = self.distribution, self._filled(values), 0.0
+        while isinstance(normal, dist.TransformedDistribution):
+            for transform in reversed(normal.transforms):
+                # These two are not one-to-one maps of single values.
+                if transform.domain.event_dim or isinstance(
+                    transform, dist.transforms.AbsTransform
+                ):
+                    return None
+                x, after = transform.inv(x), x
+                log_slope -= transform.log_abs_det_jacobian(x, after)
+            normal = _elementwise(normal.base_dist)
+        if type(normal) is not dist.Normal:
+            return None
+        parts = jnp.broadcast_arrays(x - normal.loc, normal.scale, log_slope)
+        return NormalForm(*(part.reshape(values.shape) for part in parts))
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "times columns"]:
+        batch = shape[:1] if self.is_flat or self.distribution.event_dim else shape
+        return self.distribution.expand(batch).sample(key).reshape(shape)
+
+    def check(self, data: Observations) -> None:
+        """Refuse data that are impossible whatever the parameters."""
+        missing = np.isnan(data.values)
+        if self.distribution.event_dim and (missing.any(1) != missing.all(1)).any():
+            raise ValueError(
+                "`observe` returns a joint distribution of each row, but some rows are partly "
+                "missing. Use a distribution of single values, or mark those rows wholly missing."
+            )
+        support = self.distribution.support
+        if self.distribution.event_dim or is_traced(support):
+            return
+        with jax.ensure_compile_time_eval():
+            values = data.values[:, 0] if self.is_flat else data.values
+            impossible = ~np.asarray(support.check(values)).reshape(missing.shape) & ~missing
+        if impossible.any():
+            row, column = np.argwhere(impossible)[0]
+            raise ValueError(
+                f"{data.names[column]} is {data.values[row, column]:g} at t = {data.ts[row]:g}, "
+                f"which a {type(self.distribution).__name__} distribution cannot produce. Choose "
+                "another distribution in `observe`, or mark that value as missing."
+            )
+
+    def _filled(self, values: Array) -> tuple[Array, Array]:
+        """Which values are present, and all of them with harmless ones in the gaps."""
+        values = values[:, 0] if self.is_flat else values
+        support = self.distribution.support
+        harmless = 0 if constraints.is_dependent(support) else support.feasible_like(values)
+        present = ~jnp.isnan(values)
+        return present, jnp.where(present, values, harmless)
+
+
+def measurement_of(
+    observe: Callable[..., Any], y: PyTree, parameters: Any, shape: tuple[int, ...]
+) -> Measurement:
+    distribution = call_user(observe, "observe", y=y, p=parameters)
+    if not isinstance(distribution, dist.Distribution):
+        raise TypeError(
+            "`observe(y, p)` must return a NumPyro distribution, such as `Normal(y, 0.1)`, "
+            f"but returned a {type(distribution).__name__}."
+        )
+    given, (times, columns) = distribution.shape(), shape
+    distribution = _elementwise(distribution)
+    single = [(times, 1), (times,)] if columns == 1 else [(times, 1)]
+    fits = given == shape or (given in single and not distribution.event_dim)
+    if not fits or distribution.event_dim > 1:
+        raise ValueError(
+            f"`observe` returned a distribution of shape {given}, but the data are {times} times × "
+            f"{columns} columns. Pick the observed components, as in `y[:, :1]`, and keep a row "
+            "for each time, as `jnp.diff(x, axis=0, prepend=0)` does."
+        )
+    return Measurement(distribution, len(given) == 1)
+
+
+def _elementwise(distribution: dist.Distribution) -> dist.Distribution:
+    while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def filter_obstacle(
+    form_at: Callable[[PyTree], NormalForm | None], structure: Structure, times: int
+) -> str | None:
+    """Why a filter cannot take the data one time after another, or None if it can.
+
+    `form_at` is probed: half of the states are replaced, by other numbers and by NaN, in enough
+    patterns to part every two times.
+    """
+    base, other = trial_states(structure, times)
+    if jax.eval_shape(form_at, structure.unflatten(base)) is None:
+        return "the data are not normal, even after a transform"
+    bits = (np.arange(times) >> np.arange(max(times - 1, 1).bit_length())[:, None]) & 1 == 1
+    changed = np.concatenate([np.zeros((1, times), bool), bits, ~bits, bits, ~bits])[..., None]
+    fillers = np.stack([base] + [other] * 2 * len(bits) + [other * np.nan] * 2 * len(bits))
+    probe = jax.jit(jax.vmap(lambda flat: form_at(structure.unflatten(flat))))
+    forms = jax.tree.map(np.asarray, probe(np.where(changed, fillers, base)))
+    same = jax.tree.map(lambda x: np.isclose(x, x[0], rtol=1e-5, atol=0), forms)
+    if not np.isfinite(forms.residual[0]).all():
+        return "`observe` is not finite for states between 0 and 1, so it cannot be probed"
+    if not (same.residual | changed).all():
+        return "`observe` combines the states at different times"
+    if not (same.scale.all() and same.log_slope.all()):
+        return "the spread of the data depends on the state"
+    return None
+
+
+def trial_states(structure: Structure, times: int) -> np.ndarray:
+    """Two arbitrary series of states."""
+    shape = 2, times, structure.size
+    return np.random.default_rng(0).uniform(0.1, 0.9, shape).astype(structure.dtype)

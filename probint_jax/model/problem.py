@@ -1,0 +1,215 @@
+"""An initial value problem, as the user states it."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..checks import MAX_COMPONENTS, instance, is_traced, real_number
+from .state import NUMBERS, Structure, as_arrays
+
+
+class PerMember(eqx.Module):
+    """Marks `y0`, or a leaf of `y0` or `args`, as having a leading axis of members.
+
+    Args:
+        array: One row a member. A PyTree of such arrays marks all its leaves.
+    """
+
+    array: PyTree
+
+    def __init__(self, array: PyTree) -> None:
+        self.array = as_arrays(array)
+        leaves = jax.tree.leaves(self.array)
+        if not leaves or not all(isinstance(x, NUMBERS) and np.shape(x)[:1] > (0,) for x in leaves):
+            raise ValueError(
+                f"`PerMember` needs an array with one row a member, but got {array!r}. "
+                "Leave a value that all members share unmarked."
+            )
+
+
+def is_per_member(node: Any) -> bool:
+    return isinstance(node, PerMember)
+
+
+def map_per_member(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    """Replace each `PerMember` in `tree` by `function` of each of its arrays."""
+    return jax.tree.map(
+        lambda node: jax.tree.map(function, node.array) if is_per_member(node) else node,
+        tree,
+        is_leaf=is_per_member,
+    )
+
+
+class Dose(eqx.Module):
+    """Adds `amount` to the state when the solver reaches `time`.
+
+    The value saved at `time` includes the dose.
+
+    Args:
+        time: A time in the span.
+        amount: What to add, in the form of `y0`.
+    """
+
+    time: Any
+    amount: PyTree
+
+    def __init__(self, time: Any, amount: PyTree) -> None:
+        self.time = real_number(time, "time")
+        if any(map(is_per_member, jax.tree.leaves(amount, is_leaf=is_per_member))):
+            raise ValueError(
+                "A dose is the same for all members, so it cannot hold `PerMember`. "
+                "For doses that differ, `jax.vmap` a function that builds and solves the problem."
+            )
+        self.amount = as_arrays(amount)
+
+
+class Problem(eqx.Module):
+    """The initial value problem y' = field(t, y, args), y(span[0]) = y0.
+
+    Args:
+        field: A pure JAX function `field(t, y, args)` that returns a value in the form of `y`.
+        y0: A scalar, an array or a PyTree. A list or tuple of scalars means a vector.
+        span: The first and the last time. The last may be the smaller.
+        args: Passed to `field`. Its numbers can change without a new compilation.
+        names: One name for each entry of `y0`, in the order written, for plots and tables.
+        jumps: Times at which `field` is discontinuous. Each step sees its own side of them.
+        doses: Instant additions to the state, as `Dose` objects.
+        positive: Whether to reflect a component that a step would make negative.
+    """
+
+    field: Callable[..., PyTree]
+    y0: PyTree
+    span: tuple[Any, Any]
+    args: PyTree
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    jumps: tuple[Any, ...]
+    doses: tuple[Dose, ...]
+    positive: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        field: Callable[..., PyTree],
+        y0: PyTree,
+        span: Any,
+        args: PyTree = None,
+        *,
+        names: Iterable[str] | None = None,
+        jumps: Any = (),
+        doses: Dose | Iterable[Dose] = (),
+        positive: bool = False,
+    ) -> None:
+        if not callable(field):
+            raise TypeError(f"`field` must be a function `field(t, y, args)`, but is {field!r}.")
+        if not isinstance(positive, bool | np.bool_):
+            raise TypeError(f"`positive` must be True or False, but is {positive!r}.")
+        self.field = field
+        self.y0 = _checked_start(y0, bool(positive))
+        self.span = _checked_span(span)
+        self.args = args
+        structure = structure_of(self.y0)
+        self.names = _checked_names(names, y0, structure)
+        self.jumps = tuple(real_number(time, "jumps") for time in _as_tuple(jumps))
+        self.doses = _checked_doses(doses, structure)
+        self.positive = bool(positive)
+        member_count(self)
+
+
+def structure_of(y0: PyTree) -> Structure:
+    """The structure of one member's state."""
+    return Structure.of(as_arrays(map_per_member(lambda rows: rows[0], y0)))
+
+
+def member_count(problem: Problem) -> int | None:
+    """The length of the `PerMember` axis, if there is one."""
+    nodes = jax.tree.leaves((problem.y0, problem.args), is_leaf=is_per_member)
+    lengths = {len(rows) for rows in jax.tree.leaves(list(filter(is_per_member, nodes)))}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"The `PerMember` arrays have different lengths: {sorted(lengths)}. "
+            "Give each one row a member, along its first axis."
+        )
+    return lengths.pop() if lengths else None
+
+
+def _as_tuple(values: Any) -> tuple[Any, ...]:
+    single = isinstance(values, Dose) or (isinstance(values, NUMBERS) and np.ndim(values) == 0)
+    return (values,) if single else tuple(values)
+
+
+def _checked_start(y0: PyTree, positive: bool) -> PyTree:
+    y0 = as_arrays(y0)
+    leaves = jax.tree.leaves(y0)
+    numeric = all(isinstance(x, NUMBERS) and np.result_type(x).kind in "biufcV" for x in leaves)
+    if not numeric or not sum(map(np.size, leaves)):
+        raise ValueError(f"`y0` must be a number, an array or a PyTree of them, but is {y0!r}.")
+    if (size := structure_of(y0).size) > MAX_COMPONENTS:
+        raise ValueError(
+            f"The state has {size:,} components, and the limit is {MAX_COMPONENTS:,}. "
+            "If its first axis counts members, mark it with `PerMember`."
+        )
+    # One member's bad start is that member's failure; a shared one is a mistake.
+    shared = jax.tree.leaves(map_per_member(lambda _: None, y0))
+    if not all(is_traced(x) or np.isfinite(x).all() for x in shared):
+        raise ValueError("`y0` contains NaN or infinity. Give a finite initial value.")
+    negative = (not is_traced(x) and np.any(np.real(np.asarray(x)) < 0) for x in leaves)
+    if positive and (any(map(np.iscomplexobj, leaves)) or any(negative)):
+        raise ValueError(
+            "`positive=True` keeps every component at or above zero, but `y0` is negative or "
+            "complex. Mend `y0`, or leave `positive` off."
+        )
+    return y0
+
+
+def _checked_span(span: Any) -> tuple[Any, Any]:
+    try:
+        start, end = span
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`span` must be a pair (first time, last time), but is {span!r}. "
+            "Output times go in `save_at`."
+        ) from None
+    return real_number(start, "span[0]"), real_number(end, "span[1]")
+
+
+def _checked_names(
+    names: Iterable[str] | None, y0: PyTree, structure: Structure
+) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    given = (names,) if isinstance(names, str) else tuple(names)
+    entries = sum(map(math.prod, structure.shapes))
+    if len(set(given)) != len(given) or len(given) != entries:
+        raise ValueError(
+            f"`names` is {given}, but the state has {entries} entries. "
+            "Give each entry one name of its own."
+        )
+    # JAX sorts a dict's keys, but a user names the entries as written, or by those keys.
+    keys, given = structure.entry_names(), tuple(map(str, given))
+    if set(keys) == set(given):
+        return tuple(keys)
+    written = structure_of(_as_written(y0)).entry_names()
+    return tuple(map(dict(zip(written, given, strict=True)).__getitem__, keys))
+
+
+def _as_written(tree: PyTree) -> PyTree:
+    def ordered(node: Any) -> Any:
+        is_dict = type(node) is dict
+        return OrderedDict((k, _as_written(x)) for k, x in node.items()) if is_dict else node
+
+    return jax.tree.map(ordered, tree, is_leaf=lambda node: type(node) is dict)
+
+
+def _checked_doses(doses: Dose | Iterable[Dose], structure: Structure) -> tuple[Dose, ...]:
+    given = _as_tuple(doses)
+    for dose in given:
+        instance(dose, Dose, "doses[i]", "`Dose(time, amount)`")
+        amounts = jax.tree.leaves(structure.conform(dose.amount, "A dose's `amount`"))
+        if not all(is_traced(x) or np.isfinite(x).all() for x in amounts):
+            raise ValueError(f"A dose's `amount` must be finite, but is {dose.amount!r}.")
+    return given

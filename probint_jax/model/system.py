@@ -1,0 +1,109 @@
+"""The user's field, as a method sees it during one step of one member."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..backend import across_lanes, along_members
+from ..backend.staging import equations_in
+from ..backend.vector import Vector
+from .state import Structure
+
+_REMEDIES: dict[Any, str] = {
+    jax.errors.TracerArrayConversionError: (
+        "passed a JAX value to NumPy, or used one to index a list or a NumPy array. "
+        "Use `jax.numpy` in place of `numpy`, for tables too."
+    ),
+    jax.errors.TracerBoolConversionError: (
+        "used `if`, `while`, `and`, `or`, `min` or `max` on a JAX value. Use `jnp.where`, "
+        "`jnp.minimum`, `jnp.maximum` or `jax.lax.cond`, and list switching times in `jumps`."
+    ),
+    (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError): (
+        "needed a Python number and got a JAX value, as `math.sin(y)`, `float(t)` or `range(n)` "
+        "do. Use `jax.numpy` functions, and keep sizes out of `args`, in a closure."
+    ),
+}
+# The operations that have no value below zero.
+_ONE_SIDED = frozenset({"sqrt", "rsqrt", "log", "pow"})
+
+
+def call_user(function: Callable[..., Any], name: str, **arguments: Any) -> Any:
+    """Call a user's function by position, and explain the usual ways in which that fails."""
+    signature = f"`{name}({', '.join(arguments)})`"
+    try:
+        return function(*arguments.values())
+    except (TypeError, ValueError) as error:
+        cause = error.__cause__ or error
+        for kind, remedy in _REMEDIES.items():
+            if isinstance(error, kind) or isinstance(cause, kind):
+                raise TypeError(f"{signature} must be traceable by JAX, but it {remedy}") from error
+        if not _accepts(function, len(arguments)):
+            raise TypeError(
+                f"Expected a function {signature}, but got one that takes "
+                f"{inspect.signature(function)}. Give it all {len(arguments)} arguments."
+            ) from error
+        raise
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in without a signature
+        pass
+    return True
+
+
+@dataclass(frozen=True)
+class System:
+    """A field with its arguments.
+
+    Attributes:
+        clock: Maps a method's stage time to the time that the field sees. It keeps the field
+            inside the span and on one side of every jump.
+        mirrors: Whether a negative stage is reflected if the field has no value there.
+    """
+
+    function: Callable[..., PyTree]
+    args: PyTree
+    structure: Structure
+    clock: Callable[[Array], Array]
+    mirrors: bool
+
+    def field(self, t: Array, state: PyTree, args: PyTree) -> PyTree:
+        """The field on states in the user's form."""
+
+        def at(state: PyTree) -> PyTree:
+            value = call_user(self.function, "field", t=self.clock(t), y=state, args=args)
+            return self.structure.conform(value, "The value of `field(t, y, args)`")
+
+        return at(_inside_domain(at, state) if self.mirrors else state)
+
+    def rate(self, t: Array, y: Vector) -> Vector:
+        """The field on vectors."""
+
+        def flat(y: Array) -> Array:
+            return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
+
+        if y.lanes:
+            parts = across_lanes(lambda *x: Vector.of(flat(Vector(x).array)).parts, y.parts)
+            return Vector(tuple(parts))
+        return Vector.of(along_members(flat, y.array))
+
+    def state(self, y: Vector) -> PyTree:
+        return self.structure.unflatten(y.array)
+
+
+def _inside_domain(field: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
+    """`state`, reflected only if it must be, since reflecting a stage can lower the order."""
+    operations = {x.primitive.name for x in equations_in(jax.make_jaxpr(field)(state).jaxpr)}
+    if not operations & _ONE_SIDED:
+        return state
+    is_undefined = sum(jnp.isnan(x).sum() for x in jax.tree.leaves(field(state))) > 0
+    return jax.tree.map(lambda x: jnp.where(is_undefined & (x < 0), -x, x), state)

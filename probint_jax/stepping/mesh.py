@@ -1,0 +1,231 @@
+"""Step times, with jumps and doses placed on them.
+
+A mesh of known numbers is built by NumPy in float64 and rounded once. A traced mesh goes
+through the same code in JAX, and what would be an error makes it `valid=False`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..checks import MAX_STEPS, is_traced, real_number
+from ..model.problem import Problem
+
+# Times this close, as a share of the step, are one time that rounding has split.
+SAME_TIME = 1e-10
+
+
+class Step(NamedTuple):
+    """A step, or arrays of them. The field may only see times from `earliest` to `latest`."""
+
+    start: Float[Array, "..."]
+    size: Float[Array, "..."]
+    earliest: Float[Array, "..."]
+    latest: Float[Array, "..."]
+
+
+class Mesh(NamedTuple):
+    """The points of a run, and the steps between them.
+
+    Attributes:
+        steps: One a point. The last, of size zero, starts at the end of the span.
+        counters: For each step, how many of positive length came before it. They key the noise,
+            so a traced event on top of a mesh point does not shift the random numbers.
+        dose_points: For each dose, the point at which it is given.
+    """
+
+    steps: Step
+    counters: Int[Array, " points"]
+    dose_points: Int[Array, " doses"]
+    valid: Bool[Array, ""]
+
+    @property
+    def times(self) -> Float[Array, " points"]:
+        return self.steps.start
+
+
+def as_times(values: Any, name: str) -> Any:
+    """Real times as an array: NumPy float64 unless they are traced."""
+    try:
+        array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or array.ndim > 1:
+        raise ValueError(f"`{name}` must be a 1-D array of real times, but is {values!r}.")
+    return array.astype(jnp.result_type(array, float) if is_traced(array) else np.float64)
+
+
+def fixed_times(values: Any, name: str) -> tuple[float, ...] | None:
+    """Times that stay known inside a compiled function, as part of its static structure."""
+    return None if values is None else tuple(as_times(values, name).reshape(-1).tolist())
+
+
+def resolution(dtype: Any, *given: Any) -> float:
+    """The relative rounding error of times that came as `given`, for a run in `dtype`."""
+    kinds = [x.dtype for x in given if hasattr(x, "dtype") and x.dtype.kind == "f"]
+    return max(float(jnp.finfo(kind).eps) for kind in [dtype, *kinds])
+
+
+def build_mesh(problem: Problem, dt: Any, mesh: Any, dtype: Any) -> Mesh:
+    """The checked mesh for `solve`'s arguments."""
+    if (dt is None) == (mesh is None):
+        raise ValueError(
+            "Give either `dt`, the step, or `mesh`, an array of step times. "
+            "`adapt_mesh` makes a mesh from tolerances."
+        )
+    eps = resolution(dtype, *problem.span, mesh)
+    if mesh is None:
+        base, valid = _uniform(problem.span, dt, dtype), np.True_
+    else:
+        base, valid = _given(problem.span, mesh, eps)
+    if not is_traced(base):
+        _check_precision(base, dtype)
+    built = _with_events(base, problem, eps)
+    xp = jnp if is_traced(built) else np
+    steps = Step(*(xp.asarray(x).astype(dtype) for x in built.steps))
+    return built._replace(steps=steps, valid=built.valid & valid)
+
+
+def decimal(value: Any) -> float:
+    # A float32 0.1 means one tenth, not 0.10000000149.
+    return float(str(np.asarray(value)[()]))
+
+
+def _uniform(span: tuple[Any, Any], dt: Any, dtype: Any) -> np.ndarray:
+    if is_traced(span, dt):
+        raise ValueError(
+            "`dt` and `span` set the number of steps, so they cannot be traced. Pass Python "
+            "numbers, or give `mesh=jnp.linspace(t0, t1, steps + 1)`, which may be traced."
+        )
+    real_number(dt, "dt", "positive and finite (the span sets the direction)", 0, strict=True)
+    start, end, step = map(decimal, (*span, dt))
+    rounding = 4 * resolution(np.float64, *span, dt) * max(abs(start), abs(end)) / step
+    count = abs(end - start) / step - min(rounding, 0.01) - SAME_TIME
+    if count > MAX_STEPS:
+        raise ValueError(
+            f"dt={step:g} makes {count:.3g} steps, and the limit is {MAX_STEPS:,}. Use a larger "
+            "`dt`, a mesh from `adapt_mesh`, or solve the span in parts."
+        )
+    steps = max(math.ceil(count), int(start != end))
+    times = start + math.copysign(step, end - start) * np.arange(steps + 1.0)
+    times[-1] = end
+    # A last step that `dtype` cannot resolve joins the one before it.
+    if steps > 1 and abs(end - times[-2]) < _least_step(end, dtype) <= step:
+        return np.delete(times, -2)
+    return times
+
+
+def _given(span: tuple[Any, Any], mesh: Any, eps: float) -> tuple[Any, Any]:
+    times, ends = as_times(mesh, "mesh"), as_times(span, "span")
+    if not 1 <= times.size <= MAX_STEPS + 1 or times.ndim != 1:
+        raise ValueError(
+            f"`mesh` must be an array of 1 to {MAX_STEPS + 1:,} times, but has shape "
+            f"{times.shape}. For equal steps give `dt`; solve a longer run in parts."
+        )
+    xp = jnp if is_traced(times, ends) else np
+    with np.errstate(invalid="ignore"):
+        ordered = xp.isfinite(times[1:]) & (xp.diff(times) * xp.sign(ends[1] - ends[0]) > 0)
+        gaps = abs(xp.stack([times[0], times[-1]]) - ends)
+    covers = xp.all(gaps <= 4 * eps * abs(ends).max() + SAME_TIME * abs(ends[1] - ends[0]))
+    if xp is jnp:
+        return jnp.asarray(times), ordered.all() & covers
+    if not ordered.all():
+        k = int(np.argmin(ordered))
+        raise ValueError(
+            f"`mesh` must be finite and run strictly from {ends[0]:g} to {ends[1]:g}, but "
+            f"mesh[{k}] = {times[k]:g} is followed by {times[k + 1]:g}. Sort it and drop repeats."
+        )
+    if not covers:
+        raise ValueError(
+            f"`mesh` runs from {times[0]} to {times[-1]}, but the span from {ends[0]} to "
+            f"{ends[1]}. The mesh must include both ends of the span."
+        )
+    return np.concatenate([ends[:1], times[1:-1], ends[1:]])[: len(times)], np.True_
+
+
+def _least_step(t: Any, dtype: Any) -> Any:
+    return 2 * np.finfo(dtype).eps * np.abs(t)
+
+
+def _check_precision(times: np.ndarray, dtype: Any) -> None:
+    sizes = np.abs(np.diff(times))
+    lost = sizes < np.maximum(_least_step(times[1:], dtype), np.finfo(dtype).tiny)
+    if lost.any():
+        k = int(np.argmax(lost))
+        wider = 'compute in float64 with `jax.config.update("jax_enable_x64", True)`'
+        raise ValueError(
+            f"The precision of {np.dtype(dtype).name} cannot resolve a step of {sizes[k]:g} at "
+            f"t = {times[k]:g}. Shift time so that the span starts near zero, or "
+            f"{wider if dtype == np.float32 else 'use larger steps'}."
+        )
+
+
+def _with_events(base: Any, problem: Problem, eps: float) -> Mesh:
+    events = as_times([*(dose.time for dose in problem.doses), *problem.jumps], "jumps")
+    xp = jnp if is_traced(base, events) else np
+    base, events = xp.asarray(base), xp.asarray(events)
+    earliest, latest = xp.minimum(base[0], base[-1]), xp.maximum(base[0], base[-1])
+    if not events.size:
+        steps = Step(base, xp.diff(base, append=base[-1:]), earliest, latest)
+        return Mesh(steps, np.arange(len(base), dtype=np.int32), np.zeros(0, np.int32), np.True_)  # type: ignore[arg-type]
+
+    # From here on time runs forwards.
+    sign = xp.where(base[-1] < base[0], -1, 1).astype(base.dtype)
+    base, events = sign * base, sign * events
+    below = xp.clip(xp.searchsorted(base, events) - 1, 0, len(base) - 1)
+    nearby_step = xp.diff(base, append=base[-1:])[below]
+    margin = 4 * eps * xp.maximum(abs(events), nearby_step)
+    tolerance = margin + SAME_TIME * nearby_step
+    inside = (events >= base[0] - tolerance) & (events <= base[-1] + tolerance)
+    valid = _check_doses(problem, inside[: len(problem.doses)]) & xp.isfinite(events).all()
+    events = xp.where(events < base[0], base[0], xp.where(events > base[-1], base[-1], events))
+
+    def spread(at_base: Any, at_events: Any) -> Any:
+        """Values for all points. An event at an end of the span sorts inside that end."""
+        filler = xp.broadcast_to(xp.asarray(at_base, at_events.dtype), base.shape)
+        return xp.concatenate([filler[:-1], at_events, filler[-1:]])
+
+    order = xp.argsort(spread(base, events), stable=True)
+    times, tolerance = spread(base, events)[order], spread(0, tolerance)[order]
+    moves = xp.diff(times) > xp.maximum(tolerance[1:], tolerance[:-1])
+    counters = xp.concatenate([xp.zeros(1, int), xp.cumsum(moves)]).astype(np.int32)
+    points = xp.argsort(order)[len(base) - 1 : -1].astype(np.int32)
+    low = _running_max(spread(-np.inf, xp.where(inside, events + margin, -np.inf))[order])
+    ahead = spread(-np.inf, xp.where(inside, margin - events, -np.inf))[order]
+    high = -_running_max(xp.append(ahead[1:], ahead[-1])[::-1])[::-1]
+    if xp is np:
+        times, last = _merged(times, counters, points)
+        low, high, points, counters = low[last], high[last], counters[points], counters[last]
+    low, high = sign * xp.clip(low, base[0], base[-1]), sign * xp.clip(high, base[0], base[-1])
+    sizes = sign * xp.diff(times, append=times[-1:])
+    steps = Step(sign * times, sizes, xp.minimum(low, high), xp.maximum(low, high))
+    return Mesh(steps, counters, points[: len(problem.doses)], valid)
+
+
+def _running_max(values: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        return np.maximum.accumulate(values)
+    return lax.cummax(lax.stop_gradient(values))
+
+
+def _merged(times: Any, groups: Any, events: Any) -> tuple[np.ndarray, np.ndarray]:
+    """One time for each group of coinciding points, and the group's last point."""
+    last = np.flatnonzero(np.diff(groups, append=groups[-1] + 1))
+    merged = times[last]
+    merged[groups[events]] = times[events]
+    merged[0], merged[-1] = times[0], times[-1]
+    return merged, last
+
+
+def _check_doses(problem: Problem, inside: Any) -> Any:
+    if not is_traced(inside) and not inside.all():
+        time = problem.doses[int(np.argmin(inside))].time
+        raise ValueError(
+            f"The dose at t = {float(time):g} lies outside the span, so it would never be given. "
+            "Widen the span, or leave that dose out."
+        )
+    return inside.all()

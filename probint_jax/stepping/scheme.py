@@ -1,0 +1,64 @@
+"""One randomised step of one member: what the time loop, the filter and the pilot run share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..backend.vector import Vector
+from ..methods import Method
+from ..model.state import Structure
+from ..model.system import System
+from ..noise import Move, Outcome, Randomisation
+from .mesh import Step
+
+
+class Scheme(eqx.Module):
+    """A field, a method and a noise. Without noise it is the deterministic method."""
+
+    field: Callable[..., PyTree]
+    method: Method
+    noise: Randomisation | None
+    structure: Structure = eqx.field(static=True)
+    positive: bool = eqx.field(static=True)
+
+    def system(self, args: PyTree, step: Step) -> System:
+        def clock(t: Array) -> Array:
+            # The clamp mends rounding only, so derivatives in time pass through it.
+            t = jnp.asarray(t, self.structure.dtype)
+            inside = lax.stop_gradient(jnp.clip(t, step.earliest, step.latest))
+            return inside + (t - lax.stop_gradient(t))
+
+        # Newton must see where the field ends, or it could settle on a mirrored root.
+        mirrors = self.positive and not self.method.is_implicit
+        return System(self.field, args, self.structure, clock, mirrors)
+
+    def advance(
+        self, args: PyTree, step: Step, y: Vector, z: Any, offset: Any = None, bridge: Any = None
+    ) -> Outcome:
+        """Take `step`, or its first `offset`, with the noise's random variable `z`."""
+        system, move = self.system(args, step), Move(step.start, y, step.size, offset, bridge)
+        if self.noise is None:
+            outcome = Outcome(*self.method.step(system, move.t, y, move.length))
+        else:
+            outcome = self.noise.perturb(self.method, system, move, z)
+        return outcome._replace(y=self.reflected(outcome.y), rootless=jnp.asarray(outcome.rootless))
+
+    def vectors(self, normals: Array) -> tuple[Vector, ...]:
+        """Standard normals along a first axis, as the vectors that the noise takes."""
+        assert self.noise is not None
+        width = 1 if self.noise.shared else self.structure.size
+        groups = normals.astype(self.structure.dtype).reshape(-1, width, *normals.shape[1:])
+        return tuple(map(Vector.of, groups))
+
+    def reflected(self, y: Vector) -> Vector:
+        # The true state is not negative, so reflection never adds to the error.
+        return y.map(lambda x: jnp.where(x < 0, -x, x)) if self.positive else y
+
+    def dosed(self, y: Vector, amount: Vector) -> Vector:
+        y = y + amount
+        # A dose cannot take away more than there is.
+        return y.map(lambda x: jnp.where(x < 0, 0, x)) if self.positive else y
