@@ -1,5 +1,6 @@
 """Hints to JAX and XLA, mostly for speed on a CPU. Each changes results by rounding at most."""
 
+from .batching import each_member
 from .calls import sealed
 from .kernel import as_kernel
 from .lanes import across_lanes
@@ -11,6 +12,7 @@ __all__ = [
     "along_members",
     "as_kernel",
     "computed_once",
+    "each_member",
     "only_if",
     "repeat_while",
     "row_of",

@@ -1,28 +1,36 @@
 """Primitives that hold a whole function, which JAX's other passes then leave intact."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.extend.core as core
+import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
 
-from .staging import moved_only, stage
+from .batching import over_members
+from .batching_rules import Operand
+from .staging import Result, Tangent, moved_only, stage
 
 
-def evaluate(*inputs: Any, jaxpr: core.Jaxpr, **_: Any) -> list[Any]:
+def evaluate(*inputs: Array, jaxpr: core.Jaxpr, **_: Hashable) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
-def call_primitive(name: str, rewrap: Callable[..., Any]) -> core.Primitive:
+def call_primitive(name: str, rewrap: Callable[..., list[Array]]) -> core.Primitive:
     """`rewrap(function, batch_size, *inputs, **parameters)` makes the call anew under `vmap`."""
 
-    def batch(inputs: Any, axes: Any, *, jaxpr: core.Jaxpr, **parameters: Any) -> tuple[Any, Any]:
-        size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
-        function = jax.vmap(functools.partial(evaluate, jaxpr=jaxpr), tuple(axes))
-        outputs = rewrap(function, size, *inputs, **parameters)
-        return outputs, [0] * len(outputs)
+    def batch(
+        inputs: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, **rest: Hashable
+    ) -> tuple[list[Array], list[int]]:
+        operands, size = members_last(inputs, axes)
+
+        def function(*arrays: Array) -> list[Array]:
+            flags = (x.varies for x in operands)
+            return over_members(jaxpr, list(map(Operand, arrays, flags)), size)
+
+        outputs = rewrap(function, size, *(x.array for x in operands), **rest)
+        return outputs, [x.ndim - 1 for x in outputs]
 
     primitive = core.Primitive(name)
     primitive.multiple_results = True
@@ -33,7 +41,21 @@ def call_primitive(name: str, rewrap: Callable[..., Any]) -> core.Primitive:
     return primitive
 
 
-def call(primitive: core.Primitive, function: Any, *arguments: Any, **parameters: Any) -> Any:
+def members_last(inputs: Sequence[Array], axes: Sequence[int | None]) -> tuple[list[Operand], int]:
+    """The inputs of a batching rule with their mapped axis moved to the end, and its length."""
+    operands = [
+        Operand(x, False) if axis is None else Operand(jnp.moveaxis(x, axis, -1), True)
+        for x, axis in zip(inputs, axes, strict=True)
+    ]
+    return operands, next(x.array.shape[-1] for x in operands if x.varies)
+
+
+def call(
+    primitive: core.Primitive,
+    function: Callable[..., Result],
+    *arguments: PyTree,
+    **parameters: Hashable,
+) -> Result:
     jaxpr, constants, treedef = stage(function, *arguments)
     # JAX must be able to see effects, and operations that it has yet to expand.
     bind = evaluate if jaxpr.effects or jaxpr.is_high else primitive.bind
@@ -41,16 +63,19 @@ def call(primitive: core.Primitive, function: Any, *arguments: Any, **parameters
     return jax.tree.unflatten(treedef, outputs)
 
 
-def sealed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, for a function with a custom derivative that calls itself.
+def sealed(function: Callable[..., Result], *arguments: PyTree) -> Result:
+    """`function(*arguments)`, for use in a custom derivative.
 
-    JAX 0.10 drops such a rule when it reverses a `scan`, so that a second derivative would
-    differentiate the function's own steps.
+    JAX 0.10 drops a rule that calls itself when it reverses a `scan`, so that a second derivative
+    would differentiate the function's own steps. And `each_member` cannot see into a custom rule,
+    but finds its way back in here.
     """
     return call(_sealed, function, *arguments)
 
 
-def _sealed_jvp(primals: Any, tangents: Any, *, jaxpr: core.Jaxpr) -> tuple[Any, Any]:
+def _sealed_jvp(
+    primals: Sequence[Array], tangents: Sequence[Tangent], *, jaxpr: core.Jaxpr
+) -> tuple[list[Array], list[Array]]:
     return jax.jvp(*moved_only(lambda x: evaluate(*x, jaxpr=jaxpr), primals, tangents))
 
 

@@ -30,7 +30,7 @@ _SUPPORTED = frozenset(
     closed_call complex concatenate cond convert_element_type copy cos custom_jvp_call div
     dynamic_slice dynamic_update_slice empty2 eq erf erfc exp expm1 floor gather ge gt imag
     integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pad pow probint_pin probint_roll probint_sealed real reduce_and
+    optimization_barrier or pad pow probint_any_member probint_pin probint_roll probint_sealed real reduce_and
     reduce_or reduce_precision rem remat2 reshape rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub tanh transpose unstack while xor

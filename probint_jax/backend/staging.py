@@ -1,18 +1,25 @@
 """What `jit` and custom derivative rules need in order to cope with any user function."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import ad
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree, PyTreeDef
+
+Result = TypeVar("Result")
+Tangent: TypeAlias = Array | SymbolicZero | ad.Zero
 
 
-def stage(function: Callable[..., Any], *example: Any) -> tuple[Any, list[Any], Any]:
+def stage(
+    function: Callable[..., PyTree], *example: PyTree
+) -> tuple[Jaxpr, list[Array], PyTreeDef]:
     """A jaxpr whose first inputs are the arrays closed over, those, and the output's tree."""
     staged, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     inputs = [*staged.jaxpr.constvars, *staged.jaxpr.invars]
@@ -20,22 +27,29 @@ def stage(function: Callable[..., Any], *example: Any) -> tuple[Any, list[Any], 
     return jaxpr, list(staged.consts), jax.tree.structure(shapes)
 
 
-def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:
+def hoist(
+    function: Callable[..., Result], *example: PyTree
+) -> tuple[Callable[..., Result], list[Array]]:
     """Split `function` into a pure `f(constants, *arguments)` and the arrays it closes over.
 
     A custom rule cannot differentiate what hides in a closure, and a user's field may close over
     the very parameter that is being fitted.
     """
     jaxpr, constants, treedef = stage(function, *example)
+    return as_function(jaxpr, treedef), constants
 
-    def pure(constants: list[Any], *arguments: Any) -> Any:
+
+def as_function(jaxpr: Jaxpr, treedef: PyTreeDef) -> Callable[..., PyTree]:
+    """What `stage` returned, as a function of the constants and the arguments."""
+
+    def pure(constants: Sequence[Array], *arguments: PyTree) -> PyTree:
         leaves = jax.core.eval_jaxpr(jaxpr, (), *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(treedef, leaves)
 
-    return pure, constants
+    return pure
 
 
-def equations_in(jaxpr: Any) -> Iterator[Any]:
+def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, with those inside loops and calls."""
     for equation in jaxpr.eqns:
         yield equation
@@ -43,42 +57,60 @@ def equations_in(jaxpr: Any) -> Iterator[Any]:
             yield from equations_in(inner)
 
 
-def sparse_jvp(function: Callable[[PyTree], Any], primals: PyTree, tangents: PyTree) -> Any:
+def evaluate_equation(jaxpr: Jaxpr, equation: JaxprEqn, *inputs: ArrayLike) -> list[Array]:
+    """One of `jaxpr`'s equations, on other inputs."""
+    if not any(True for _ in jax.extend.core.jaxprs_in_params(equation.params)):
+        outputs = equation.primitive.bind(*inputs, **equation.params)
+        return list(outputs) if equation.primitive.multiple_results else [outputs]
+    # How an inner function is passed to `bind` differs between JAX's versions.
+    variables = [jax.extend.core.Var(x.aval) for x in equation.invars]
+    alone = jaxpr.replace(
+        constvars=[],
+        invars=variables,
+        eqns=[equation.replace(invars=variables)],
+        outvars=equation.outvars,
+    )
+    return jax.core.eval_jaxpr(alone, (), *inputs)
+
+
+def sparse_jvp(function: Callable[[PyTree], Result], primals: PyTree, tangents: PyTree) -> Result:
     """The tangent of `function`, for tangents that may be symbolic zeros."""
     return jax.jvp(*moved_only(function, primals, tangents))[1]
 
 
 def moved_only(
-    function: Callable[[PyTree], Any], primals: PyTree, tangents: PyTree
-) -> tuple[Callable[..., Any], list[Any], list[Any]]:
+    function: Callable[[PyTree], Result], primals: PyTree, tangents: PyTree
+) -> tuple[Callable[..., Result], list[Array], list[Array]]:
     """`function` of just the leaves whose tangent is not a symbolic zero, with those and theirs.
 
     A real zero would turn an infinite partial derivative that nobody asked for into NaN.
     """
     leaves = jax.tree.leaves(primals)
-    treedef: Any = jax.tree.structure(primals)
+    treedef: PyTreeDef = jax.tree.structure(primals)
     directions = treedef.flatten_up_to(tangents)
     moved = [i for i, direction in enumerate(directions) if is_moved(direction)]
     of_moved = of_some(lambda x: function(treedef.unflatten(x)), leaves, moved)
     return of_moved, [leaves[i] for i in moved], [directions[i] for i in moved]
 
 
-def of_some(function: Callable[..., Any], inputs: Sequence[Any], chosen: list[int]) -> Any:
+def of_some(
+    function: Callable[[list[Array]], Result], inputs: Sequence[Array], chosen: Sequence[int]
+) -> Callable[..., Result]:
     """`function(inputs)`, as a function of the entries at the `chosen` positions alone."""
 
-    def partial(*values: Any) -> Any:
+    def partial(*values: Array) -> Result:
         replaced = dict(zip(chosen, values, strict=True))
         return function([replaced.get(i, x) for i, x in enumerate(inputs)])
 
     return partial
 
 
-def is_moved(tangent: Any) -> bool:
+def is_moved(tangent: Tangent) -> bool:
     return not isinstance(tangent, SymbolicZero | ad.Zero) and tangent.dtype != jax.dtypes.float0
 
 
-def is_inexact(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(jnp.result_type(leaf), np.inexact))
+def is_inexact(leaf: ArrayLike) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(leaf).dtype, np.inexact))
 
 
 def is_tracing() -> bool:
@@ -88,14 +120,17 @@ def is_tracing() -> bool:
         return current != jax.extend.core.get_opaque_trace_state()
 
 
+_Static: TypeAlias = tuple[PyTreeDef, tuple[tuple[type, Hashable] | None, ...]]
+
+
 @jax.tree_util.register_pytree_node_class
 class Packed:
-    """Any PyTree as an argument of `jit`: its numbers are traced, and the rest is static.
+    """A PyTree as an argument of `jit`: its numbers are traced, and the rest is static.
 
     Python integers and booleans count as static, since they may set shapes.
     """
 
-    def __init__(self, numbers: Sequence[Any], rest: Any) -> None:
+    def __init__(self, numbers: Sequence[ArrayLike], rest: _Static) -> None:
         self.numbers, self.rest = numbers, rest
 
     @classmethod
@@ -109,15 +144,15 @@ class Packed:
         (treedef, fixed), numbers = self.rest, iter(self.numbers)
         return treedef.unflatten([next(numbers) if x is None else x[1] for x in fixed])
 
-    def tree_flatten(self) -> tuple[Sequence[Any], Any]:
+    def tree_flatten(self) -> tuple[Sequence[ArrayLike], _Static]:
         return self.numbers, self.rest
 
     @classmethod
-    def tree_unflatten(cls, rest: Any, numbers: Sequence[Any]) -> "Packed":
+    def tree_unflatten(cls, rest: _Static, numbers: Sequence[ArrayLike]) -> "Packed":
         return cls(numbers, rest)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: PyTree) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUmM"
     return isinstance(leaf, float | complex | jax.Array)

@@ -14,13 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from ..backend import sealed
+from ..backend import each_member, sealed
 from ..backend.staging import hoist, is_inexact, sparse_jvp
-
-
-def each_member(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of one member, applied along the last axis of a tile."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
 def finite_members(tree: PyTree) -> Bool[Array, " tile"]:

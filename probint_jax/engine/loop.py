@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import as_kernel
+from ..backend import as_kernel, each_member
 from ..backend.vector import Vector, select
 from .draws import draw_counts
-from .guard import each_member, finite_members, guarded
+from .guard import finite_members, guarded
 from .job import Job, dose_table, fill_rows, start_of
 from .plan import Plan
 from .schedule import Point, saved_rows, step_at

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..backend import each_member
 from ..backend.vector import Vector, uses_lanes
 from ..stepping.status import Status
 from .draws import draw_counts
-from .guard import each_member, finite_members, guarded
+from .guard import finite_members, guarded
 from .job import fill_rows
 from .keep import Paths
 from .loop import Carry, Tile

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..backend.device import visible_devices
 from ..noise import LocalError
 from .job import Job
 
@@ -65,7 +66,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan:
-    devices = _devices()
+    devices = visible_devices()
     backend = BACKENDS["cpu" if devices[0].platform == "cpu" else "accelerator"]
     size, points = job.scheme.structure.size, len(job.mesh.times)
     widest = _widest_tile(job, backend)
@@ -101,14 +102,6 @@ def thread_count(devices: Any) -> int:
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _devices() -> list[Any]:
-    """All devices, unless the user has chosen one or is sharding the work already."""
-    chosen = jax.config.jax_default_device
-    if chosen is not None:
-        return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
-    return jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.local_devices()[:1]
 
 
 def _widest_tile(job: Job, backend: Backend) -> int:

@@ -1,0 +1,229 @@
+"""Runs one member's code on a tile, with the members along the last axis of every array.
+
+`jax.vmap` moves the members to the front at each loop, concatenation or broadcast, and a CPU's
+vector units want them last. So this walks the member's jaxpr itself. It knows loops and branches,
+`batching_rules` knows the common operations, and whatever is left goes to `jax.vmap`.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+from jax import lax
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, PyTree
+
+from .aliases import Flag
+from .batching_rules import Operand, apply_rule, spread
+from .staging import Result, evaluate_equation, stage
+
+_any_member = core.Primitive("probint_any_member")
+_any_member.def_impl(lambda x: x)
+_any_member.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_any_member, lambda _, x: [x])
+batching.primitive_batchers[_any_member] = lambda x, _: (any_member(x[0].any()), None)
+
+
+def any_member(flag: Flag) -> Flag:
+    """Whether `flag` holds for any of the members that run together. It is the same for all."""
+    return _any_member.bind(flag)
+
+
+def each_member(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function` of one member, applied along the last axis of its arguments."""
+
+    def on_tile(*arguments: PyTree) -> Result:
+        leaves = jax.tree.leaves(arguments)
+        one = jax.tree.map(_of_one_member, arguments)
+        jaxpr, constants, treedef = stage(function, *one)
+        operands = [Operand(x, False) for x in constants] + [Operand(x, True) for x in leaves]
+        return jax.tree.unflatten(treedef, over_members(jaxpr, operands, leaves[0].shape[-1]))
+
+    return on_tile
+
+
+def over_members(jaxpr: core.Jaxpr, operands: Sequence[Operand], size: int) -> list[Array]:
+    """The outputs of `jaxpr`, each with a last axis of `size` members."""
+    return [spread(x, size) for x in _evaluate(jaxpr, operands, size)]
+
+
+def _of_one_member(leaf: Array) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape[:-1], kind.dtype, weak_type=kind.weak_type)
+
+
+def _evaluate(jaxpr: core.Jaxpr, operands: Sequence[Operand], size: int) -> list[Operand]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
+
+    def read(x: core.Var | core.Literal) -> Operand:
+        return Operand(x.val, False) if isinstance(x, core.Literal) else values[x]
+
+    for equation in jaxpr.eqns:
+        outputs = _apply(jaxpr, equation, list(map(read, equation.invars)), size)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _call(closed: core.ClosedJaxpr, operands: Sequence[Operand], size: int) -> list[Operand]:
+    return _evaluate(closed.jaxpr, [*(Operand(x, False) for x in closed.consts), *operands], size)
+
+
+def _apply(
+    jaxpr: core.Jaxpr, equation: core.JaxprEqn, operands: list[Operand], size: int
+) -> list[Operand]:
+    arrays, flags = [x.array for x in operands], [x.varies for x in operands]
+    plain = functools.partial(evaluate_equation, jaxpr, equation)
+    if not any(flags):
+        return [Operand(x, False) for x in plain(*arrays)]
+    if _is_followed(equation, flags):
+        return _FOLLOWED[equation.primitive.name](equation, operands, size)
+    outputs = apply_rule(equation, operands, size)
+    if outputs is None:
+        outputs = jax.vmap(plain, [-1 if varies else None for varies in flags], -1)(*arrays)
+    return [Operand(x, True) for x in outputs]
+
+
+def _is_followed(equation: core.JaxprEqn, flags: Sequence[bool]) -> bool:
+    name = equation.primitive.name
+    if name == "scan":
+        body = equation.params["jaxpr"].jaxpr
+        return (len(body.invars), len(body.outvars)) == (len(flags), len(equation.outvars))
+    if name == "cond":
+        return not flags[0] and set(equation.params) == {"branches"}
+    return name in _FOLLOWED
+
+
+def _varying(closed: core.ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
+    """Which outputs `_call` will find to differ by member, given which inputs do."""
+    jaxpr = closed.jaxpr
+    varying = {x for x, varies in zip(jaxpr.invars, flags, strict=True) if varies}
+
+    def read(atoms: Sequence[core.Var | core.Literal]) -> list[bool]:
+        return [isinstance(x, core.Var) and x in varying for x in atoms]
+
+    for equation in jaxpr.eqns:
+        outputs = _varying_outputs(equation, read(equation.invars))
+        varying.update(x for x, varies in zip(equation.outvars, outputs, strict=True) if varies)
+    return read(jaxpr.outvars)
+
+
+def _varying_outputs(equation: core.JaxprEqn, flags: list[bool]) -> list[bool]:
+    if not any(flags) or not _is_followed(equation, flags):
+        return [any(flags)] * len(equation.outvars)
+    match equation.primitive.name:
+        case "jit":
+            return _varying(equation.params["jaxpr"], flags)
+        case "cond":
+            sides = (_varying(branch, flags[1:]) for branch in equation.params["branches"])
+            return list(map(any, zip(*sides, strict=True)))
+        case "scan":
+            return _settled(equation.params["jaxpr"], flags, _scan_carry(equation))
+        case "while":
+            return _while_flags(equation, flags)[0]
+        case "optimization_barrier":
+            return flags
+    return [False]
+
+
+def _settled(body: core.ClosedJaxpr, flags: Sequence[bool], carried: slice) -> list[bool]:
+    """Which outputs of a loop's body differ by member, once that has spread through its carry."""
+    flags = list(flags)
+    while True:
+        outputs, before = _varying(body, flags), flags[carried]
+        after = [old or new for old, new in zip(before, outputs, strict=False)]
+        if after == before:
+            return before + outputs[len(before) :]
+        flags[carried] = after
+
+
+def _arrays(operands: Sequence[Operand], flags: Sequence[bool], size: int) -> list[Array]:
+    pairs = zip(operands, flags, strict=True)
+    return [spread(x, size) if varies else x.array for x, varies in pairs]
+
+
+def _operands(arrays: Sequence[Array], flags: Sequence[bool]) -> list[Operand]:
+    return list(map(Operand, arrays, flags))
+
+
+def _cond(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
+    flags = _varying_outputs(equation, [x.varies for x in operands])
+
+    def side(branch: core.ClosedJaxpr) -> list[Array]:
+        return _arrays(_call(branch, operands[1:], size), flags, size)
+
+    sides = [functools.partial(side, branch) for branch in equation.params["branches"]]
+    return _operands(lax.switch(operands[0].array, sides), flags)
+
+
+def _scan_carry(equation: core.JaxprEqn) -> slice:
+    """Where the carry lies among the inputs. It is read from shapes, as the parameters change."""
+    body = equation.params["jaxpr"].jaxpr
+
+    def unstacked(outer: Sequence[core.Var | core.Literal], inner: Sequence[core.Var]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    end = unstacked(equation.invars, body.invars)
+    return slice(end - unstacked(equation.outvars, body.outvars), end)
+
+
+def _scan(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
+    carried, flags = _scan_carry(equation), _varying_outputs(equation, [x.varies for x in operands])
+    count, rows = carried.stop - carried.start, operands[carried.stop :]
+
+    def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+        changing = _operands(carry + row, flags[:count] + [x.varies for x in rows])
+        outputs = _call(equation.params["jaxpr"], operands[: carried.start] + changing, size)
+        arrays = _arrays(outputs, flags, size)
+        return arrays[:count], arrays[count:]
+
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    start = _arrays(operands[carried], flags[:count], size)
+    end, stacked = lax.scan(body, start, [x.array for x in rows], **options)
+    return _operands(end + stacked, flags)
+
+
+def _while_flags(equation: core.JaxprEqn, flags: list[bool]) -> tuple[list[bool], bool]:
+    """Which parts of the carry differ by member, and whether the number of turns does."""
+    tested, fixed = equation.params["cond_nconsts"], equation.params["body_nconsts"]
+    carry = _settled(equation.params["body_jaxpr"], flags[tested:], slice(fixed, None))
+    (differs,) = _varying(equation.params["cond_jaxpr"], flags[:tested] + carry)
+    return [differs or varies for varies in carry], differs
+
+
+def _while(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
+    tested = equation.params["cond_nconsts"]
+    first = tested + equation.params["body_nconsts"]
+    flags, differs = _while_flags(equation, [x.varies for x in operands])
+
+    def going(carry: list[Array]) -> Array:
+        inputs = operands[:tested] + _operands(carry, flags)
+        return _call(equation.params["cond_jaxpr"], inputs, size)[0].array
+
+    def body(carry: list[Array]) -> list[Array]:
+        inputs = operands[tested:first] + _operands(carry, flags)
+        moved = _arrays(_call(equation.params["body_jaxpr"], inputs, size), flags, size)
+        if not differs:
+            return moved
+        mask, pairs = going(carry), zip(moved, carry, strict=True)
+        return [lax.select(jnp.broadcast_to(mask, old.shape), new, old) for new, old in pairs]
+
+    start = _arrays(operands[first:], flags, size)
+    return _operands(lax.while_loop(lambda carry: going(carry).any(), body, start), flags)
+
+
+def _barrier(_: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
+    arrays = lax.optimization_barrier([x.array for x in operands])
+    return _operands(arrays, [x.varies for x in operands])
+
+
+# The operations some of whose outputs may be the same for all members, although an input is not.
+_FOLLOWED: dict[str, Callable[[core.JaxprEqn, list[Operand], int], list[Operand]]] = {
+    "cond": _cond,
+    "jit": lambda equation, operands, size: _call(equation.params["jaxpr"], operands, size),
+    "optimization_barrier": _barrier,
+    "probint_any_member": lambda _, x, __: [Operand(any_member(x[0].array.any()), False)],
+    "scan": _scan,
+    "while": _while,
+}
