@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from .aliases import Flag
 from .batching_rules import Operand, apply_rule, spread
-from .staging import Result, evaluate_equation, stage
+from .staging import Result, evaluate_equation, kind_of, stage
 
 _any_member = core.Primitive("probint_any_member")
 _any_member.def_impl(lambda x: x)
@@ -162,7 +162,7 @@ def _scan_carry(equation: core.JaxprEqn) -> slice:
     body = equation.params["jaxpr"].jaxpr
 
     def unstacked(outer: Sequence[core.Var | core.Literal], inner: Sequence[core.Var]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+        return sum(kind_of(a).ndim == kind_of(b).ndim for a, b in zip(outer, inner, strict=True))
 
     end = unstacked(equation.invars, body.invars)
     return slice(end - unstacked(equation.outvars, body.outvars), end)

@@ -6,6 +6,7 @@ for ours. That code generator lacks some operations, and `grad` and `vmap` can i
 the choice waits until lowering. Hence a primitive.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.interpreters import ad, mlir
+from jaxtyping import Array
 
 from .calls import call, call_primitive, evaluate
 from .staging import equations_in, is_inexact, is_moved, of_some
@@ -27,15 +29,17 @@ LARGEST_REDUCED = 4095
 _SUPPORTED = frozenset(
     """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint clamp
-    closed_call complex concatenate cond convert_element_type copy cos custom_jvp_call div
+    closed_call complex concatenate cond conj convert_element_type copy cos custom_jvp_call div
     dynamic_slice dynamic_update_slice empty2 eq erf erfc exp expm1 floor gather ge gt imag
     integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pad pow probint_any_member probint_pin probint_roll probint_sealed real reduce_and
-    reduce_or reduce_precision rem remat2 reshape rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack while xor
+    optimization_barrier or pad pow probint_any_member probint_kernel probint_pin probint_roll
+    probint_sealed real reduce_and reduce_or reduce_precision rem remat2 reshape rev rsqrt scan
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square
+    squeeze stack stop_gradient sub tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
+# A kernel inside another would only copy its inputs.
+_is_inside_kernel = contextvars.ContextVar("is_inside_kernel", default=False)
 
 
 def as_kernel(function: Callable[..., Any], *arguments: Any, width: int) -> Any:
@@ -52,10 +56,19 @@ def _is_supported(equation: Any) -> bool:
     return name in _SUPPORTED
 
 
-def _on_cpu(*inputs: Any, jaxpr: core.Jaxpr, width: int) -> list[Any]:
-    if not all(map(_is_supported, equations_in(jaxpr))):
-        return evaluate(*inputs, jaxpr=jaxpr)
+def _on_cpu(
+    context: mlir.LoweringRuleContext, *inputs: mlir.ir.Value, jaxpr: core.Jaxpr, width: int
+) -> Sequence[mlir.ir.Value]:
+    if _is_inside_kernel.get() or not all(map(_is_supported, equations_in(jaxpr))):
+        return mlir.lower_fun(evaluate)(context, *inputs, jaxpr=jaxpr)
+    token = _is_inside_kernel.set(True)
+    try:
+        return mlir.lower_fun(_as_one_call)(context, *inputs, jaxpr=jaxpr)
+    finally:
+        _is_inside_kernel.reset(token)
 
+
+def _as_one_call(*inputs: Array, jaxpr: core.Jaxpr) -> list[Array]:
     # A kernel with an unused input aborts JAX 0.10. So it returns them all, and the barrier
     # keeps XLA from replacing those that are constants or repeats.
     def whole(*inputs: Any) -> Any:
@@ -109,6 +122,6 @@ def _transpose(cotangents: Any, *inputs: Any, jaxpr: Any, width: int) -> list[An
 _kernel = call_primitive(
     "probint_kernel", lambda f, size, *inputs, width: as_kernel(f, *inputs, width=width * size)
 )
-mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")
+mlir.register_lowering(_kernel, _on_cpu, platform="cpu")
 ad.primitive_jvps[_kernel] = _jvp
 ad.primitive_transposes[_kernel] = _transpose

@@ -26,11 +26,12 @@ def _reshape(x: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> list[A
 
 
 # Operations that only move entries, acting on arrays of the scalar variables that fill them.
-_MOVES: dict[str, Callable[..., list[Any]]] = {
+MOVES: dict[str, Callable[..., list[Any]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *x, dimension: [np.concatenate(x, dimension)],
     "reshape": _reshape,
     "slice": _slice,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda x, dimensions: [x.squeeze(dimensions)],
     "stack": lambda *x, axis: [np.stack(x, axis)],
     "unstack": lambda x, axis: [x.take([i], axis).squeeze(axis) for i in range(x.shape[axis])],
@@ -38,14 +39,19 @@ _MOVES: dict[str, Callable[..., list[Any]]] = {
 _LARGEST_FOLLOWED = 256
 
 
-def across_lanes(function: Callable[..., Sequence[Array]], scalars: Sequence[Array]) -> list[Array]:
-    """`function(*scalars)`, with each scalar that is read from an array taken from its source."""
-    staged = jax.make_jaxpr(function)(*scalars)
-    return jax.core.eval_jaxpr(_forwarded(staged.jaxpr), staged.consts, *scalars)
+def across_lanes(
+    function: Callable[[Array], Sequence[Array]], array: Array, scalars: Sequence[Array]
+) -> list[Array]:
+    """`function(array)`, with each scalar that is read from an array taken from its source.
+
+    `scalars` are the entries of `array`.
+    """
+    staged = jax.make_jaxpr(lambda array, *_: function(array))(array, *scalars)
+    return jax.core.eval_jaxpr(_forwarded(staged.jaxpr), staged.consts, array, *scalars)
 
 
 def _forwarded(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    contents: dict[core.Var, np.ndarray] = {}
+    contents: dict[core.Var, np.ndarray] = {jaxpr.invars[0]: np.array(jaxpr.invars[1:], object)}
 
     def entries(x: Any) -> np.ndarray | None:
         if isinstance(x, core.Var) and x in contents:
@@ -58,7 +64,7 @@ def _forwarded(jaxpr: core.Jaxpr) -> core.Jaxpr:
 
     equations = []
     for equation in jaxpr.eqns:
-        inputs, move = list(map(entries, equation.invars)), _MOVES.get(equation.primitive.name)
+        inputs, move = list(map(entries, equation.invars)), MOVES.get(equation.primitive.name)
         if move and all(x is not None for x in inputs) and _is_small(equation):
             contents.update(zip(equation.outvars, move(*inputs, **equation.params), strict=True))
         equations.append(equation.replace(invars=list(map(source, equation.invars))))
@@ -73,7 +79,7 @@ def _is_small(equation: Any) -> bool:
 def _without_idle_moves(equations: list[Any], outputs: list[Any]) -> list[Any]:
     needed, kept = set(map(id, outputs)), []
     for equation in reversed(equations):
-        if equation.primitive.name not in _MOVES or needed & set(map(id, equation.outvars)):
+        if equation.primitive.name not in MOVES or needed & set(map(id, equation.outvars)):
             kept.append(equation)
             needed.update(map(id, equation.invars))
     return kept[::-1]

@@ -7,8 +7,9 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import ad
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree, PyTreeDef
@@ -57,17 +58,27 @@ def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations_in(inner)
 
 
+def kind_of(atom: Var | Literal) -> ShapedArray:
+    """The shape and dtype of a value in a jaxpr."""
+    return atom.aval  # type: ignore[return-value]
+
+
+def zeros_of(treedef: PyTreeDef, jaxpr: Jaxpr) -> PyTree:
+    """Zeros in the form of a staged function's output."""
+    return treedef.unflatten([jnp.zeros(x.shape, x.dtype) for x in map(kind_of, jaxpr.outvars)])
+
+
 def evaluate_equation(jaxpr: Jaxpr, equation: JaxprEqn, *inputs: ArrayLike) -> list[Array]:
     """One of `jaxpr`'s equations, on other inputs."""
     if not any(True for _ in jax.extend.core.jaxprs_in_params(equation.params)):
         outputs = equation.primitive.bind(*inputs, **equation.params)
         return list(outputs) if equation.primitive.multiple_results else [outputs]
     # How an inner function is passed to `bind` differs between JAX's versions.
-    variables = [jax.extend.core.Var(x.aval) for x in equation.invars]
+    variables = [Var(x.aval) for x in equation.invars]
     alone = jaxpr.replace(
         constvars=[],
         invars=variables,
-        eqns=[equation.replace(invars=variables)],
+        eqns=[equation.replace(invars=[*variables])],
         outvars=equation.outvars,
     )
     return jax.core.eval_jaxpr(alone, (), *inputs)
@@ -103,6 +114,11 @@ def of_some(
         return function([replaced.get(i, x) for i, x in enumerate(inputs)])
 
     return partial
+
+
+def no_tangent(x: Array) -> Array:
+    """The zero that a custom derivative rule returns for `x`."""
+    return jnp.zeros_like(x) if is_inexact(x) else np.zeros(x.shape, jax.dtypes.float0)  # type: ignore[return-value]
 
 
 def is_moved(tangent: Tangent) -> bool:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..backend import across_lanes, along_members
+from ..backend import apply_to_vector
 from ..backend.staging import equations_in
 from ..backend.vector import Vector
 from .state import Structure
+from .tolerance import Tolerance
 
 _REMEDIES: dict[Any, str] = {
     jax.errors.TracerArrayConversionError: (
@@ -68,6 +69,7 @@ class System:
         clock: Maps a method's stage time to the time that the field sees. It keeps the field
             inside the span and on one side of every jump.
         mirrors: Whether a negative stage is reflected if the field has no value there.
+        tolerance: What the step's error is judged by. None on a mesh.
     """
 
     function: Callable[..., PyTree]
@@ -75,6 +77,7 @@ class System:
     structure: Structure
     clock: Callable[[Array], Array]
     mirrors: bool
+    tolerance: Tolerance | None = None
 
     def field(self, t: Array, state: PyTree, args: PyTree) -> PyTree:
         """The field on states in the user's form."""
@@ -91,10 +94,12 @@ class System:
         def flat(y: Array) -> Array:
             return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
 
-        if y.lanes:
-            parts = across_lanes(lambda *x: Vector.of(flat(Vector(x).array)).parts, y.parts)
-            return Vector(tuple(parts))
-        return Vector.of(along_members(flat, y.array))
+        return apply_to_vector(flat, y)
+
+    @property
+    def can_retry(self) -> bool:
+        """Whether a step that fails will be tried again, shorter."""
+        return self.tolerance is not None
 
     def state(self, y: Vector) -> PyTree:
         return self.structure.unflatten(y.array)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from probint_jax.backend import across_lanes, along_members, as_kernel
+from probint_jax.backend import as_kernel
+from probint_jax.backend.lanes import across_lanes
+from probint_jax.backend.layout import along_members
 
 BODIES = {
     "elementwise": lambda y: jnp.sin(y) * y[0],
@@ -55,10 +57,10 @@ def test_only_true_rotations_are_rewritten(function):
 
 
 def test_lanes_are_followed_through_rearrangements():
-    def function(*scalars):
-        grid = jnp.stack(scalars).reshape(2, 3)
+    def function(array):
+        grid = array.reshape(2, 3)
         again = jnp.concatenate([grid[:, ::2], grid[:, 1:2]], axis=1).ravel()
-        return [again[1], again[5] * grid[1, 0], again.sum(), jnp.array([1.0, scalars[0]])[0]]
+        return [again[1], again[5] * grid[1, 0], again.sum(), jnp.array([1.0, array[0]])[0]]
 
-    scalars = list(np.arange(2.0, 8.0))
-    assert across_lanes(function, scalars) == function(*scalars) == [4, 30, 27, 1]
+    array = jnp.arange(2.0, 8.0)
+    assert across_lanes(function, array, list(array)) == function(array) == [4, 30, 27, 1]
