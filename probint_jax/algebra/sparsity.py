@@ -1,0 +1,248 @@
+"""Which components each entry of a field depends on, read from the jaxpr of its derivative.
+
+An entry that happens to be zero at some state proves nothing, so no trial value is ever used. Only
+constants that are compiled into the field count as zeros. An operation that is not understood
+makes all of its outputs depend on all of its inputs, which costs speed and nothing else.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..backend.batching_rules import ELEMENTWISE
+from ..backend.lanes import MOVES
+from ..backend.staging import evaluate_equation, kind_of, stage
+
+# For each row of the Jacobian, the columns in which it can be other than zero.
+Pattern: TypeAlias = tuple[frozenset[int], ...]
+
+# Past these sizes the search would take longer than a sparse matrix could save.
+LARGEST_STATE = 200_000
+LARGEST_ARRAY = 2**21
+LARGEST_PROBED = 2**24
+MOST_TRACKED = 256
+
+_NOTHING: frozenset[int] = frozenset()
+_EVERYTHING = frozenset({-1})
+_REARRANGING = frozenset(
+    "dynamic_slice dynamic_update_slice gather pad probint_roll rev scatter tile transpose".split()  # noqa: SIM905
+)
+_SUMMING = frozenset({"conv_general_dilated", "cumsum", "dot_general"})
+
+
+class _Value(NamedTuple):
+    """An array in the jaxpr.
+
+    Attributes:
+        sources: For each entry, the set of columns that it depends on. None if all are empty.
+        constant: Computes the array, if it is made of constants alone.
+    """
+
+    sources: np.ndarray | None = None
+    constant: Callable[[], Array] | None = None
+
+
+def pattern_of(function: Callable[[Array], Array], x: Array) -> Pattern | None:
+    """The pattern of the Jacobian of `function`, or None if it is dense or cannot be found."""
+    if len(x) > LARGEST_STATE:
+        return None
+    jaxpr, constants, _ = stage(lambda x, change: jax.jvp(function, (x,), (change,))[1], x, x)
+    columns = _sets([frozenset({column}) for column in range(len(x))])
+    (image,) = _follow(jaxpr, [*map(_closed_over, constants), _Value(), _Value(columns)])
+    rows = _sources(image, x.shape)
+    if sum(len(x) if row is _EVERYTHING else len(row) for row in rows) > LARGEST_ARRAY:
+        return None
+    everything = frozenset(range(len(x)))
+    return tuple(everything if row is _EVERYTHING else row for row in rows)
+
+
+def _closed_over(constant: Array) -> _Value:
+    return _Value() if isinstance(constant, jax.core.Tracer) else _Value(constant=lambda: constant)
+
+
+def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(x: core.Var | core.Literal) -> _Value:
+        return _closed_over(x.val) if isinstance(x, core.Literal) else values[x]
+
+    for equation in jaxpr.eqns:
+        outputs = _outputs(jaxpr, equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _outputs(jaxpr: core.Jaxpr, equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+    if equation.primitive.name == "jit":
+        closed = equation.params["jaxpr"]
+        return _follow(closed.jaxpr, [*map(_closed_over, closed.consts), *inputs])
+
+    def run(*arrays: Array) -> list[Array]:
+        return evaluate_equation(jaxpr, equation, *arrays)
+
+    shapes = [kind_of(x).shape for x in equation.outvars]
+    if all(x.sources is None for x in inputs):
+        return _constants(run, inputs, len(shapes), is_pure=not equation.effects)
+    with jax.core.eval_context():
+        is_small = all(math.prod(shape) <= LARGEST_ARRAY for shape in shapes)
+        found = _through(equation, run, inputs) if is_small else None
+    if found is None:
+        every = functools.reduce(
+            _union, (x for value in inputs for x in _distinct(value)), _NOTHING
+        )
+        found = [np.broadcast_to(_sets([every])[0, ...], shape) for shape in shapes]
+    return list(map(_Value, found))
+
+
+def _constants(
+    run: Callable[..., list[Array]], inputs: list[_Value], count: int, is_pure: bool
+) -> list[_Value]:
+    known = [x.constant for x in inputs if x.constant]
+    if len(known) < len(inputs) or not is_pure:
+        return [_Value()] * count
+    outputs = functools.cache(lambda: run(*(compute() for compute in known)))
+    return [_Value(constant=lambda i=i: outputs()[i]) for i in range(count)]  # type: ignore[misc]
+
+
+def _through(
+    equation: core.JaxprEqn, run: Callable[..., list[Array]], inputs: list[_Value]
+) -> list[np.ndarray] | None:
+    """The sources of a linear operation's outputs, or None if it is not understood."""
+    name, kinds = equation.primitive.name, list(map(kind_of, equation.invars))
+    if any(kind.size > LARGEST_ARRAY for kind in kinds):
+        return None
+    sources = [_sources(x, kind.shape) for x, kind in zip(inputs, kinds, strict=True)]
+    if name in ELEMENTWISE:
+        return [_elementwise(equation, inputs, sources)]
+    if name in MOVES:
+        return MOVES[name](*sources, **equation.params)
+    if name == "reduce_sum":
+        total = sources[0]
+        for axis in sorted(equation.params["axes"], reverse=True):
+            total = np.asarray(_unions.reduce(total, axis, initial=_NOTHING), object)
+        return [total]
+    indices = [jnp.issubdtype(kind.dtype, np.integer) for kind in kinds]
+    if any(is_index and not x.constant for is_index, x in zip(indices, inputs, strict=True)):
+        return None
+    if name in _REARRANGING and _is_plain_rearrangement(equation):
+        return _rearranged(run, inputs, sources, kinds)
+    if name == "scatter-add":
+        return _scattered(run, inputs, sources, kinds)
+    return _summed(equation, run, inputs, sources) if name in _SUMMING else None
+
+
+def _is_plain_rearrangement(equation: core.JaxprEqn) -> bool:
+    """Whether each entry of the output is a copy of one definite entry, numbered exactly."""
+    kind = kind_of(equation.outvars[0])
+    is_definite = equation.primitive.name != "scatter" or equation.params["unique_indices"]
+    return is_definite and jnp.issubdtype(kind.dtype, np.floating) and kind.dtype.itemsize >= 4
+
+
+def _elementwise(
+    equation: core.JaxprEqn, inputs: list[_Value], sources: list[np.ndarray]
+) -> np.ndarray:
+    shape = kind_of(equation.outvars[0]).shape
+    moving = [array for array, x in zip(sources, inputs, strict=True) if x.sources is not None]
+    found = np.broadcast_to(np.array(functools.reduce(_unions, moving), "O"), shape)
+    for x, atom in zip(inputs, equation.invars, strict=True):
+        if equation.primitive.name == "mul" and x.constant and kind_of(atom).shape:
+            found = np.where(np.asarray(x.constant()) == 0, _sets([_NOTHING])[0, ...], found)
+    return found
+
+
+def _rearranged(
+    run: Callable[..., list[Array]],
+    inputs: list[_Value],
+    sources: list[np.ndarray],
+    kinds: list[jax.core.ShapedArray],
+) -> list[np.ndarray]:
+    """Number the entries from 1, and see where the operation puts each number."""
+    table, arrays = [_NOTHING], []
+    for x, array, kind in zip(inputs, sources, kinds, strict=True):
+        if x.constant and jnp.issubdtype(kind.dtype, np.integer):
+            arrays.append(x.constant())
+        else:
+            arrays.append(jnp.asarray(_numbered(kind.shape, len(table)), kind.dtype))
+            table.extend(array.flat)
+    return [_sets(table)[np.nan_to_num(x).astype(int), ...] for x in run(*arrays)]
+
+
+def _scattered(
+    run: Callable[..., list[Array]],
+    inputs: list[_Value],
+    sources: list[np.ndarray],
+    kinds: list[jax.core.ShapedArray],
+) -> list[np.ndarray] | None:
+    """The transpose of an indexed addition fetches, for each term, the number of its place."""
+    base, _, terms = (jnp.zeros(kind.shape, kind.dtype) for kind in kinds)
+    if not (inputs[1].constant and jnp.issubdtype(base.dtype, np.floating)):
+        return None
+    indices, numbers = inputs[1].constant(), jnp.asarray(_numbered(base.shape, 1), base.dtype)
+    (places,) = jax.vjp(lambda terms: run(base, indices, terms)[0], terms)[1](numbers)
+    found = _sets([_NOTHING, *sources[0].flat])
+    _unions.at(found, np.asarray(places).astype(int).ravel(), sources[2].ravel())
+    return [found[1:].reshape(base.shape)]
+
+
+def _summed(
+    equation: core.JaxprEqn,
+    run: Callable[..., list[Array]],
+    inputs: list[_Value],
+    sources: list[np.ndarray],
+) -> list[np.ndarray] | None:
+    """With 1 for each coefficient that may be other than zero, no term of a sum can cancel."""
+    (moving,) = (i for i, x in enumerate(inputs) if x.sources is not None)
+    kinds, result = list(map(kind_of, equation.invars)), kind_of(equation.outvars[0])
+    if kinds[moving].size * max(result.size, kinds[moving].size) > LARGEST_PROBED:
+        return None
+    arrays = [
+        jnp.asarray(
+            np.asarray(x.constant()) != 0 if x.constant else np.ones(kind.shape), kind.dtype
+        )
+        for x, kind in zip(inputs, kinds, strict=True)
+    ]
+
+    def image(unit: Array) -> Array:
+        return run(*arrays[:moving], unit.reshape(kinds[moving].shape), *arrays[moving + 1 :])[0]
+
+    units = jnp.eye(kinds[moving].size, dtype=kinds[moving].dtype)
+    touches = np.asarray(jax.vmap(image)(units)).reshape(len(units), -1).T != 0
+    terms = sources[moving].ravel()
+    found = [functools.reduce(_union, terms[row], _NOTHING) for row in touches]
+    return [_sets(found).reshape(result.shape)]
+
+
+def _numbered(shape: tuple[int, ...], first: int) -> np.ndarray:
+    return first + np.arange(math.prod(shape)).reshape(shape)
+
+
+def _sets(entries: Sequence[frozenset[int]]) -> np.ndarray:
+    return np.fromiter(entries, object, len(entries))
+
+
+def _sources(value: _Value, shape: tuple[int, ...]) -> np.ndarray:
+    empty = np.broadcast_to(_sets([_NOTHING])[0, ...], shape)
+    return empty if value.sources is None else value.sources
+
+
+def _distinct(value: _Value) -> set[frozenset[int]]:
+    if value.sources is None:
+        return set()
+    return {_EVERYTHING} if value.sources.size > LARGEST_ARRAY else set(value.sources.flat)
+
+
+def _union(first: frozenset[int], second: frozenset[int]) -> frozenset[int]:
+    if first is _EVERYTHING or second is _EVERYTHING:
+        return _EVERYTHING
+    both = first | second if first and second else first or second
+    return _EVERYTHING if len(both) > MOST_TRACKED else both
+
+
+_unions: np.ufunc = np.frompyfunc(_union, 2, 1)  # type: ignore[assignment]
