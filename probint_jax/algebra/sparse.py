@@ -1,0 +1,122 @@
+"""Sparse elimination in an order that is fixed at trace time, so that all members do the same.
+
+It never swaps rows. A pivot that is all but zero is replaced by a small one, which makes the solve
+rough. Newton's next iteration mends that, and elsewhere `Factors.refined` does.
+"""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..backend import Flag, Scalar, Vector, computed_once, for_each_direction, for_each_update
+from ..backend.vector import rough_log
+from .factors import Factors, Linear, LinearSolver, Weights
+from .ordering import Elimination, colour_columns, coupled, plan_elimination
+from .poles import passes_no_pole
+from .sparsity import Pattern
+
+# A pivot that is this many times larger than the entry from which it started has lost digits.
+_GROWTH = 1e4
+
+
+class SparseFactors(Factors):
+    """`entries` are those of the factors, each divided by its column's pivot."""
+
+    plan: Elimination = eqx.field(static=True)
+    diagonal: Vector
+    pivots: Vector
+    reciprocals: Vector
+    entries: Vector
+
+    def solve(self, right: Vector, transposed: bool = False) -> Vector:
+        def substitute(x: Vector, target: Array, entry: Array, source: Array) -> Scalar:
+            return x[target] - self.entries[entry] * x[source]
+
+        program = self.plan.substitutions
+        if transposed:
+            return for_each_update(right * self.reciprocals, program[::-1, ::-1], substitute)
+        return for_each_update(right, program, substitute) * self.reciprocals
+
+    def is_shaky(self) -> Flag:
+        has_grown = ~(abs(self.pivots) <= (abs(self.diagonal) + 1) * _GROWTH).all()
+        return self.has_tiny_pivot() | has_grown
+
+    def has_tiny_pivot(self) -> Flag:
+        return ~(abs(self.pivots) > self.pivots.eps**0.25).all()
+
+    def is_past_pole(self) -> Flag:
+        negatives = self.pivots.map(lambda x: (x < 0).astype(np.int32))
+        return negatives.sum() & 1 == 1
+
+
+@dataclass(frozen=True, eq=False)
+class SparseSolver(LinearSolver[Vector]):
+    """Holds a Jacobian as its products with a few vectors, one for each colour of columns."""
+
+    pattern: Pattern
+    most_updates: int
+
+    def plan(self, stages: int) -> Elimination | None:
+        return plan_elimination(coupled(self.pattern, stages), self.most_updates)
+
+    def jacobian(self, linear: Linear, like: Vector, tolerant: bool) -> Vector:
+        colours = colour_columns(self.pattern)
+        images = for_each_direction(linear, colours == np.unique(colours)[:, None], like)
+        return images.finite_or_zero() if tolerant else images
+
+    def factorise(self, jacobians: Sequence[Vector], weights: Weights) -> SparseFactors:
+        plan, size = self.plan(len(weights)), len(weights) * len(self.pattern)
+        assert plan is not None
+        matrix = computed_once(self._matrix(plan, jacobians, np.array(weights)))
+        eliminated = for_each_update(matrix, plan.updates, _eliminate)
+        pivots = eliminated.between(0, size)
+        reciprocals = computed_once(pivots.map(_reciprocal))
+        entries = computed_once(eliminated * reciprocals.take(plan.columns))
+        return SparseFactors(plan, matrix.between(0, size), pivots, reciprocals, entries)
+
+    def _matrix(
+        self, plan: Elimination, jacobians: Sequence[Vector], weights: np.ndarray
+    ) -> Vector:
+        size, products = len(self.pattern), Vector.joined(jacobians)
+        (row_stages, rows), (stages, columns) = divmod(plan.rows, size), divmod(plan.columns, size)
+        places = stages * jacobians[0].size + colour_columns(self.pattern)[columns] * size + rows
+        is_entry = [j in self.pattern[i] for i, j in zip(rows, columns.tolist(), strict=True)]
+        dtype = np.promote_types(products.dtype, np.complex64 if np.iscomplexobj(weights) else bool)
+        factors = (-weights[row_stages, stages] * is_entry).astype(dtype)
+        identity = (plan.rows == plan.columns).astype(dtype)
+        return products.take(places).map(lambda x: x.astype(dtype)) * factors + identity
+
+    def is_regular(self, jacobian: Vector, weight: float, needed: Flag) -> Flag:
+        def log_determinant(share: Scalar) -> Scalar:
+            factors = self.factorise([jacobian * share], ((weight,),))
+            sizes = abs(factors.reciprocals).map(rough_log)
+            return jnp.where(factors.is_past_pole(), jnp.nan, -sizes.sum()).astype(share.dtype)
+
+        whole = self.factorise([jacobian], ((weight,),))
+        plain = whole.diagonal.map(jnp.minimum, whole.pivots).map(operator.gt, 0).all()
+        if len(self.pattern) == 1:
+            return plain
+        needed &= ~plain & ~whole.is_past_pole()
+        largest = abs(jacobian).max() * weight
+        return plain | passes_no_pole(log_determinant, largest, len(self.pattern), needed)
+
+
+def _eliminate(matrix: Vector, target: Array, left: Array, right: Array, pivot: Array) -> Scalar:
+    return matrix[target] - matrix[left] * _reciprocal(matrix[pivot]) * matrix[right]
+
+
+def _reciprocal(pivot: Array) -> Array:
+    least = float(jnp.finfo(pivot.dtype).eps) ** 0.5
+    if not jnp.iscomplexobj(pivot):
+        return 1 / jnp.where(abs(pivot) < least, least, pivot)
+    # XLA's own complex division takes many times longer.
+    scale = 1 / jnp.maximum(abs(pivot.real) + abs(pivot.imag), least)
+    real, imaginary = pivot.real * scale, pivot.imag * scale
+    scale /= real**2 + imaginary**2
+    return jax.lax.complex(real * scale, -imaginary * scale)
