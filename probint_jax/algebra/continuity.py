@@ -14,8 +14,7 @@ from jaxtyping import Array
 
 from ..backend import only_if
 from ..backend.vector import Vector
-from .equations import Equations, joined, minus
-from .linear import Stages
+from .equations import Equations, Stages, joined, minus
 
 
 class Leg(NamedTuple):

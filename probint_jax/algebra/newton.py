@@ -6,21 +6,20 @@ share of the step. An easy step takes one leg. A leg counts only if it shows no 
 jumped to another branch; otherwise it is tried again, shorter.
 """
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
 
-from ..backend import computed_once, repeat_while
-from ..backend.vector import Vector, select
+from ..backend import Count, Flag, Real, Scalar, Vector, computed_once, select
 from ..checks import real_number, whole_number
 from .continuity import Leg, continues_branch
-from .equations import Equations, joined, minus
-from .linear import Stages
+from .equations import Equations, Stages, joined, minus
 
-MOST_DENSE = 1000
 MOST_LEGS = 400
 
 
@@ -33,12 +32,12 @@ class Newton(eqx.Module):
         atol: Zero by default, which makes the solver independent of the state's units.
         max_iterations: The limit for one attempt. A step that exceeds it is approached in parts.
         krylov: Whether to solve the linear systems by iteration, without forming a Jacobian.
-            The default is to do so above 1,000 unknowns.
+            The default is to do so above 1,000 unknowns, unless the Jacobian is sparse enough.
     """
 
-    rtol: Any
-    atol: Any
-    max_iterations: Any
+    rtol: Real
+    atol: Real
+    max_iterations: float
     krylov: bool | None = eqx.field(static=True)
 
     def __init__(
@@ -53,35 +52,36 @@ class Newton(eqx.Module):
         self.max_iterations = float(whole_number(max_iterations, "max_iterations", 1))
         self.krylov = krylov
 
-    def uses_krylov(self, unknowns: int) -> bool:
-        return unknowns > MOST_DENSE if self.krylov is None else self.krylov
-
 
 class _Branch(NamedTuple):
     stages: Stages
-    share: Array  # of the step, for which `stages` is the root
-    stride: Array  # the next leg's length, or zero when there is none
-    legs: Array
+    share: Scalar  # of the step, for which `stages` is the root
+    stride: Scalar  # the next leg's length, or zero when there is none
+    legs: Count
 
 
-def follow_branch(equations: Equations, newton: Newton) -> tuple[Stages, Array]:
-    """The stages, which are NaN on failure, and whether the cause is the lack of a root."""
+def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tuple[Stages, Flag]:
+    """The stages, which are NaN on failure, and whether the cause is the lack of a root.
+
+    If the caller `can_retry` with a shorter step, that takes the place of all but the first try.
+    """
     dtype, eps = equations.start.dtype, equations.start.eps
-    start = (equations.start,) * len(equations.rates)
+    start = (equations.start,) * len(equations.times)
     # A member that is already NaN must not hold up the others in its tile.
     viable = joined(equations.residual(start)).is_finite()
 
     def leg(branch: _Branch) -> _Branch:
-        target = jnp.minimum(branch.share + branch.stride, 1)
-        root, accepted = _leg(equations.shortened(target), branch.stages, newton, branch.stride > 0)
-        share = jnp.where(accepted, target, branch.share)
-        stride = (target - branch.share) * jnp.where(accepted, 2, 0.25).astype(dtype)
+        goal = jnp.minimum(branch.share + branch.stride, 1)
+        shortened = equations.shortened(goal)
+        root, accepted = _leg(shortened, branch.stages, newton, branch.stride > 0, can_retry)
+        share = jnp.where(accepted, goal, branch.share)
+        stride = (goal - branch.share) * jnp.where(accepted, 2, 0.25).astype(dtype)
         going = (share < 1) & (branch.legs < MOST_LEGS) & (stride > 4 * eps * share)
         stages = select(accepted, root, branch.stages)
         return _Branch(stages, share, jnp.where(going, stride, 0), branch.legs + 1)
 
     first = _Branch(start, jnp.zeros((), dtype), viable.astype(dtype), jnp.int32(0))
-    end = repeat_while(lambda branch: branch.stride > 0, leg, first)
+    end = leg(first) if can_retry else lax.while_loop(lambda x: x.stride > 0, leg, first)
     found = end.share == 1
     return jax.tree.map(lambda z: jnp.where(found, z, jnp.nan), end.stages), viable & ~found
 
@@ -89,49 +89,97 @@ def follow_branch(equations: Equations, newton: Newton) -> tuple[Stages, Array]:
 class _Iterate(NamedTuple):
     stages: Stages
     first: Stages  # where the first iteration landed
-    error: Array  # the last correction, in tolerances: at most 1 on success, NaN on failure
-    iterations: Array
+    error: Scalar  # the last correction, in tolerances: at most 1 on success, NaN on failure
+    iterations: Count
+
+
+class _Goal(NamedTuple):
+    """When to stop iterating. `rounding` is that of the residual."""
+
+    rtol: Scalar
+    atol: Scalar
+    rounding: Vector
+    iterations: Count
 
 
 def _leg(
-    equations: Equations, start: Stages, newton: Newton, needed: Array
-) -> tuple[Stages, Array]:
-    """Plain Newton from `start`, and whether its root continues the branch."""
-    dtype = equations.start.dtype
-    rtol = jnp.maximum(jnp.asarray(newton.rtol, dtype), 16 * equations.start.eps)
-    atol = jnp.asarray(newton.atol, dtype) + jnp.finfo(dtype).tiny
-    # That of the residual. Where a branch passes through zero, it exceeds any relative tolerance.
-    rounding = abs(joined((equations.start,) * len(start))) * (4 * equations.start.eps)
+    equations: Equations, start: Stages, newton: Newton, needed: Flag, can_retry: bool
+) -> tuple[Stages, Flag]:
+    """Newton from `start`, and whether its root continues the branch."""
+    goal, residual = _goal(equations, newton), equations.residual(start)
+    # At an equilibrium the branch is constant, however unstable or singular the field is there.
+    resting = (abs(joined(residual)) <= 0).all()
+    needed &= ~resting
+    end = _root_from(equations, start, goal, needed, can_retry)
+    size = abs(joined(end.stages))
+    slack = size * goal.rtol + goal.atol + _rounding_floor(size) + goal.rounding * 16
+    leg = Leg(start, select(end.iterations == 1, end.stages, end.first), end.stages, slack)
+    converged = needed & (end.error <= 1)
+    return end.stages, resting | continues_branch(equations, leg, residual, converged)
+
+
+def _goal(equations: Equations, newton: Newton) -> _Goal:
+    start, dtype = equations.start, equations.start.dtype
+    return _Goal(
+        jnp.maximum(jnp.asarray(newton.rtol, dtype), 16 * start.eps),
+        jnp.asarray(newton.atol, dtype) + jnp.finfo(dtype).tiny,
+        # Where a branch passes through zero, this exceeds any relative tolerance.
+        abs(joined((start,) * len(equations.times))) * (4 * start.eps),
+        jnp.asarray(newton.max_iterations, jnp.int32),
+    )
+
+
+def _root_from(
+    equations: Equations, start: Stages, goal: _Goal, needed: Flag, can_retry: bool
+) -> _Iterate:
+    """Coupled stages first try one cheap matrix throughout, and then Newton's own."""
+    exactly = functools.partial(_newton_correction, equations)
+    if len(start) == 1 or not equations.rate.solver.forms_matrix:
+        return _iterate(exactly, start, goal, needed)
+    solve = equations.linearise(start)[1].decoupled()
+
+    def cheaply(stages: Stages) -> tuple[Stages, Stages]:
+        residual = equations.residual(stages)
+        return residual, solve(residual)
+
+    # It converges only linearly, so it must go further to leave as small an error.
+    rtol = jnp.maximum(goal.rtol * jnp.sqrt(goal.rtol), 16 * equations.start.eps)
+    end = _iterate(cheaply, start, goal._replace(rtol=rtol, iterations=2 * goal.iterations), needed)
+    if can_retry:
+        return end
+    has_failed = needed & ~(end.error <= 1)
+    return select(has_failed, _iterate(exactly, start, goal, has_failed), end)
+
+
+def _newton_correction(equations: Equations, stages: Stages) -> tuple[Stages, Stages]:
+    residual, matrix = equations.linearise(stages)
+    return residual, matrix.solve(residual)
+
+
+def _iterate(
+    correct: Callable[[Stages], tuple[Stages, Stages]], start: Stages, goal: _Goal, needed: Flag
+) -> _Iterate:
+    """`correct(stages)` gives their residual, and what to take from them."""
 
     def iterate(state: _Iterate) -> _Iterate:
-        residual, matrix = equations.linearise(state.stages)
-        correction = computed_once(matrix.solve(residual))
+        residual, correction = correct(state.stages)
+        correction = computed_once(correction)
         stages = minus(state.stages, correction)
         size, change = abs(joined(stages)), abs(joined(correction))
-        error = (change / (size * rtol + atol)).max()
+        allowed = size * goal.rtol + goal.atol
+        error = (change / allowed).max()
         stalled = (state.iterations >= 2) & (error > 0.5 * state.error)
-        at_floor = stalled & (change <= size * rtol + _rounding_floor(size) + atol).all()
-        at_floor |= (abs(joined(residual)) <= rounding).all()
+        at_floor = stalled & (change <= allowed + _rounding_floor(size)).all()
+        at_floor |= (abs(joined(residual)) <= goal.rounding).all()
         # Taken one iteration late, it is a copy, where XLA would repeat the solve for it.
         first = select(state.iterations == 1, state.stages, state.first)
         return _Iterate(stages, first, jnp.where(at_floor, 0, error), state.iterations + 1)
 
-    def unfinished(state: _Iterate) -> Array:
-        return (state.error > 1) & (
-            state.iterations < jnp.asarray(newton.max_iterations, jnp.int32)
-        )
+    def unfinished(state: _Iterate) -> Flag:
+        return (state.error > 1) & (state.iterations < goal.iterations)
 
-    residual = equations.residual(start)
-    # At an equilibrium the branch is constant, however unstable or singular the field is there.
-    resting = (abs(joined(residual)) <= 0).all()
-    error = jnp.where(needed & ~resting, jnp.inf, 0).astype(dtype)
-    end = repeat_while(unfinished, iterate, _Iterate(start, start, error, jnp.int32(0)))
-
-    size = abs(joined(end.stages))
-    slack = size * rtol + atol + _rounding_floor(size) + rounding * 16
-    leg = Leg(start, select(end.iterations == 1, end.stages, end.first), end.stages, slack)
-    converged = needed & ~resting & (end.error <= 1)
-    return end.stages, resting | continues_branch(equations, leg, residual, converged)
+    error = jnp.where(needed, jnp.inf, 0).astype(start[0].dtype)
+    return lax.while_loop(unfinished, iterate, _Iterate(start, start, error, jnp.int32(0)))
 
 
 def _rounding_floor(size: Vector) -> Vector:

@@ -2,56 +2,60 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from ..backend import sealed
-from ..backend.staging import hoist, sparse_jvp
-from ..backend.vector import Vector
-from .equations import Equations
-from .linear import Stages, Weights
+from ..backend import Flag, Scalar, Vector, sealed
+from ..backend.staging import hoist, no_tangent, sparse_jvp
+from .equations import Equations, Stages
+from .factors import Weights
 from .newton import Newton, follow_branch
+from .rate import Rate
+
+_Iterate = Callable[[list[Array], Equations, Newton], tuple[Stages, Flag]]
+_Options = tuple[list[Array], Newton]
 
 
 def solve_stages(
-    rate: Callable[[Array, Vector], Vector],
-    times: tuple[Array, ...],
+    field: Callable[[Scalar, Vector], Vector],
+    times: tuple[Scalar, ...],
+    dt: Scalar,
     weights: Weights,
     start: Vector,
     newton: Newton,
-) -> tuple[Stages, Array]:
-    """Solve Z_i = start + Σ_j weights[i][j] · rate(times[j], Z_j), as `follow_branch` does."""
-    pure_rate, constants = hoist(rate, times[0], start)
-    krylov = newton.uses_krylov(len(times) * sum(part.size for part in start.parts))
-
-    def equations(inputs: Any) -> Equations:
-        constants, times, start = inputs
-        rates = tuple(functools.partial(pure_rate, constants, time) for time in times)
-        return Equations(rates, weights, start, krylov)
-
+    can_retry: bool,
+) -> tuple[Stages, Flag]:
+    """Solve Z_i = start + dt Σ_j weights[i][j] · field(times[j], Z_j), as `follow_branch` does."""
+    rate = Rate.of(field, times[0], start, len(times), newton.krylov)
+    equations = Equations(rate, times, dt, start, weights)
     # Every derivative solves the equations again, and this spares it tracing Newton again.
-    inputs = constants, times, start
-    iterate, tables = hoist(lambda x, newton: follow_branch(equations(x), newton), inputs, newton)
-    return _root(equations, iterate, inputs, (tables, newton))
+    follow = functools.partial(follow_branch, can_retry=can_retry)
+    iterate, tables = hoist(follow, equations, newton)
+    return _root(iterate, equations, (tables, newton))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(equations: Callable[[Any], Equations], iterate: Any, inputs: Any, options: Any) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(iterate: _Iterate, equations: Equations, options: _Options) -> tuple[Stages, Flag]:
     tables, newton = options
-    return iterate(tables, inputs, newton)
+    return sealed(iterate, tables, equations, newton)
 
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(
-    equations: Callable[[Any], Equations], iterate: Any, primals: Any, tangents: Any
-) -> Any:
+    iterate: _Iterate, primals: tuple[Equations, _Options], tangents: tuple[Equations, _Options]
+) -> tuple[tuple[Stages, Flag], tuple[Stages, Flag]]:
     # The rule calls `_root` and differentiable operations only, so it holds to any order.
-    inputs, options = primals
-    stages, rootless = sealed(functools.partial(_root, equations, iterate), inputs, options)
-    shift = sparse_jvp(lambda x: equations(x).residual(stages), inputs, tangents[0])
-    _, matrix = equations(inputs).linearise(stages, tolerant=False)
-    moved = matrix.solve(tuple(stage * -1 for stage in shift))
-    return (stages, rootless), (moved, np.zeros((), jax.dtypes.float0))
+    equations, options = primals
+    stages, rootless = sealed(functools.partial(_root, iterate), equations, options)
+    shift = sparse_jvp(lambda x: x.residual(stages), equations, tangents[0])
+    matrix = equations.linearise(stages, tolerant=False)[1]
+    fixed, at = lax.stop_gradient((equations, stages))
+    factors = fixed.linearise(at, tolerant=False)[1].factorise()
+
+    def times(vector: Vector) -> Vector:
+        return Vector.joined(matrix.times(vector.split(len(stages))))
+
+    moved = factors.differentiably(times, Vector.joined(shift) * -1).split(len(stages))
+    return (stages, rootless), (moved, no_tangent(rootless))

@@ -106,7 +106,7 @@ def _over_members(function: Any, rows: tuple[Array, ...], *arguments: Any) -> An
 def _begin(inputs: Packed) -> _Pilot:
     job, rows, *_ = inputs.tree
     times = job.mesh.times
-    y = _over_members(lambda row: Vector.of(start_of(job, row)), rows)
+    y = _over_members(lambda row: job.scheme.vector(start_of(job, row)), rows)
     return _Pilot(times[0], 1e-6 * abs(times[-1] - times[0]), y, jnp.int32(0), jnp.array(False))
 
 

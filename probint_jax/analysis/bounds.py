@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.vector import Vector
 from ..checks import instance, real_number, require_concrete, whole_number
 from ..engine import Job, start_of
 from ..methods import ImplicitEuler
@@ -119,7 +118,7 @@ def _noise_squares(job: Job, paths: Any) -> Any:
     scheme = job.scheme
 
     def square(step: Step, before: Any, after: Any) -> Any:
-        y = Vector.of(before)
+        y = scheme.vector(before)
         flow = scheme.method.step(scheme.system(job.args, step), step.start, y, step.size)
         return ((after - flow.y.array) ** 2).sum()
 

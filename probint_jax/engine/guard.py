@@ -10,12 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from ..backend import each_member, sealed
-from ..backend.staging import hoist, is_inexact, sparse_jvp
+from ..backend.staging import hoist, is_inexact, no_tangent, sparse_jvp
 
 
 def finite_members(tree: PyTree) -> Bool[Array, " tile"]:
@@ -51,7 +50,7 @@ def _guarded_jvp(pure: Callable[..., Any], primals: Any, tangents: Any) -> Any:
         return jax.tree.map(lambda x: _where(ok, x, 0), pure(constants, *inputs)[0])
 
     moved = sparse_jvp(functools.partial(healthy, ok), primals[:2], tangents[:2])
-    return (value, diagnostics), (moved, jax.tree.map(_no_tangent, diagnostics))
+    return (value, diagnostics), (moved, jax.tree.map(no_tangent, diagnostics))
 
 
 def _with_stand_ins(ok: Array, x: Array) -> Array:
@@ -69,7 +68,3 @@ def _passed_if(condition: Array, x: Any) -> Any:
 
 def _where(ok: Array, x: Array, otherwise: Any) -> Array:
     return jnp.where(jnp.broadcast_to(ok, x.shape), x, otherwise)
-
-
-def _no_tangent(x: Array) -> Any:
-    return jnp.zeros_like(x) if is_inexact(x) else np.zeros(x.shape, jax.dtypes.float0)

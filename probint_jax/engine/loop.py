@@ -50,7 +50,7 @@ class Tile:
         job, counts = self.job, draw_counts(self.job.scheme)
 
         def start(_: Array, rows: tuple[Array, ...]) -> Vector:
-            return Vector.of(start_of(job, rows))
+            return job.scheme.vector(start_of(job, rows))
 
         y = each_member(start)(self.ids, self.rows)
         memory = self.job.scheme.vectors(job.draws.run(self.ids, counts.run)) if counts.run else ()
@@ -99,7 +99,10 @@ class Tile:
 
         def step(y: Vector, z: Any, rows: tuple[Array, ...]) -> tuple[Vector, Any]:
             outcome = job.scheme.advance(fill_rows(job.args, rows), step_at(job, point), y, z)
-            return outcome.y, (outcome.rootless, outcome.amplitude if self.plan.watch else None)
+            return outcome.y, (
+                outcome.flow.rootless,
+                outcome.amplitude if self.plan.watch else None,
+            )
 
         wanted = point.number < len(job.mesh.times) - 1
         moved, (rootless, amplitude) = guarded(step, (y, z, self.rows), wanted)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend import each_member
-from ..backend.vector import Vector, uses_lanes
+from ..backend.vector import Vector
 from ..stepping.status import Status
 from .draws import draw_counts
 from .guard import finite_members, guarded
@@ -30,8 +30,7 @@ def paths_of(tile: Tile, carry: Carry, save_slots: Array | None, real: Array) ->
     if saves.offsets is not None:
         between = functools.partial(_between_points, tile)
         states = lax.map(lambda x: between(*x), (states, variates, points, saves.offsets, slots))
-    size = tile.job.scheme.structure.size
-    ys = jnp.stack(states.parts, axis=1) if uses_lanes(size) else states.parts[0]
+    ys = jnp.stack(states.parts, axis=1) if tile.job.scheme.in_lanes else states.parts[0]
 
     # Times count along the run from here on, and infinity stands for never.
     sign = jnp.where(times[-1] < times[0], -1, 1).astype(times.dtype)

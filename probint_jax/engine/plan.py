@@ -106,10 +106,11 @@ def thread_count(devices: Any) -> int:
 
 def _widest_tile(job: Job, backend: Backend) -> int:
     size = job.scheme.structure.size
-    matrix = job.scheme.method.matrix_entries(size)
+    unknowns = job.scheme.method.unknowns(size)
+    matrix = unknowns**2 if unknowns <= 1000 else 0
     fits = min(
         backend.tile_numbers // size,
-        16 * backend.tile_numbers // max(matrix, 1),
+        2**12 * backend.tile_numbers // max(matrix, 1),
         backend.saved_numbers // (size * len(job.saves.times)),
     )
     return min(backend.tile, 2 ** max(fits.bit_length() - 1, 0))
@@ -124,7 +125,7 @@ def _balanced(members: int, widest: int) -> int:
 
 def _step_work(job: Job) -> int:
     size, method = job.scheme.structure.size, job.scheme.method
-    return size + method.solver_work(size)
+    return size + 16 * method.unknowns(size)
 
 
 def _is_watched(job: Job) -> bool:

@@ -1,26 +1,42 @@
-"""What the engine asks of a one-step method."""
+"""What is asked of a one-step method."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
 
-from ..backend.vector import Vector
+from ..backend import Flag, Scalar, Vector
 from ..model.system import System
 
 
 class Flow(NamedTuple):
-    """The end of a step. `rootless` says that an implicit equation had no acceptable root."""
+    """The end of a step.
+
+    Attributes:
+        rootless: Whether an implicit equation had no acceptable root.
+        excess: The method's own estimate of its error, as a multiple of `system.tolerance`.
+        looks_stiff: Whether stability, and not accuracy, seems to limit an explicit step.
+    """
 
     y: Vector
-    rootless: Any = False
+    rootless: Flag | bool = False
+    excess: Scalar | None = None
+    looks_stiff: Flag | None = None
 
 
 class Method(eqx.Module):
-    """A one-step method: a pure map from one member's state to its next."""
+    """A one-step method: a pure map from one member's state to its next.
+
+    Attributes:
+        is_implicit: Whether it solves linear systems, and so suits stiff problems.
+        iterates: Whether it does so inside Newton's method.
+        estimate_power: The power of dt in `Flow.excess`. None if the method has no estimate of its
+            own, and its error is found from two half steps.
+    """
 
     is_implicit: ClassVar[bool] = False
+    iterates: ClassVar[bool] = False
+    estimate_power: ClassVar[int | None] = None
 
     # A type checker would take an abstract variable for an argument of every constructor.
     if TYPE_CHECKING:
@@ -32,13 +48,9 @@ class Method(eqx.Module):
         order: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:
+    def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
         """Advance `y` from `t` by `dt`, which may be negative or zero."""
 
-    def matrix_entries(self, size: int) -> int:
-        """How many numbers a step holds in matrices, for a state of `size` components."""
-        return 0
-
-    def solver_work(self, size: int) -> int:
-        """A rough cost of solving a step's equations, in explicit updates of one component."""
+    def unknowns(self, size: int) -> int:
+        """The size of a step's linear systems, for a state of `size` components."""
         return 0

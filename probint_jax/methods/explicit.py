@@ -1,20 +1,21 @@
 """Explicit Runge–Kutta methods."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from ..backend import computed_once
-from ..backend.vector import Vector, weighted_sum
+from ..backend import Scalar, Vector, for_each_stage, weighted_sum
 from ..model.system import System
 from .base import Flow, Method
 from .tableau import Tableau
 
 
-class _Explicit(Method):
+class Explicit(Method):
+    """k_i = f(t + c_i h, y + h Σ a_ij k_j), and the step ends at y + h Σ b_i k_i."""
+
     if TYPE_CHECKING:
 
         @property
@@ -27,20 +28,26 @@ class _Explicit(Method):
     def order(self) -> int:
         return self.tableau.order
 
-    def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:
-        slopes = [computed_once(system.rate(t, y))]
-        for row, share in zip(self.tableau.a[1:], self.tableau.c[1:], strict=True):
-            slopes.append(computed_once(system.rate(t + share * dt, _moved(y, dt, row, slopes))))
-        return Flow(_moved(y, dt, self.tableau.b, slopes))
+    def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
+        return Flow(moved(y, dt, self.tableau.b, self.slopes(system, t, y, dt)))
+
+    def slopes(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> list[Vector]:
+        a, c = self.tableau.a, self.tableau.c
+
+        def inputs_of(i: int, k: Sequence[Vector]) -> tuple[Scalar, Vector]:
+            return (t + c[i] * dt, moved(y, dt, a[i], k)) if i else (t, y)
+
+        return for_each_stage(len(c), inputs_of, system.rate)
 
 
-def _moved(y: Vector, dt: Array, weights: tuple[float, ...], slopes: list[Vector]) -> Vector:
+def moved(y: Vector, dt: Scalar, weights: Sequence[float], slopes: Sequence[Vector]) -> Vector:
+    """y + dt Σ weight · slope."""
     # Folding one weight into the step, which all members share, saves a product for each.
     first = next((weight for weight in weights if weight), 1.0)
     return y + weighted_sum([weight / first for weight in weights], slopes) * (first * dt)
 
 
-class ExplicitRK(_Explicit):
+class ExplicitRK(Explicit):
     """The explicit Runge–Kutta method of a Butcher tableau.
 
     Args:
@@ -49,9 +56,9 @@ class ExplicitRK(_Explicit):
 
     tableau: Tableau = eqx.field(static=True)
 
-    def __init__(self, tableau: Any) -> None:
+    def __init__(self, tableau: Tableau | Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> None:
         if isinstance(tableau, Mapping):
-            tableau = Tableau(**tableau)
+            tableau = Tableau(**tableau)  # type: ignore[arg-type]
         elif isinstance(tableau, tuple | list):
             tableau = Tableau(*tableau)
         if not isinstance(tableau, Tableau):
@@ -59,24 +66,24 @@ class ExplicitRK(_Explicit):
         if np.triu(tableau.a).any():
             raise ValueError(
                 "An explicit method needs `a` to be zero on and above the diagonal. For stiff "
-                "problems use `ImplicitEuler`, `ImplicitMidpoint` or `Radau5`."
+                "problems use `Rosenbrock`, `Radau5` or `ImplicitEuler`."
             )
         self.tableau = tableau
 
 
-class Euler(_Explicit):
+class Euler(Explicit):
     """Euler's method, of order 1."""
 
     tableau: ClassVar[Tableau] = Tableau([], [1])
 
 
-class Heun(_Explicit):
+class Heun(Explicit):
     """Heun's method, the explicit trapezoidal rule, of order 2."""
 
     tableau: ClassVar[Tableau] = Tableau([[1]], [1 / 2, 1 / 2])
 
 
-class RK4(_Explicit):
+class RK4(Explicit):
     """The classical Runge–Kutta method, of order 4."""
 
     tableau: ClassVar[Tableau] = Tableau(
@@ -84,7 +91,7 @@ class RK4(_Explicit):
     )
 
 
-class Tsit5(_Explicit):
+class Tsit5(Explicit):
     """The six-stage method of order 5 from the pair of Tsitouras (2011)."""
 
     tableau: ClassVar[Tableau] = Tableau(

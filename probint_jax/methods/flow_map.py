@@ -34,4 +34,4 @@ class FlowMap(Method):
             self.fn, "fn", field=system.field, t=t, y=system.state(y), dt=dt, args=system.args
         )
         state = system.structure.conform(state, "The value of a `FlowMap`'s function")
-        return Flow(Vector.of(system.structure.flatten(state)))
+        return Flow(y.like(system.structure.flatten(state)))

@@ -5,11 +5,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
 
 from ..algebra.newton import Newton
 from ..algebra.roots import solve_stages
-from ..backend.vector import Vector, weighted_sum
+from ..backend import Scalar, Vector, weighted_sum
 from ..checks import instance
 from ..model.system import System
 from .base import Flow, Method
@@ -19,6 +18,7 @@ from .tableau import Tableau
 class _Implicit(Method):
     tableau: eqx.AbstractClassVar[Tableau]
     is_implicit: ClassVar[bool] = True
+    iterates: ClassVar[bool] = True
     newton: Newton = eqx.field(default_factory=Newton)
 
     def __check_init__(self) -> None:
@@ -28,19 +28,13 @@ class _Implicit(Method):
     def order(self) -> int:
         return self.tableau.order
 
-    def matrix_entries(self, size: int) -> int:
-        unknowns = len(self.tableau.b) * size
-        return 0 if self.newton.uses_krylov(unknowns) else unknowns**2
+    def unknowns(self, size: int) -> int:
+        return len(self.tableau.b) * size
 
-    def solver_work(self, size: int) -> int:
-        return 4 * self.matrix_entries(size) or 1000 * size
-
-    def step(self, system: System, t: Array, y: Vector, dt: Array) -> Flow:
+    def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
         a, b = self.tableau.a, self.tableau.b
         times = tuple(t + share * dt for share in self.tableau.c)
-        stages, rootless = solve_stages(
-            lambda time, stage: system.rate(time, stage) * dt, times, a, y, self.newton
-        )
+        stages, rootless = solve_stages(system.rate, times, dt, a, y, self.newton, system.can_retry)
         if a[-1] == b:
             return Flow(stages[-1], rootless)
         # Calling the field again would multiply Newton's error by the stiffness.

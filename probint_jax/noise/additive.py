@@ -13,17 +13,18 @@ from ..backend.vector import Vector, safe_power
 from ..checks import real_number
 from ..methods import Method
 from ..model.system import System
-from .base import Move, Outcome, Randomisation
+from .base import Memory, Move, Outcome, Randomisation
 
 
 class _Additive(Randomisation):
     def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
-        y, rootless = method.step(system, move.t, move.y, move.length)
+        flow = method.step(system, move.t, move.y, move.length)
+        y = flow.y
         power = jnp.asarray(self.exponent(method.order), y.dtype) + 0.5
         deviation = self.scale_at(system, move) * safe_power(abs(move.dt), power)
         if move.offset is not None:
             z = self.inside(move, z, power)
-        return Outcome(y + z * deviation, rootless, y.map(jnp.zeros_like) + deviation)
+        return Outcome(y + z * deviation, flow, y.map(jnp.zeros_like) + deviation)
 
     def inside(self, move: Move, z: Vector, power: Array) -> Vector:
         """The noise process part of the way through the step: 0 at its start, `z` at its end."""
@@ -53,7 +54,7 @@ class Noise(_Additive):
     def sample(self, *normals: Array) -> Array:
         """Map independent standard normals, entry by entry, to a variable of unit variance."""
 
-    def variate(self, memory: Any, normals: tuple[Vector, ...]) -> tuple[Vector, Any]:
+    def variate(self, memory: Memory, normals: tuple[Vector, ...]) -> tuple[Vector, Memory]:
         dtype = normals[0].dtype
         return normals[0].map(lambda *x: self.sample(*x).astype(dtype), *normals[1:]), memory
 
@@ -82,7 +83,7 @@ class Gaussian(Noise):
         frequencies = ((np.arange(self.bridge_terms) + 0.5) * math.pi).astype(z.dtype)
         mean = fraction**2 * (3 - fraction) / 2
         terms = math.sqrt(6) * (1 - jnp.cos(frequencies * fraction) - mean) / frequencies**2
-        return z * mean + Vector.of((terms[:, None] * move.bridge).sum(axis=0))
+        return z * mean + z.like((terms[:, None] * move.bridge).sum(axis=0))
 
 
 class Uniform(Noise):
@@ -177,7 +178,7 @@ class Correlated(_Additive):
         super().__init__(scale, p)
         self.correlation = real_number(correlation, "correlation", "from -1 to 1", -1, 1)
 
-    def variate(self, memory: Any, normals: tuple[Vector, ...]) -> tuple[Vector, Any]:
+    def variate(self, memory: Memory, normals: tuple[Vector, ...]) -> tuple[Vector, Memory]:
         kept = jnp.asarray(self.correlation, normals[0].dtype)
         z = memory[0] * kept + normals[0] * safe_power(1 - kept**2, 0.5)
         return z, (z,)

@@ -1,19 +1,25 @@
 """What the engine asks of a way to randomise a step."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..backend.vector import Vector
 from ..checks import is_traced, real_number
-from ..methods import Method
+from ..methods import Flow, Method
 from ..model.state import NUMBERS, as_arrays
 from ..model.system import System, call_user
+
+# A number, one number a component in any form that `y0` takes, or a function `scale(t, y, args)`.
+Scale: TypeAlias = PyTree | Callable[..., PyTree]
+# What a noise remembers from step to step.
+Memory: TypeAlias = tuple[Vector, ...]
 
 
 class Move(NamedTuple):
@@ -42,10 +48,15 @@ class Move(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The end of a randomised step. `amplitude` is the size of the noise in each component."""
+    """The end of a randomised step.
+
+    Attributes:
+        flow: The method's own result, before the noise.
+        amplitude: The size of the noise in each component.
+    """
 
     y: Vector
-    rootless: Any
+    flow: Flow
     amplitude: Vector | None = None
 
 
@@ -69,6 +80,8 @@ class Randomisation(eqx.Module):
     shared = False
     # Whether the perturbation is linear in the normals, which a Gaussian filter needs.
     is_normal = False
+    # Whether its size follows the step's error, and so suits steps of any length.
+    follows_error = False
 
     def __init__(self, scale: Any, p: Any = None) -> None:
         self.scale = _checked_scale(scale)
@@ -91,7 +104,7 @@ class Randomisation(eqx.Module):
         return order if self.centred and self.independent else order + 0.5
 
     @abc.abstractmethod
-    def variate(self, memory: Any, normals: tuple[Vector, ...]) -> tuple[Vector, Any]:
+    def variate(self, memory: Memory, normals: tuple[Vector, ...]) -> tuple[Vector, Memory]:
         """A step's random variable, and the memory for the next. It starts as the run's normals."""
 
     @abc.abstractmethod
@@ -104,7 +117,7 @@ class Randomisation(eqx.Module):
         if callable(scale):
             scale = call_user(scale, "scale", t=move.t, y=system.state(move.y), args=system.args)
         scale = system.structure.per_component(scale, "The noise's `scale`")
-        return Vector.of(scale) if scale.ndim else scale
+        return move.y.like(scale) if scale.ndim else scale
 
 
 def _checked_scale(scale: Any) -> Any:

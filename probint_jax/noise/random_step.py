@@ -11,7 +11,7 @@ import numpy as np
 from ..backend.vector import Vector, safe_power
 from ..methods import Method
 from ..model.system import System, call_user
-from .base import Move, Outcome, Randomisation
+from .base import Memory, Move, Outcome, Randomisation
 
 
 class RandomStep(Randomisation):
@@ -34,7 +34,7 @@ class RandomStep(Randomisation):
         if not callable(self.scale):
             _check_single(self.scale)
 
-    def variate(self, memory: Any, normals: tuple[Vector, ...]) -> tuple[Vector, Any]:
+    def variate(self, memory: Memory, normals: tuple[Vector, ...]) -> tuple[Vector, Memory]:
         return normals[0].map(lambda x: jnp.log(jax.lax.erfc(-x * math.sqrt(0.5)) / 2)), memory
 
     def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
@@ -49,8 +49,8 @@ class RandomStep(Randomisation):
             system,
             clock=lambda t: system.clock(move.t + (t - move.t) / jnp.maximum(stretch, 1e-6)),
         )
-        y, rootless = method.step(slowed, move.t, move.y, move.length * stretch)
-        return Outcome(y, rootless, abs(y - move.y) * spread)
+        flow = method.step(slowed, move.t, move.y, move.length * stretch)
+        return Outcome(flow.y, flow, abs(flow.y - move.y) * spread)
 
     def _scale(self, system: System, move: Move) -> Any:
         scale = self.scale

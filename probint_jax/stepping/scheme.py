@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from ..backend.vector import Vector
+from ..backend.vector import Vector, uses_lanes
 from ..methods import Method
 from ..model.state import Structure
 from ..model.system import System
@@ -33,7 +33,7 @@ class Scheme(eqx.Module):
             return inside + (t - lax.stop_gradient(t))
 
         # Newton must see where the field ends, or it could settle on a mirrored root.
-        mirrors = self.positive and not self.method.is_implicit
+        mirrors = self.positive and not self.method.iterates
         return System(self.field, args, self.structure, clock, mirrors)
 
     def advance(
@@ -42,17 +42,28 @@ class Scheme(eqx.Module):
         """Take `step`, or its first `offset`, with the noise's random variable `z`."""
         system, move = self.system(args, step), Move(step.start, y, step.size, offset, bridge)
         if self.noise is None:
-            outcome = Outcome(*self.method.step(system, move.t, y, move.length))
+            flow = self.method.step(system, move.t, y, move.length)
+            outcome = Outcome(flow.y, flow)
         else:
             outcome = self.noise.perturb(self.method, system, move, z)
-        return outcome._replace(y=self.reflected(outcome.y), rootless=jnp.asarray(outcome.rootless))
+        flow = outcome.flow._replace(rootless=jnp.asarray(outcome.flow.rootless))
+        return outcome._replace(y=self.reflected(outcome.y), flow=flow)
+
+    @property
+    def in_lanes(self) -> bool:
+        size = self.structure.size
+        return uses_lanes(size, self.method.unknowns(size))
+
+    def vector(self, state: Float[Array, " size"]) -> Vector:
+        """A flat state, in the form in which this scheme's steps run fastest."""
+        return Vector.of(state, self.in_lanes)
 
     def vectors(self, normals: Array) -> tuple[Vector, ...]:
         """Standard normals along a first axis, as the vectors that the noise takes."""
         assert self.noise is not None
         width = 1 if self.noise.shared else self.structure.size
         groups = normals.astype(self.structure.dtype).reshape(-1, width, *normals.shape[1:])
-        return tuple(map(Vector.of, groups))
+        return tuple(Vector.of(group, self.noise.shared or self.in_lanes) for group in groups)
 
     def reflected(self, y: Vector) -> Vector:
         # The true state is not negative, so reflection never adds to the error.

@@ -78,7 +78,7 @@ class _Model:
 
     def start(self) -> Belief:
         size, dtype = self.sizes[0], self.job.scheme.structure.dtype
-        y = self._dosed(Vector.of(start_of(self.job)), 0).array
+        y = self._dosed(self.job.scheme.vector(start_of(self.job)), 0).array
         variances = np.arange(sum(self.sizes)) >= size
         mean = jnp.pad(y, (0, len(variances) - size))
         return Belief(mean, jnp.asarray(np.diag(variances), dtype), jnp.zeros((), dtype))
@@ -111,7 +111,7 @@ class _Model:
         form = select(present, form, NormalForm._make((0, 1, 0)))
         columns = slopes, form, present
         belief, _ = lax.scan(functools.partial(_conditioned, belief.mean), belief, columns)
-        y = self.job.scheme.reflected(Vector.of(belief.mean[: self.sizes[0]])).array
+        y = self.job.scheme.reflected(self.job.scheme.vector(belief.mean[: self.sizes[0]])).array
         return belief._replace(mean=jnp.concatenate([y, belief.mean[len(y) :]]))
 
     def _state_at(self, x: Array, row: Array) -> Array:
@@ -129,7 +129,7 @@ class _Model:
         assert scheme.noise is not None
         memory = scheme.vectors(x[size : size + run]) if run else ()
         normals = scheme.vectors(x[size + run : size + run + step])
-        return Vector.of(x[:size]), memory, *scheme.noise.variate(memory, normals)
+        return self.job.scheme.vector(x[:size]), memory, *scheme.noise.variate(memory, normals)
 
     def _step(self, point: Array) -> Step:
         return Step(*(row_of(x, point) if np.ndim(x) else x for x in self.job.mesh.steps))
@@ -138,7 +138,7 @@ class _Model:
         if not self.job.doses:
             return y
         rows = np.zeros(len(self.job.doses), int) + (self.job.mesh.dose_points != point)
-        return self.job.scheme.dosed(y, Vector.of(dose_table(self.job, rows, 2)[0]))
+        return self.job.scheme.dosed(y, self.job.scheme.vector(dose_table(self.job, rows, 2)[0]))
 
 
 def _conditioned(origin: Array, belief: Belief, datum: Any) -> tuple[Belief, None]:
