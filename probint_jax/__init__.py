@@ -15,6 +15,7 @@ from .analysis import (
 from .checks import SolverWarning
 from .data.observations import Observations
 from .methods import (
+    DOP853,
     RK4,
     Euler,
     ExplicitRK,
@@ -24,6 +25,7 @@ from .methods import (
     ImplicitMidpoint,
     Newton,
     Radau5,
+    Rosenbrock,
     Tableau,
     Tsit5,
 )
@@ -45,12 +47,12 @@ if _typing.TYPE_CHECKING:
     from .inference.model.inverse import InverseProblem as InverseProblem
 
 __all__ = [
-    "RK4", "Biased", "Convergence", "Correlated", "Dose", "Ensemble", "Euler", "ExplicitRK",
-    "FlowMap", "Gaussian", "Heun", "ImplicitEuler", "ImplicitMidpoint", "LocalError",
+    "DOP853", "RK4", "Biased", "Convergence", "Correlated", "Dose", "Ensemble", "Euler",
+    "ExplicitRK", "FlowMap", "Gaussian", "Heun", "ImplicitEuler", "ImplicitMidpoint", "LocalError",
     "MomentBounds", "Newton", "Noise", "Observations", "PerMember", "Problem", "Radau5",
-    "RandomStep", "SolverWarning", "Status", "StudentT", "Summary", "Tableau", "Tsit5", "Uniform",
-    "__version__", "adapt_mesh", "calibrate_scale", "convergence", "moment_bounds", "problems",
-    "solve", "summarize",
+    "RandomStep", "Rosenbrock", "SolverWarning", "Status", "StudentT", "Summary", "Tableau",
+    "Tsit5", "Uniform", "__version__", "adapt_mesh", "calibrate_scale", "convergence",
+    "moment_bounds", "problems", "solve", "summarize",
 ]  # fmt: skip
 
 # These need the `calibration` extra, so each is imported from its module when first used.

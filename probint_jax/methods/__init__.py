@@ -2,12 +2,15 @@
 
 from ..algebra.newton import Newton
 from .base import Flow, Method
+from .dop853 import DOP853
 from .explicit import RK4, Euler, ExplicitRK, Heun, Tsit5
 from .flow_map import FlowMap
 from .implicit import ImplicitEuler, ImplicitMidpoint, Radau5
+from .rosenbrock import Rosenbrock
 from .tableau import Tableau
 
 __all__ = [
+    "DOP853",
     "RK4",
     "Euler",
     "ExplicitRK",
@@ -19,6 +22,7 @@ __all__ = [
     "Method",
     "Newton",
     "Radau5",
+    "Rosenbrock",
     "Tableau",
     "Tsit5",
 ]

@@ -1,0 +1,91 @@
+"""The field's linearisation at the start of a step, which is all that a Rosenbrock method needs."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..backend import Flag, Scalar, Vector, computed_once, sealed
+from ..backend.staging import sparse_jvp
+from .factors import Factors
+from .rate import Rate
+
+
+class _Matrix(NamedTuple):
+    """I - shift · ∂f/∂y at (t, y)."""
+
+    rate: Rate
+    t: Scalar
+    y: Vector
+    shift: Scalar
+
+    def times(self, vector: Vector) -> Vector:
+        return vector - self.rate.linearise(self.t, self.y)[1](vector) * self.shift
+
+    def factorise(self) -> Factors:
+        solver, linear = self.rate.solver, self.rate.linearise(self.t, self.y)[1]
+        if not solver.forms_matrix:
+            scaled = jax.tree_util.Partial(lambda f, shift, x: f(x) * shift, linear, self.shift)
+            return solver.factorise([solver.jacobian(scaled, self.y, tolerant=False)], ((1.0,),))
+        return solver.factorise([solver.jacobian(linear, self.y, True) * self.shift], ((1.0,),))
+
+
+class Linearised:
+    """A field with its derivatives at (t, y). It factorises I - shift · ∂f/∂y once.
+
+    Args:
+        can_retry: Whether a doubtful step will be tried again, shorter. If not, a solve that may
+            have lost digits is refined.
+    """
+
+    def __init__(
+        self,
+        field: Callable[[Scalar, Vector], Vector],
+        t: Scalar,
+        y: Vector,
+        shift: Scalar,
+        can_retry: bool,
+    ) -> None:
+        self.rate = Rate.of(field, t, y)
+        self._matrix, self._can_retry = _Matrix(self.rate, t, y, shift), can_retry
+        self._factors = lax.stop_gradient(self._matrix).factorise()
+
+    def solve(self, right: Vector) -> Vector:
+        """(I - shift · ∂f/∂y)⁻¹ right."""
+        return _solution(not self._can_retry, self._matrix, self._factors, right)
+
+    def time_derivative(self) -> Vector | None:
+        """∂f/∂t, or None if the field does not depend on t."""
+        rate, t, y, _ = self._matrix
+        if not rate.depends_on_time:
+            return None
+        slope = jax.jvp(lambda t: rate(t, y), (t,), (jnp.ones_like(t),))[1]
+        return computed_once(slope.finite_or_zero())
+
+    def is_doubtful(self) -> Flag:
+        """Whether the step has passed a pole, or should be retried for a pivot near zero."""
+        is_tiny = self._factors.has_tiny_pivot() if self._can_retry else False
+        return jnp.asarray(self._factors.is_past_pole() | is_tiny)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(refines: bool, matrix: _Matrix, factors: Factors, right: Vector) -> Vector:
+    if refines:
+        return sealed(lambda: factors.refined(matrix.times, right))
+    return sealed(lambda: factors.solve(right))
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(
+    refines: bool,
+    primals: tuple[_Matrix, Factors, Vector],
+    tangents: tuple[_Matrix, Factors, Vector],
+) -> tuple[Vector, Vector]:
+    # The rule calls `_solution` and differentiable operations only, so it holds to any order.
+    matrix, factors, _ = primals
+    solution = sealed(functools.partial(_solution, refines), *primals)
+    shift = sparse_jvp(lambda x: x[1] - x[0].times(solution), primals[::2], tangents[::2])
+    return solution, factors.differentiably(matrix.times, shift, refines)

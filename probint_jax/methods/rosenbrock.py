@@ -1,0 +1,81 @@
+"""A Rosenbrock method: stable on stiff problems, with linear solves in place of Newton's method."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from ..algebra.linearised import Linearised
+from ..backend import Scalar, Vector, for_each_stage, weighted_sum
+from ..model.system import System
+from .base import Flow, Method
+
+# Steinebach's (2023) Rodas5P, in the form of Hairer and Wanner's section IV.7.
+GAMMA = 0.21193756319429014
+_LAST = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+         0.030198172008377946)  # fmt: skip
+A = (
+    (),
+    (3.0,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
+    _LAST,
+    (*_LAST, 1.0),
+    (*_LAST, 1.0, 1.0),
+)
+B = (*_LAST, 1.0, 1.0, 1.0)
+C = (
+    (),
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125,
+     -0.6610691825249471),
+    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783,
+     -19.097331116725623, -28.087943162872662),
+    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
+     -40.06618937091002, -54.66780262877968, -9.48861652309627),
+)  # fmt: skip
+TIMES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
+         1.0, 1.0, 1.0)  # fmt: skip
+D = (GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069,
+     0.0, 0.0, 0.0)  # fmt: skip
+
+
+class Rosenbrock(Method):
+    """Steinebach's Rodas5P: of order 5, L-stable and stiffly accurate, with one matrix a step.
+
+    With h the step and J the Jacobian at its start, each of the eight stages solves
+
+        (I - γ h J) k_i = γ (h f(t + c_i h, y + Σ a_ij k_j) + Σ c_ij k_j + d_i h² ∂f/∂t)
+
+    The step ends at y + Σ b_i k_i, and the last stage estimates its error.
+    """
+
+    order: ClassVar[int] = 5
+    is_implicit: ClassVar[bool] = True
+    estimate_power: ClassVar[int | None] = 5
+
+    def unknowns(self, size: int) -> int:
+        return size
+
+    def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
+        field = Linearised(system.rate, t, y, GAMMA * dt, system.can_retry)
+        drift = field.time_derivative()
+
+        def inputs_of(i: int, k: Sequence[Vector]) -> tuple[Scalar, Vector, Vector]:
+            known = weighted_sum((0, *C[i]), (y, *k))
+            if drift is not None:
+                known += drift * (D[i] * dt**2)
+            return t + TIMES[i] * dt, weighted_sum((1, *A[i]), (y, *k)), known
+
+        def stage(time: Scalar, state: Vector, known: Vector) -> Vector:
+            return field.solve((field.rate(time, state) * dt + known) * GAMMA)
+
+        k = for_each_stage(len(B), inputs_of, stage)
+        end, is_doubtful = y + weighted_sum(B, k), field.is_doubtful()
+        if system.tolerance is None:
+            return Flow(end.map(lambda x: jnp.where(is_doubtful, jnp.nan, x)), is_doubtful)
+        return Flow(end, is_doubtful, system.tolerance.excess(k[-1], y, end))
