@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..engine import KeepPaths, run
+from ..engine import PathCollector, run
 from ..methods import Method, Radau5, Tsit5
 from ..model.problem import Problem
 from ..model.state import Structure
@@ -71,5 +71,5 @@ def path_of(problem: Problem, method: Method, times: Any, dt: Any = None, mesh: 
     """The deterministic path as times × components, after any axis of members. It may be NaN."""
     job, members = prepare(problem, method, None, dt=dt, mesh=mesh, save_at=times)
     structure = job.scheme.structure
-    paths = np.asarray(structure.flatten(run(job, KeepPaths(structure), members)[2][0], 2))
+    paths = np.asarray(structure.flatten(run(job, PathCollector(structure), members)[2][0], 2))
     return paths if members.rows else paths[0]

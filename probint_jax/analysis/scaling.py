@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array
 
 from ..checks import instance, require_concrete, warn
-from ..engine import Job, KeepPaths, Members, run
+from ..engine import Job, Members, PathCollector, run
 from ..engine.progress import progress_bar
 from ..methods import RK4, Method
 from ..model.problem import Problem
@@ -99,7 +99,7 @@ def _distance(job: Job, members: Members, centre: Any, error: Any) -> Callable[.
     def distance(log_scale: Array) -> tuple[Array, Array]:
         """Also the mean log of spread ÷ error, by which the scale is roughly too large."""
         scaled = eqx.tree_at(lambda x: x.scheme.noise.scale, job, jnp.exp(log_scale))
-        ys = run(scaled, KeepPaths(structure), members)[2][0]
+        ys = run(scaled, PathCollector(structure), members)[2][0]
         offsets = (structure.flatten(ys, 2) - centre.reshape(-1, *unit.shape)) / unit[None]
         mean, variance = offsets.mean(axis=0), offsets.var(axis=0, ddof=1) + 1e-12
         terms = (mean**2 / (variance + 1) + jnp.log((variance + 1) ** 2 / (4 * variance))) / 4

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..checks import real_number, require_concrete, warn
-from ..engine import Job, Keep, Members, Paths, run
+from ..engine import Collector, Job, Members, Paths, run
 from ..methods import RK4, Method
 from ..model.problem import Problem, member_count
 from ..noise import LocalError, Randomisation
@@ -52,14 +52,14 @@ def convergence(
     require_concrete("convergence")
     steps, moment = _checked_steps(dts), float(real_number(moment, "moment", "at least 1", 1))
     prepared = [prepare(problem, method, noise, dt=dt, members=members, key=key) for dt in steps]
-    _check_ladder(problem, [job for job, _ in prepared])
+    _check_meshes(problem, [job for job, _ in prepared])
     chosen = prepared[0][1]
     jobs = _of_one_shape([_inside_steps(j) if continuous else j for j, _ in prepared], chosen)
     times = np.unique(np.concatenate([job.saves.times for job in jobs]))
 
     def measure(job: Job, truth: Any, members: Members) -> np.ndarray:
-        keep = _KeepWorstError(truth[np.searchsorted(times, job.saves.times)])
-        return np.asarray(run(job, keep, members, progress)[2], float)
+        collector = _WorstErrorCollector(truth[np.searchsorted(times, job.saves.times)])
+        return np.asarray(run(job, collector, members, progress)[2], float)
 
     if reference is None:
         finest = jobs[int(np.argmin(steps))]
@@ -76,7 +76,7 @@ def convergence(
     return Convergence(steps, errors, moment, rate, interval, found, method.order)
 
 
-class _KeepWorstError(Keep):
+class _WorstErrorCollector(Collector):
     truth: Float[Array, "times size"]
 
     def add(self, total: None, paths: Paths) -> tuple[None, Array]:
@@ -89,12 +89,12 @@ def _checked_steps(dts: Any) -> np.ndarray:
     if steps.ndim != 1 or len(np.unique(steps)) < 3:
         raise ValueError(
             f"`dts` must hold at least three different steps to fit a rate, but is {dts!r}. "
-            "A ladder such as `[0.1, 0.05, 0.025, 0.0125]` works well."
+            "A list such as `[0.1, 0.05, 0.025, 0.0125]` works well."
         )
     return steps
 
 
-def _check_ladder(problem: Problem, jobs: list[Job]) -> None:
+def _check_meshes(problem: Problem, jobs: list[Job]) -> None:
     if member_count(problem) is not None:
         raise ValueError(
             "`convergence` measures the error from one true solution, but `PerMember` gives each "
@@ -112,7 +112,7 @@ def _inside_steps(job: Job) -> Job:
 
 
 def _of_one_shape(jobs: list[Job], members: Members) -> list[Job]:
-    """Steps of length zero make a small ladder's runs alike, so that it compiles once."""
+    """Steps of length zero make small runs alike, so that they compile once."""
     points = max(len(job.mesh.times) for job in jobs)
     saves = max(len(job.saves.times) for job in jobs)
     if members.size * saves * jobs[0].scheme.structure.size > _CHEAP:

@@ -1,22 +1,22 @@
 """The one time loop, and how members are laid out over tiles, threads and devices."""
 
+from .collectors import Collector, Health, PathCollector, Paths
 from .draws import CounterDraws, Draws, GivenDraws, draw_counts
 from .job import Job, Members, dose_table, fill_rows, split_rows, start_of
-from .keep import Keep, KeepPaths, Paths, Tally
 from .plan import thread_count
 from .run import run
 from .schedule import draw_shapes
 
 __all__ = [
+    "Collector",
     "CounterDraws",
     "Draws",
     "GivenDraws",
+    "Health",
     "Job",
-    "Keep",
-    "KeepPaths",
     "Members",
+    "PathCollector",
     "Paths",
-    "Tally",
     "dose_table",
     "draw_counts",
     "draw_shapes",

@@ -37,12 +37,14 @@ def drive(plan: Plan, shared: Packed, members: Members, progress: bool | None) -
         finally:
             driver.stop.set()
     totals = jax.tree.map(lambda *x: np.concatenate(x), *totals)
-    return _merged(Packed.of(shared.tree.keep), totals), jax.device_put(driver.kept, may_alias=True)
+    return _merged(Packed.of(shared.tree.collector), totals), jax.device_put(
+        driver.kept, may_alias=True
+    )
 
 
 @jax.jit
-def _merged(keep: Packed, totals: Total) -> Total:
-    return stages.merged(keep.tree, totals)
+def _merged(collector: Packed, totals: Total) -> Total:
+    return stages.merged(collector.tree, totals)
 
 
 class _Driver:

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from ..backend import each_member
 from ..backend.vector import Vector
 from ..stepping.status import Status
+from .collectors import Paths
 from .draws import draw_counts
 from .guard import finite_members, guarded
 from .job import fill_rows
-from .keep import Paths
 from .loop import Carry, Tile
 
 

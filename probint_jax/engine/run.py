@@ -9,18 +9,22 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.staging import Packed, is_tracing
+from .collectors import Collector, Health
 from .host import drive
 from .job import Job, Members
-from .keep import Keep, Tally
 from .plan import Plan, make_plan
 from .schedule import build_schedule
 from .stages import Batch, Shared, Total, merged, on_devices, run_tiles
 
 
 def run(
-    job: Job, keep: Keep, members: Members, progress: bool | None = False, watch: bool = False
-) -> tuple[Tally, PyTree, PyTree]:
-    """The run's health, `keep`'s total, and `keep`'s rows with one for each member.
+    job: Job,
+    collector: Collector,
+    members: Members,
+    progress: bool | None = False,
+    watch: bool = False,
+) -> tuple[Health, PyTree, PyTree]:
+    """The run's health, `collector`'s total, and `collector`'s rows with one for each member.
 
     Under a trace the run is one program. Otherwise the host hands it out in short calls, which
     lets it use every core, show progress and stop on Ctrl-C. Only then is the size of the noise
@@ -30,12 +34,12 @@ def run(
     plan = make_plan(job, members.size, traced, watch)
     schedule = build_schedule(job, plan.segments * plan.pieces, plan.length)
     first, size = np.uint32(members.first), np.uint32(members.size)
-    shared = Packed.of(Shared(job, keep, schedule, first, size))  # type: ignore[arg-type]
+    shared = Packed.of(Shared(job, collector, schedule, first, size))  # type: ignore[arg-type]
     if traced:
         total, rows = _as_one_program(plan, members.size, shared, members.rows)
     else:
         total, rows = drive(plan, shared, members, progress)
-    return total.tally, total.kept, rows
+    return total.health, total.kept, rows
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -50,4 +54,4 @@ def _as_one_program(plan: Plan, size: int, shared: Packed, rows: tuple) -> tuple
     batch = Batch(offsets, tuple(map(tiled, rows)))
     totals, kept = on_devices(run_tiles, plan, shared, None, batch)
     kept = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:size], kept)
-    return merged(shared.tree.keep, totals), kept
+    return merged(shared.tree.collector, totals), kept

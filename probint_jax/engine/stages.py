@@ -12,8 +12,8 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..backend.staging import Packed
+from .collectors import Collector, Health
 from .job import Job
-from .keep import Keep, Tally
 from .loop import Carry, Tile
 from .output import paths_of
 from .plan import Plan
@@ -24,7 +24,7 @@ class Shared(NamedTuple):
     """What every device gets. The members are numbered from `first`, and there are `size`."""
 
     job: Job
-    keep: Keep
+    collector: Collector
     schedule: Schedule
     first: Array
     size: Array
@@ -38,12 +38,12 @@ class Batch(NamedTuple):
 
 
 class Total(NamedTuple):
-    tally: Tally
+    health: Health
     kept: PyTree
 
 
 def empty_total(shared: Shared) -> Total:
-    return Total(Tally.empty(shared.job.scheme.structure.dtype), shared.keep.empty())
+    return Total(Health.empty(shared.job.scheme.structure.dtype), shared.collector.empty())
 
 
 def run_tiles(
@@ -93,8 +93,8 @@ def _positions(plan: Plan, one: Batch) -> Array:
 def _kept(shared: Shared, tile: Tile, one: Batch, total: Total, carry: Carry) -> Any:
     real = _positions(tile.plan, one) < shared.size
     paths = paths_of(tile, carry, shared.schedule.save_slots, real)
-    kept, rows = shared.keep.add(total.kept, paths)
-    return Total(total.tally.merge(Tally.of(paths)), kept), rows
+    kept, rows = shared.collector.add(total.kept, paths)
+    return Total(total.health.merge(Health.of(paths)), kept), rows
 
 
 def _first(tree: PyTree) -> PyTree:
@@ -123,12 +123,12 @@ def device_mesh(plan: Plan) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(np.array(plan.devices), ("members",))
 
 
-def merged(keep: Keep, totals: Total) -> Total:
+def merged(collector: Collector, totals: Total) -> Total:
     """One total from those along a leading axis."""
 
     def merge(first: Total, second: Total) -> Total:
-        return Total(first.tally.merge(second.tally), keep.merge(first.kept, second.kept))
+        return Total(first.health.merge(second.health), collector.merge(first.kept, second.kept))
 
-    count = len(totals.tally.coarse)
+    count = len(totals.health.coarse)
     parts = [jax.tree.map(lambda x, i=i: x[i], totals) for i in range(count)]
     return functools.reduce(merge, parts)

@@ -1,4 +1,4 @@
-"""Turns a run's tally into at most one warning."""
+"""Turns the health of a run into at most one warning."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ import numpy as np
 
 from ..backend.staging import is_tracing
 from ..checks import warn
-from ..engine import Tally
-from ..engine.keep import COARSE
+from ..engine import Health
+from ..engine.collectors import COARSE
 from ..noise import LocalError
 from ..stepping.status import Status
 
@@ -26,38 +26,38 @@ _CAUSES = {
 }
 
 
-def report_health(tally: Tally, noise: Any, mesh: Any) -> None:
+def report_health(health: Health, noise: Any, mesh: Any) -> None:
     """Warn of failures, or else of noise that cannot be trusted. Under a trace, do nothing."""
     if not is_tracing():
-        tally = jax.tree.map(np.asarray, tally)
-        if message := _failures(tally, mesh) or _coarse(tally, noise) or _faint(tally, noise):
+        health = jax.tree.map(np.asarray, health)
+        if message := _failures(health, mesh) or _coarse(health, noise) or _faint(health, noise):
             warn(message)
 
 
-def _failures(tally: Tally, mesh: Any) -> str | None:
-    members, failed = tally.statuses.sum(), tally.statuses[1:].sum()
+def _failures(health: Health, mesh: Any) -> str | None:
+    members, failed = health.statuses.sum(), health.statuses[1:].sum()
     if not failed:
         return None
-    first = tally.failure_times[int(mesh[-1] < mesh[0])]
-    causes = [f"{n:,} {text}." for code, text in _CAUSES.items() if (n := tally.statuses[code])]
+    first = health.failure_times[int(mesh[-1] < mesh[0])]
+    causes = [f"{n:,} {text}." for code, text in _CAUSES.items() if (n := health.statuses[code])]
     return (
         f"{failed:,} of {members:,} members failed, the first at t = {first:.6g}: "
         f"{' '.join(causes)} Failed members are NaN from then on, and left out of the statistics."
     )
 
 
-def _coarse(tally: Tally, noise: Any) -> str | None:
-    if not (tally.coarse and isinstance(noise, LocalError)):
+def _coarse(health: Health, noise: Any) -> str | None:
+    if not (health.coarse and isinstance(noise, LocalError)):
         return None
     return (
-        f"The step is too coarse for the error estimate to be trusted: in {tally.coarse:,} of "
-        f"{tally.statuses.sum():,} members, one step's error was over {COARSE:.0%} of a "
+        f"The step is too coarse for the error estimate to be trusted: in {health.coarse:,} of "
+        f"{health.statuses.sum():,} members, one step's error was over {COARSE:.0%} of a "
         "component's size. Use a smaller step, a higher order, or a mesh from `adapt_mesh`."
     )
 
 
-def _faint(tally: Tally, noise: Any) -> str | None:
-    if tally.failure_times[0].dtype != np.float32 or 2 * tally.faint <= tally.statuses.sum():
+def _faint(health: Health, noise: Any) -> str | None:
+    if health.failure_times[0].dtype != np.float32 or 2 * health.faint <= health.statuses.sum():
         return None
     if not any(callable(x) or np.any(x) for x in jax.tree.leaves(noise.scale)):
         return None

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..engine import Job, KeepPaths, run
+from ..engine import Job, PathCollector, run
 from ..methods import RK4, Method
 from ..model.problem import Problem
 from ..noise import LocalError, Randomisation
@@ -49,8 +49,8 @@ def solve(
     )
     structure = job.scheme.structure
     check_output_fits(job, chosen.size)
-    tally, _, (ys, status, failed_at) = run(job, KeepPaths(structure), chosen, progress)
-    report_health(tally, noise, job.mesh.times)
+    health, _, (ys, status, failed_at) = run(job, PathCollector(structure), chosen, progress)
+    report_health(health, noise, job.mesh.times)
     return Ensemble(
         ts=jnp.asarray(job.saves.times),
         provenance=provenance_of(job),

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend.staging import Packed, is_tracing
 from ..checks import warn
-from ..engine import Job, Keep, Members, Paths, fill_rows, run
+from ..engine import Collector, Job, Members, Paths, fill_rows, run
 from ..methods import RK4, Method
 from ..model.problem import Problem
 from ..model.state import Structure, as_arrays
@@ -67,11 +67,11 @@ def summarize(
     # Every job of a key runs the same pilot, and so counts into the same bins.
     rows = tuple(x[:PILOT_MEMBERS] for x in chosen.rows)
     pilot = Members(len(rows[0]) if rows else PILOT_MEMBERS if noise else 1, 0, rows)
-    grid = _grid(run(job, _KeepValues(of, structure), pilot, progress and None)[2])
-    tally, (moments, histogram, undefined), _ = run(
-        job, _KeepSummary(of, structure, grid), chosen, progress
+    grid = _grid(run(job, _ValueCollector(of, structure), pilot, progress and None)[2])
+    health, (moments, histogram, undefined), _ = run(
+        job, _SummaryCollector(of, structure, grid), chosen, progress
     )
-    report_health(tally, noise, job.mesh.times)
+    report_health(health, noise, job.mesh.times)
     _report_undefined(undefined)
     provenance = provenance_of(job)
     words = jnp.zeros(2, jnp.uint32) if provenance.key is None else provenance.key
@@ -80,8 +80,8 @@ def summarize(
         provenance=provenance,
         names=structure.component_names(problem.names if of is None else None),
         structure=structure,
-        count=tally.statuses.sum(),
-        failures=tally.statuses[1:].sum(),
+        count=health.statuses.sum(),
+        failures=health.statuses[1:].sum(),
         mesh=jnp.asarray(job.mesh.times),
         _grid=grid,
         _moments=moments,
@@ -90,7 +90,7 @@ def summarize(
     )
 
 
-class _KeepValues(Keep):
+class _ValueCollector(Collector):
     of: Callable[..., PyTree] | None
     structure: Structure = eqx.field(static=True)
 
@@ -105,7 +105,7 @@ class _KeepValues(Keep):
         return None, jnp.moveaxis(self.values(paths), -1, 0)
 
 
-class _KeepSummary(_KeepValues):
+class _SummaryCollector(_ValueCollector):
     grid: Grid
 
     def empty(self) -> tuple[Moments, Histogram, Array]:

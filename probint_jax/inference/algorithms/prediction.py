@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ...backend.bits import key_words
 from ...checks import is_traced
-from ...engine import GivenDraws, Job, KeepPaths, Members, Tally, draw_shapes, run
+from ...engine import GivenDraws, Health, Job, Members, PathCollector, draw_shapes, run
 from ...noise import LocalError
 from ...results import Ensemble, Provenance
 from ...simulate import check_output_fits, prepare, report_health
@@ -38,11 +38,11 @@ def predict(
 
     structure, names = on_example(inverse, describe)
     words = key_words(0 if key is None else key)
-    tally, (ys, status, failed_at), times, points = compiled(paths, target, positions, words)(
+    health, (ys, status, failed_at), times, points = compiled(paths, target, positions, words)(
         positions, words
     )
     # The parameters spread these paths, so noise that rounds away does not mislead.
-    report_health(tally._replace(faint=0 * tally.faint), target.model.noise, points)
+    report_health(health._replace(faint=0 * health.faint), target.model.noise, points)
     return Ensemble(
         ts=times,
         provenance=Provenance.of(target.model.method, target.model.noise, words),
@@ -66,13 +66,15 @@ class _Paths:
             job = self.job(target.model, parameters)
             if job.scheme.noise is not None:
                 job = job._replace(draws=_draws(target.model, job, parameters, latent, inputs[1]))
-            tally, _, rows = run(job, KeepPaths(job.scheme.structure), Members(1), watch=True)
-            return tally, jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times
+            health, _, rows = run(job, PathCollector(job.scheme.structure), Members(1), watch=True)
+            return health, jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times
 
         keys = jax.random.split(jax_key(words), len(positions))
-        tallies, rows, times, points = jax.lax.map(member, (positions, keys))
-        tally, _ = jax.lax.scan(lambda a, b: (a.merge(b), None), Tally.empty(times.dtype), tallies)
-        return tally, rows, times[0], points[0]
+        healths, rows, times, points = jax.lax.map(member, (positions, keys))
+        health, _ = jax.lax.scan(
+            lambda a, b: (a.merge(b), None), Health.empty(times.dtype), healths
+        )
+        return health, rows, times[0], points[0]
 
     def job(self, model: Model, parameters: Parameters) -> Job:
         """The calibration's own run, continued as far as the last time that is asked for."""

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ...checks import warn
-from ...engine import KeepPaths, Members, run
-from ...engine.keep import COARSE
+from ...engine import Members, PathCollector, run
+from ...engine.collectors import COARSE
 from ...noise import LocalError
 from .target import Target, compiled
 
@@ -49,6 +49,6 @@ def _count_coarse(target: Target, positions: Array) -> Array:
         job = target.model.job(target.unpacked(position)[0])
         # At a scale of zero the error is still estimated, along the deterministic path.
         job = job._replace(scheme=eqx.tree_at(lambda x: x.noise, job.scheme, LocalError(0.0)))
-        return run(job, KeepPaths(job.scheme.structure), Members(1), watch=True)[0].coarse
+        return run(job, PathCollector(job.scheme.structure), Members(1), watch=True)[0].coarse
 
     return jax.lax.map(is_coarse, positions).sum()

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ...backend.staging import Packed, hoist, moved_only
 from ...checks import instance, is_traced, real_number
-from ...engine import GivenDraws, Job, KeepPaths, Members, draw_shapes, run
+from ...engine import GivenDraws, Job, Members, PathCollector, draw_shapes, run
 from ...methods import RK4, Method
 from ...model.state import Structure
 from ...noise import LocalError, Randomisation
@@ -95,7 +95,7 @@ class Model(eqx.Module):
         job = self.job(parameters)
         if latent is not None:
             job = job._replace(draws=given_draws(job, latent))
-        ys, status, _ = run(job, KeepPaths(job.scheme.structure), Members(1))[2]
+        ys, status, _ = run(job, PathCollector(job.scheme.structure), Members(1))[2]
         y = jax.tree.map(lambda x: x[0], ys)
         value = self.measurement(y, parameters).log_density(jnp.asarray(self.values))
         return jnp.where((status[0] == Status.OK) & job.saves.valid.all(), value, -jnp.inf)

@@ -36,7 +36,7 @@ class Paths(NamedTuple):
     read: Callable[[Callable[..., Array]], Float[Array, "saves values tile"]]
 
 
-class Keep(eqx.Module):
+class Collector(eqx.Module):
     """Reduces tiles to a running total, and to values with one row a member. Either may be None."""
 
     def empty(self) -> PyTree:
@@ -50,7 +50,7 @@ class Keep(eqx.Module):
         """The new total, and the tile's rows."""
 
 
-class KeepPaths(Keep):
+class PathCollector(Collector):
     """Keeps every member's saved states, in the user's form, with its status."""
 
     structure: Structure = eqx.field(static=True)
@@ -60,7 +60,7 @@ class KeepPaths(Keep):
         return None, (ys, paths.status, paths.failed_at)
 
 
-class Tally(NamedTuple):
+class Health(NamedTuple):
     """The health of a run, for its warnings.
 
     Attributes:
@@ -75,12 +75,12 @@ class Tally(NamedTuple):
     faint: Array
 
     @classmethod
-    def empty(cls, dtype: Any) -> "Tally":
+    def empty(cls, dtype: Any) -> "Health":
         zero, never = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
         return cls(jnp.zeros(len(Status), jnp.int32), (never, -never), zero, zero)
 
     @classmethod
-    def of(cls, paths: Paths) -> "Tally":
+    def of(cls, paths: Paths) -> "Health":
         def count(flags: Array) -> Array:
             return (flags & paths.real).sum(dtype=jnp.int32)
 
@@ -93,9 +93,9 @@ class Tally(NamedTuple):
             count(ok & (paths.noise_share < rounding)),
         )
 
-    def merge(self, other: "Tally") -> "Tally":
+    def merge(self, other: "Health") -> "Health":
         (low, high), (other_low, other_high) = self.failure_times, other.failure_times
-        return Tally(
+        return Health(
             self.statuses + other.statuses,
             (jnp.minimum(low, other_low), jnp.maximum(high, other_high)),
             self.coarse + other.coarse,
