@@ -1,0 +1,76 @@
+"""A loop that runs until its member is done, however many turns that takes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .aliases import Count, Flag
+from .batching import any_member
+from .device import targets_cpu
+from .loops import with_row
+
+State = TypeVar("State")
+Tables: TypeAlias = tuple[Array, ...]
+
+
+class Entry(NamedTuple):
+    """A row for a table. Each is written once, apart from the last, which nobody reads."""
+
+    row: Count
+    value: Array
+
+
+class Verdict(Protocol):
+    """All that is decided from a trial. It has no derivative."""
+
+    @property
+    def is_used(self) -> Flag:
+        """Whether the trial has any effect on numbers that have a derivative."""
+
+
+class OpenLoop(Protocol[State]):
+    """One member's loop. A turn is `settle(state, *attempt(state))`."""
+
+    def is_going(self, state: State) -> Flag:
+        """Once this is false, a turn must change nothing: the member's neighbours go on."""
+
+    def attempt(self, state: State) -> tuple[PyTree, Verdict]:
+        """A trial, which may be NaN unless it is used, and the verdict on it."""
+
+    def settle(self, state: State, trial: PyTree, verdict: PyTree) -> tuple[State, Sequence[Entry]]:
+        """The next state, and an entry for each table.
+
+        It must take its decisions from the verdict. Reverse mode computes the trial again, and
+        rounding could otherwise turn a decision the other way.
+        """
+
+
+def run_turns(
+    loop: OpenLoop[State], state: State, tables: Tables, most_turns: Count | None = None
+) -> tuple[State, Tables]:
+    """Run to the end, or for `most_turns`. It has forward derivatives only."""
+
+    def is_going(carry: tuple[State, Tables, Count]) -> Flag:
+        going = any_member(loop.is_going(carry[0]))
+        return going if most_turns is None else going & (carry[2] < most_turns)
+
+    def turn(carry: tuple[State, Tables, Count]) -> tuple[State, Tables, Count]:
+        state, tables, turns = carry
+        state, entries = loop.settle(state, *loop.attempt(state))
+        return state, tuple(map(_written, tables, entries)), turns + 1
+
+    return lax.while_loop(is_going, turn, (state, tables, jnp.int32(0)))[:2]
+
+
+def _written(table: Array, entry: Entry) -> Array:
+    def write(_: Count, table: Array) -> Array:
+        return with_row(entry.row, table, entry.value)
+
+    if not targets_cpu():
+        return write(entry.row, table)
+    # A loop of one turn or none works in place, where a `cond` would copy the table.
+    is_wanted = any_member(entry.row < len(table) - 1)
+    return lax.fori_loop(jnp.int32(0), is_wanted.astype(jnp.int32), write, table)

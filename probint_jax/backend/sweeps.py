@@ -1,0 +1,251 @@
+"""An open loop as a function of its inputs, and the transpose of that function's derivative.
+
+The number of turns is unknown, so the backward sweep cannot store them all. It records a segment
+of turns at a time, and keeps the states at the starts of a few earlier segments, from which it
+runs again. A loop of up to 8 segments runs forwards twice, one of up to 64 three times, and so on.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree, PyTreeDef
+
+from .aliases import Count, Flag
+from .batching import any_member
+from .layout import row_of
+from .loops import with_row
+from .open_loop import OpenLoop, State, run_turns
+from .staging import as_function, hoist, is_inexact, kind_of, of_some, stage
+
+# Segments are numbered in base 8, and the start of each is kept in the slot of its digits' sum.
+_BITS, _DIGITS = 3, 9
+_SLOTS = (2**_BITS - 1) * _DIGITS + 1
+_LONGEST_SEGMENT, _SHORTEST_SEGMENT = 256, 8
+_MOST_RECORDED = 2**21
+
+
+class _Inputs(NamedTuple):
+    """The arrays that each of the loop's three functions closes over, and the first state."""
+
+    of_test: list[Array]
+    of_attempt: list[Array]
+    of_settle: list[Array]
+    state: PyTree
+
+
+@dataclass(frozen=True, eq=False)
+class StagedLoop:
+    """An open loop, traced once. Its functions take the arrays that they closed over."""
+
+    is_going: Callable[..., Flag]
+    attempt: Callable[..., tuple[PyTree, PyTree]]
+    settle: Callable[..., tuple[PyTree, PyTree]]
+    treedef: PyTreeDef
+    verdict: PyTree
+    tables: tuple[jax.ShapeDtypeStruct, ...]
+    effects: frozenset[object]
+
+    @classmethod
+    def of(
+        cls, loop: OpenLoop[State], state: State, lengths: Sequence[int]
+    ) -> tuple["StagedLoop", list[Array]]:
+        """The loop, and all its inputs."""
+        is_going, of_test = hoist(loop.is_going, state)
+        attempt, of_attempt, trial, effects = _staged(loop.attempt, state)
+        settle, of_settle, (_, entries), more_effects = _staged(loop.settle, state, *trial)
+        tables = tuple(
+            jax.ShapeDtypeStruct((length, *x.value.shape), x.value.dtype)
+            for length, x in zip(lengths, entries, strict=True)
+        )
+        inputs, treedef = jax.tree.flatten(_Inputs(of_test, of_attempt, of_settle, state))
+        effects |= more_effects
+        return cls(is_going, attempt, settle, treedef, trial[1], tables, effects), inputs
+
+    def outputs(self, inputs: Sequence[Array]) -> tuple[PyTree, Sequence[jax.ShapeDtypeStruct]]:
+        """The form of `forward`'s result, unflattened."""
+        return self.treedef.unflatten(inputs).state, self.tables
+
+    def width(self, inputs: Sequence[Array]) -> int:
+        """About how many numbers a turn works on at once."""
+        return max(x.size for x in jax.tree.leaves(self.outputs(inputs)[0]))
+
+
+def _staged(
+    function: Callable[..., PyTree], *example: PyTree
+) -> tuple[Callable[..., PyTree], list[Array], PyTree, frozenset[object]]:
+    jaxpr, constants, treedef = stage(function, *example)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(kind_of, jaxpr.outvars)]
+    return (
+        as_function(jaxpr, treedef),
+        constants,
+        treedef.unflatten(shapes),
+        frozenset(jaxpr.effects),
+    )
+
+
+class _Closed:
+    """A staged loop with its arrays put back."""
+
+    def __init__(self, loop: StagedLoop, inputs: _Inputs) -> None:
+        self.is_going = functools.partial(loop.is_going, inputs.of_test)
+        self.attempt = functools.partial(loop.attempt, inputs.of_attempt)
+        self.settle = functools.partial(loop.settle, inputs.of_settle)
+
+
+def forward(loop: StagedLoop, flat: Sequence[Array]) -> list[Array]:
+    """The leaves of the last state, and the tables."""
+    inputs = loop.treedef.unflatten(flat)
+    empty = tuple(_rows_of(_first_row(x), x.shape[0] + 1) for x in loop.tables)
+    state, tables = run_turns(_Closed(loop, inputs), inputs.state, empty)
+    return [*jax.tree.leaves(state), *(table[:-1] for table in tables)]
+
+
+class _Sweep(NamedTuple):
+    """`segment` is the next to run forwards, and `goal` the next to run backwards."""
+
+    segment: Count
+    goal: Count
+    starts: PyTree
+    records: PyTree
+    cotangents: list[Array]
+
+
+def backward(
+    loop: StagedLoop,
+    flat: Sequence[Array],
+    cotangents: Sequence[Array],
+    wanted: Sequence[int],
+    members: int,
+) -> list[Array]:
+    """The cotangents of the `wanted` inputs, from those of `forward`'s inexact outputs."""
+    inputs = loop.treedef.unflatten(flat)
+    closed, reverse = _Closed(loop, inputs), _Reversal(loop, flat, cotangents, wanted)
+    numbers = members * sum(x.size for x in jax.tree.leaves(inputs.state))
+    length = int(np.clip(_MOST_RECORDED // numbers, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
+
+    def segment(sweep: _Sweep) -> _Sweep:
+        start = _row(sweep.starts, _slot(sweep.segment))
+        end, records, turns = _recorded(closed, start, sweep.records, length)
+        is_goal = (sweep.segment == sweep.goal) | ~any_member(closed.is_going(end))
+        starts = _with_row(jnp.where(is_goal, _SLOTS, _slot(sweep.segment + 1)), sweep.starts, end)
+        pulled = lax.fori_loop(
+            jnp.int32(0),
+            jnp.where(is_goal, turns, 0),
+            lambda i, x: reverse.turn(_row(records, turns - 1 - i), x),
+            sweep.cotangents,
+        )
+        onward = jnp.where(is_goal, _last_kept_before(sweep.segment), sweep.segment + 1)
+        goal = jnp.where(is_goal, sweep.segment - 1, sweep.goal)
+        return _Sweep(onward, goal, starts, records, pulled)
+
+    zero, never = jnp.int32(0), jnp.int32(np.iinfo(np.int32).max)
+    starts = _with_row(zero, _rows_of(inputs.state, _SLOTS + 1), inputs.state)
+    first = _Sweep(
+        zero, never, starts, _rows_of((inputs.state, loop.verdict), length), reverse.start
+    )
+    return reverse.results(lax.while_loop(lambda x: x.goal >= 0, segment, first).cotangents)
+
+
+def _recorded(
+    loop: _Closed, state: State, records: PyTree, length: int
+) -> tuple[State, PyTree, Count]:
+    """Run one segment, and record each turn's state and verdict."""
+
+    def turn(carry: tuple[State, PyTree, Count]) -> tuple[State, PyTree, Count]:
+        state, records, turns = carry
+        trial, verdict = loop.attempt(state)
+        records = _with_row(turns, records, (state, verdict))
+        return loop.settle(state, trial, verdict)[0], records, turns + 1
+
+    def is_going(carry: tuple[State, PyTree, Count]) -> Flag:
+        return any_member(loop.is_going(carry[0])) & (carry[2] < length)
+
+    return lax.while_loop(is_going, turn, (state, records, jnp.int32(0)))
+
+
+class _Reversal:
+    """Takes cotangents back over one turn. They are the wanted constants', then the state's."""
+
+    def __init__(
+        self,
+        loop: StagedLoop,
+        flat: Sequence[Array],
+        cotangents: Sequence[Array],
+        wanted: Sequence[int],
+    ) -> None:
+        self.loop, self.wanted = loop, wanted
+        first = len(flat) - len(jax.tree.leaves(loop.outputs(flat)[0]))
+        self.constants = list(flat[:first])
+        summed = [i for i in wanted if i < first]
+        carried = [i for i in range(first, len(flat)) if is_inexact(flat[i])]
+        self.summed, self.moved = len(summed), summed + carried
+        self.start = [*(jnp.zeros_like(flat[i]) for i in summed), *cotangents[: len(carried)]]
+        spare_row = functools.partial(_rows_of, count=1)
+        self.tables = [jnp.concatenate([x, spare_row(x[0])]) for x in cotangents[len(carried) :]]
+
+    def turn(self, record: PyTree, cotangents: list[Array]) -> list[Array]:
+        state, verdict = record
+        loop, flat = self.loop, self.constants + jax.tree.leaves(state)
+        moving = [flat[i] for i in self.moved]
+
+        def inputs_from(values: Sequence[Array]) -> _Inputs:
+            return of_some(loop.treedef.unflatten, flat, self.moved)(*values)
+
+        def attempt(values: list[Array]) -> PyTree:
+            inputs = inputs_from(values)
+            return loop.attempt(inputs.of_attempt, inputs.state)[0]
+
+        def settle(values: list[Array], trial: PyTree) -> tuple[list[Array], list[Count]]:
+            inputs = inputs_from(values)
+            after, entries = loop.settle(inputs.of_settle, inputs.state, trial, verdict)
+            outputs = [*filter(is_inexact, jax.tree.leaves(after)), *(x.value for x in entries)]
+            return outputs, [x.row for x in entries]
+
+        trial, pull_attempt = jax.vjp(attempt, moving)
+        _, pull_settle, rows = jax.vjp(settle, moving, trial, has_aux=True)
+        direct, of_trial = pull_settle(
+            cotangents[self.summed :] + list(map(row_of, self.tables, rows))
+        )
+        # A zero cotangent times the slopes of a failed trial would be NaN.
+        (indirect,) = pull_attempt(of_trial)
+        both = [a + jnp.where(verdict.is_used, b, 0) for a, b in zip(direct, indirect, strict=True)]
+        return [*map(jnp.add, cotangents[: self.summed], both), *both[self.summed :]]
+
+    def results(self, cotangents: list[Array]) -> list[Array]:
+        return [cotangents[self.moved.index(i)] for i in self.wanted]
+
+
+def _slot(segment: Count) -> Count:
+    """No later segment overwrites a slot from which an earlier one must be run again."""
+    digits = [(segment >> (_BITS * place)) & (2**_BITS - 1) for place in range(_DIGITS)]
+    return functools.reduce(jnp.add, digits)
+
+
+def _last_kept_before(segment: Count) -> Count:
+    """`segment`, with its last digit that is not zero lowered by one."""
+    unit = jnp.int32(1)
+    for place in range(1, _DIGITS):
+        unit = jnp.where(segment & (2 ** (_BITS * place) - 1) == 0, 2 ** (_BITS * place), unit)
+    return segment - unit
+
+
+def _first_row(table: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(table.shape[1:], table.dtype)
+
+
+def _rows_of(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), tree)
+
+
+def _row(tables: PyTree, index: Count) -> PyTree:
+    return jax.tree.map(lambda table: row_of(table, index), tables)
+
+
+def _with_row(index: Count, tables: PyTree, row: PyTree) -> PyTree:
+    return jax.tree.map(functools.partial(with_row, index), tables, row)
