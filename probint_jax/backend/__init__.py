@@ -3,14 +3,17 @@
 from .aliases import Count, Flag, HostOrDevice, Real, Scalar
 from .batching import each_member
 from .calls import sealed
+from .derivatives import run_to_end
 from .fields import apply_to_vector
 from .kernel import as_kernel
 from .layout import computed_once, row_of
 from .loops import for_each_direction, for_each_stage, for_each_update, only_if, whole_and_halves
+from .open_loop import Entry, run_turns
 from .vector import Vector, select, weighted_sum
 
 __all__ = [
     "Count",
+    "Entry",
     "Flag",
     "HostOrDevice",
     "Real",
@@ -25,6 +28,8 @@ __all__ = [
     "for_each_update",
     "only_if",
     "row_of",
+    "run_to_end",
+    "run_turns",
     "sealed",
     "select",
     "weighted_sum",
