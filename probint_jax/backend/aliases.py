@@ -1,5 +1,6 @@
 """Names for the kinds of value that flow through the package."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,3 +14,4 @@ Count: TypeAlias = Int[Array, ""]
 HostOrDevice: TypeAlias = np.ndarray | Array
 # One real number, as a user gives it. As a JAX array it can be traced and differentiated.
 Real: TypeAlias = float | np.floating | Array
+Times: TypeAlias = Real | Sequence[Real] | np.ndarray

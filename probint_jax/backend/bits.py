@@ -5,7 +5,7 @@ JAX's own Threefry primitive and inverse error function would be most of a step'
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,10 @@ _LOG_SERIES = (
 )
 
 
-def key_words(key: Any) -> UInt32[Array, " 2"]:
+Key: TypeAlias = int | np.integer | np.ndarray | Array
+
+
+def key_words(key: Key) -> UInt32[Array, " 2"]:
     """The two words of a JAX key, or of `jax.random.key(key)` for an integer."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -(2**63) <= key < 2**64:

@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .aliases import Flag, Scalar
+from .batching import any_member
 from .device import targets_cpu
 from .kernel import as_kernel
 from .layout import computed_once, row_of
 from .staging import as_function, equations_in, stage, zeros_of
-from .vector import Vector, select
+from .vector import Tree, Vector, select
 
 # A method with no more stages than this is always written out.
 FEW_STAGES = 6
@@ -122,6 +123,11 @@ def only_if(needed: Flag, test: Callable[..., Flag], *inputs: PyTree) -> Flag:
         return never, test(*lax.optimization_barrier((*inputs, state[0])))
 
     return lax.while_loop(lambda state: state[0], once, (needed, never))[1]
+
+
+def when_any(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` where it is `needed`. It is skipped if no member in the tile needs it."""
+    return select(needed, lax.cond(any_member(needed), compute, lambda: otherwise), otherwise)
 
 
 class _Step(Protocol):

@@ -169,3 +169,8 @@ def safe_power(base: ArrayLike, exponent: ArrayLike) -> Array:
 def rough_log(x: Array) -> Array:
     """The logarithm to seven digits. In float64 a CPU would call a library for each member."""
     return jnp.log(x.astype(np.float32))
+
+
+def rough_power(base: Array, exponent: float) -> Array:
+    """base ** exponent to six digits, for base >= 0."""
+    return jnp.exp(rough_log(base) * exponent).astype(base.dtype)

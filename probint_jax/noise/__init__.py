@@ -1,7 +1,7 @@
 """Ways to randomise one step of one member."""
 
 from .additive import Biased, Correlated, Gaussian, Noise, StudentT, Uniform
-from .base import Move, Outcome, Randomisation
+from .base import Memory, Move, Outcome, Randomisation
 from .local_error import LocalError, step_with_error
 from .random_step import RandomStep
 
@@ -10,6 +10,7 @@ __all__ = [
     "Correlated",
     "Gaussian",
     "LocalError",
+    "Memory",
     "Move",
     "Noise",
     "Outcome",

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..backend import Count, row_of
 from ..checks import MAX_STEPS, is_traced, real_number
 from ..model.problem import Problem
 
@@ -46,6 +47,24 @@ class Mesh(NamedTuple):
     @property
     def times(self) -> Float[Array, " points"]:
         return self.steps.start
+
+    @property
+    def sign(self) -> Float[Array, ""]:
+        """-1 if the span runs backwards, and otherwise 1."""
+        xp = jnp if is_traced(self.times) else np
+        return xp.where(self.times[-1] < self.times[0], -1, 1).astype(self.times.dtype)
+
+    def step_from(self, point: Count) -> Step:
+        return Step(*(row_of(x, point) if np.ndim(x) else x for x in self.steps))
+
+
+def first_users(points: Any, count: int) -> Any:
+    """For each of `count` mesh points, its first position in `points`, or else their number."""
+    table, positions = np.full(count, len(points), np.int32), np.arange(len(points), dtype=np.int32)
+    if is_traced(points):
+        return jnp.asarray(table).at[points].min(positions)
+    np.minimum.at(table, points, positions)
+    return table
 
 
 def as_times(values: Any, name: str) -> Any:
@@ -84,7 +103,22 @@ def build_mesh(problem: Problem, dt: Any, mesh: Any, dtype: Any) -> Mesh:
         base, valid = _given(problem.span, mesh, eps)
     if not is_traced(base):
         _check_precision(base, dtype)
-    built = _with_events(base, problem, eps)
+    return _rounded(_with_events(base, problem, eps), valid, dtype)
+
+
+def build_stops(problem: Problem, dtype: np.dtype) -> Mesh:
+    """The times on which every member's steps must land: the span's ends, jumps and doses.
+
+    Equal times stay apart, so that their values never change a shape.
+    """
+    ends = as_times(problem.span, "span")
+    if not is_traced(ends) and ends[0] != ends[1]:
+        _check_precision(np.linspace(ends[0], ends[1], 9), dtype)
+    built = _with_events(ends, problem, resolution(dtype, *problem.span), has_steps=False)
+    return _rounded(built, (abs(ends) < np.inf).all(), dtype)
+
+
+def _rounded(built: Mesh, valid: Any, dtype: np.dtype) -> Mesh:
     xp = jnp if is_traced(built) else np
     steps = Step(*(xp.asarray(x).astype(dtype) for x in built.steps))
     return built._replace(steps=steps, valid=built.valid & valid)
@@ -164,22 +198,26 @@ def _check_precision(times: np.ndarray, dtype: Any) -> None:
         )
 
 
-def _with_events(base: Any, problem: Problem, eps: float) -> Mesh:
+def _with_events(base: Any, problem: Problem, eps: float, has_steps: bool = True) -> Mesh:
     events = as_times([*(dose.time for dose in problem.doses), *problem.jumps], "jumps")
     xp = jnp if is_traced(base, events) else np
     base, events = xp.asarray(base), xp.asarray(events)
     earliest, latest = xp.minimum(base[0], base[-1]), xp.maximum(base[0], base[-1])
     if not events.size:
         steps = Step(base, xp.diff(base, append=base[-1:]), earliest, latest)
-        return Mesh(steps, np.arange(len(base), dtype=np.int32), np.zeros(0, np.int32), np.True_)  # type: ignore[arg-type]
+        counters = np.arange(len(base)) * (has_steps or base[0] != base[-1])
+        return Mesh(steps, counters.astype(np.int32), np.zeros(0, np.int32), np.True_)  # type: ignore[arg-type]
 
     # From here on time runs forwards.
     sign = xp.where(base[-1] < base[0], -1, 1).astype(base.dtype)
     base, events = sign * base, sign * events
     below = xp.clip(xp.searchsorted(base, events) - 1, 0, len(base) - 1)
     nearby_step = xp.diff(base, append=base[-1:])[below]
+    if not has_steps:  # The span says little of the steps near an event.
+        span = base[-1] - base[0]
+        nearby_step = xp.where(events == 0, span * 1e-3, xp.minimum(span, 4 * abs(events)))
     margin = 4 * eps * xp.maximum(abs(events), nearby_step)
-    tolerance = margin + SAME_TIME * nearby_step
+    tolerance = margin + SAME_TIME * nearby_step * has_steps
     inside = (events >= base[0] - tolerance) & (events <= base[-1] + tolerance)
     valid = _check_doses(problem, inside[: len(problem.doses)]) & xp.isfinite(events).all()
     events = xp.where(events < base[0], base[0], xp.where(events > base[-1], base[-1], events))
@@ -197,7 +235,7 @@ def _with_events(base: Any, problem: Problem, eps: float) -> Mesh:
     low = _running_max(spread(-np.inf, xp.where(inside, events + margin, -np.inf))[order])
     ahead = spread(-np.inf, xp.where(inside, margin - events, -np.inf))[order]
     high = -_running_max(xp.append(ahead[1:], ahead[-1])[::-1])[::-1]
-    if xp is np:
+    if xp is np and has_steps:
         times, last = _merged(times, counters, points)
         low, high, points, counters = low[last], high[last], counters[points], counters[last]
     low, high = sign * xp.clip(low, base[0], base[-1]), sign * xp.clip(high, base[0], base[-1])

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..backend import Count, Flag, Scalar, row_of
 from ..checks import is_traced
 from .mesh import SAME_TIME, Mesh, as_times, resolution
 
@@ -27,8 +28,43 @@ class Saves(NamedTuple):
     valid: Bool[Array, " saves"]
 
 
-def locate_saves(mesh: Mesh, save_at: Any) -> Saves:
-    """Check `save_at`, and find the step of each time."""
+class Queue(NamedTuple):
+    """The saves in the order in which a member reaches them, and one more that it never does.
+
+    Attributes:
+        times: Multiplied by the span's sign.
+        places: For each save in the user's order, its place in the queue.
+    """
+
+    times: Float[Array, " queue"]
+    points: Int[Array, " queue"]
+    places: Int[Array, " saves"]
+
+    @classmethod
+    def of(cls, mesh: Mesh, saves: Saves) -> "Queue":
+        xp = jnp if is_traced(mesh, saves) else np
+        points = np.arange(len(mesh.times)) if saves.points is None else saves.points
+        offsets = 0 if saves.offsets is None else saves.offsets
+        near = xp.asarray(mesh.times)[points] + offsets
+        times = mesh.sign * xp.where(offsets == 0, near, saves.times)
+        order = xp.lexsort((times, xp.asarray(points)))
+        queue = xp.append(times[order], times[:1]), xp.append(xp.asarray(points)[order], -1)
+        return cls(queue[0], queue[1].astype(np.int32), xp.argsort(order).astype(np.int32))
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.places)
+
+    def is_due(self, index: Count, point: Count, t: Scalar) -> Flag:
+        """Whether a member at `point` and time `t` has reached the save at `index`."""
+        return (row_of(self.points, index) == point) & (row_of(self.times, index) <= t)
+
+    def is_inside(self, index: Count, point: Count, end: Scalar) -> Flag:
+        return (row_of(self.points, index) == point) & (row_of(self.times, index) < end)
+
+
+def locate_saves(mesh: Mesh, save_at: Any, has_steps: bool = True) -> Saves:
+    """Check `save_at`, and find the step of each time. A mesh of stops alone has no steps."""
     dtype = mesh.times.dtype
     if save_at is None:
         return Saves(mesh.times, None, None, np.ones(len(mesh.times), bool))  # type: ignore[arg-type]
@@ -37,15 +73,14 @@ def locate_saves(mesh: Mesh, save_at: Any) -> Saves:
         raise ValueError("`save_at` is empty. Give at least one time, or None for the whole mesh.")
     xp = jnp if is_traced(wanted, mesh) else np
     wanted, times = xp.asarray(wanted).astype(dtype), xp.asarray(mesh.times)
-    sign = xp.where(times[-1] < times[0], -1, 1).astype(dtype)
-    sizes = abs(xp.asarray(mesh.steps.size))
+    sign, sizes = mesh.sign, abs(xp.asarray(mesh.steps.size))
 
     below = xp.searchsorted(sign * times, sign * wanted, side="right") - 1
     size = sizes[xp.clip(below, 0, max(len(times) - 2, 0))]
     # A save on a dose includes it, so a time just short of a point belongs to that point.
     rounding = 2 * resolution(dtype, save_at) * abs(wanted)
     slack = xp.where(below < len(times) - 1, xp.minimum(rounding, size / 4), rounding)
-    slack = slack + SAME_TIME * size
+    slack += SAME_TIME * (size if has_steps else xp.minimum(size, abs(wanted)) * 1e-3)
     points = xp.searchsorted(sign * times, sign * wanted + slack, side="right") - 1
     valid = (points >= 0) & xp.isfinite(wanted) & (sign * (wanted - times[-1]) <= slack)
     if xp is np and not valid.all():
@@ -57,7 +92,8 @@ def locate_saves(mesh: Mesh, save_at: Any) -> Saves:
     offsets = xp.where(valid, wanted - times[points], 0)
     on_mesh = abs(offsets) <= slack
     if xp is np:
-        return Saves(wanted, points, None if on_mesh.all() else offsets * ~on_mesh, valid)
+        is_plain = has_steps and on_mesh.all()
+        return Saves(wanted, points, None if is_plain else offsets * ~on_mesh, valid)
     # Zero in value, while the derivative in the save time passes.
     return Saves(
         wanted, points, offsets - lax.stop_gradient(offsets * on_mesh.astype(dtype)), valid

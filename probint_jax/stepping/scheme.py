@@ -1,29 +1,36 @@
 """One randomised step of one member: what the time loop, the filter and the pilot run share."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..backend.vector import Vector, uses_lanes
+from ..backend import Scalar, Vector
+from ..backend.vector import uses_lanes
 from ..methods import Method
 from ..model.state import Structure
 from ..model.system import System
-from ..noise import Move, Outcome, Randomisation
+from ..model.tolerance import Tolerance
+from ..noise import Memory, Move, Outcome, Randomisation, step_with_error
 from .mesh import Step
 
 
 class Scheme(eqx.Module):
-    """A field, a method and a noise. Without noise it is the deterministic method."""
+    """A field, a method and a noise. Without noise it is the deterministic method.
+
+    Attributes:
+        tolerance: What each step's error is judged by. None on a mesh.
+    """
 
     field: Callable[..., PyTree]
     method: Method
     noise: Randomisation | None
     structure: Structure = eqx.field(static=True)
     positive: bool = eqx.field(static=True)
+    tolerance: Tolerance | None = None
 
     def system(self, args: PyTree, step: Step) -> System:
         def clock(t: Array) -> Array:
@@ -34,20 +41,56 @@ class Scheme(eqx.Module):
 
         # Newton must see where the field ends, or it could settle on a mirrored root.
         mirrors = self.positive and not self.method.iterates
-        return System(self.field, args, self.structure, clock, mirrors)
+        return System(self.field, args, self.structure, clock, mirrors, self.tolerance)
 
     def advance(
-        self, args: PyTree, step: Step, y: Vector, z: Any, offset: Any = None, bridge: Any = None
+        self,
+        args: PyTree,
+        step: Step,
+        y: Vector,
+        z: Vector | None,
+        offset: Scalar | None = None,
+        bridge: Array | None = None,
     ) -> Outcome:
         """Take `step`, or its first `offset`, with the noise's random variable `z`."""
         system, move = self.system(args, step), Move(step.start, y, step.size, offset, bridge)
-        if self.noise is None:
+        if self.noise is not None and z is not None:
+            outcome = self.noise.perturb(self.method, system, move, z)
+        elif self.tolerance is not None and self.method.estimate_power is None:
+            flow, error = step_with_error(self.method, system, move.t, y, move.length)
+            outcome = Outcome(flow.y, flow, abs(error))
+        else:
             flow = self.method.step(system, move.t, y, move.length)
             outcome = Outcome(flow.y, flow)
-        else:
-            outcome = self.noise.perturb(self.method, system, move, z)
         flow = outcome.flow._replace(rootless=jnp.asarray(outcome.flow.rootless))
-        return outcome._replace(y=self.reflected(outcome.y), flow=flow)
+        # Reflected, a member at zero would bounce, and its steps would shrink to follow that.
+        inside = self.reflected if self.tolerance is None else self.clamped
+        return outcome._replace(y=inside(outcome.y), flow=flow)
+
+    def excess(self, start: Vector, outcome: Outcome) -> Scalar:
+        """A step's error in tolerances: the largest of its estimates. It ignores the noise."""
+        assert self.tolerance is not None
+        end, errors = outcome.flow.y, [outcome.amplitude]
+        if self.positive:
+            errors.append(end.map(lambda x, y: jnp.where((x < 0) & (y > 0), x, 0), start))
+        estimates = [self.tolerance.excess(x, start, end) for x in errors if x is not None]
+        estimates += [] if outcome.flow.excess is None else [outcome.flow.excess]
+        return functools.reduce(jnp.maximum, estimates)
+
+    @property
+    def error_power(self) -> int:
+        """The power of the step's length with which `excess` grows."""
+        return self.method.estimate_power or self.method.order + 1
+
+    @property
+    def detects_stiffness(self) -> bool:
+        return self.tolerance is not None and self.tolerance.detects_stiffness
+
+    def variate(self, memory: Memory, normals: Array) -> tuple[Vector | None, Memory]:
+        """A step's random variable, and what the noise remembers after it."""
+        if self.noise is None:
+            return None, memory
+        return self.noise.variate(memory, self.vectors(normals))
 
     @property
     def in_lanes(self) -> bool:
@@ -69,7 +112,5 @@ class Scheme(eqx.Module):
         # The true state is not negative, so reflection never adds to the error.
         return y.map(lambda x: jnp.where(x < 0, -x, x)) if self.positive else y
 
-    def dosed(self, y: Vector, amount: Vector) -> Vector:
-        y = y + amount
-        # A dose cannot take away more than there is.
+    def clamped(self, y: Vector) -> Vector:
         return y.map(lambda x: jnp.where(x < 0, 0, x)) if self.positive else y

@@ -11,9 +11,13 @@ class Status(enum.IntEnum):
         NOT_FINITE: Its state became infinite or NaN.
         NO_ROOT: An implicit step had no root that is continuous in the step size.
         INVALID_INPUT: A traced mesh or dose time was one that would otherwise raise an error.
+        OUT_OF_STEPS: It took `max_steps` steps without reaching the end.
+        STEP_TOO_SMALL: No step met the tolerances, however short.
     """
 
     OK = 0
     NOT_FINITE = 1
     NO_ROOT = 2
     INVALID_INPUT = 3
+    OUT_OF_STEPS = 4
+    STEP_TOO_SMALL = 5

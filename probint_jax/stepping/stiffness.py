@@ -1,0 +1,22 @@
+"""When an explicit method should leave a member to a stiff one."""
+
+import jax.numpy as jnp
+
+from ..backend import Count, Flag, Scalar
+
+# Six accepted steps in a row that look stiff reach this score, and so do twelve refused ones.
+CONVINCING = 12
+# With fewer steps than this to go, starting again would take longer than going on.
+MANY_STEPS = 300
+
+
+def scored(score: Count, looks_stiff: Flag, is_accepted: Flag) -> Count:
+    """The score after one more trial."""
+    accepted = is_accepted.astype(score.dtype)
+    return jnp.clip(score + jnp.where(looks_stiff, 1 + accepted, -accepted), 0, CONVINCING)
+
+
+def should_give_up(score: Count, steps: Count, left: Scalar, length: Scalar) -> Flag:
+    """After `steps`, with a time of `left` to go in steps of `length`."""
+    worthwhile = (MANY_STEPS + 2 * steps).astype(left.dtype)
+    return (score >= CONVINCING) & (left > worthwhile * length)
