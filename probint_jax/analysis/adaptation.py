@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend import as_kernel
+from ..backend import HostOrDevice, as_kernel
 from ..backend.staging import Packed
 from ..backend.vector import Vector, select
 from ..checks import MAX_STEPS, real_number, require_concrete, whole_number
-from ..engine import Job, dose_table, fill_rows, start_of
+from ..engine import Job, course_of, fill_rows, start_of
 from ..methods import RK4, Method
 from ..model.problem import Problem
 from ..noise import step_with_error
-from ..simulate import prepare
+from ..simulate import Steps, prepare
 from ..stepping.mesh import Step
 
 # The attempts in one call from the host, between which Ctrl-C is heard.
@@ -51,7 +51,7 @@ def adapt_mesh(
     require_concrete("adapt_mesh")
     limit = min(whole_number(max_steps, "max_steps", 1), MAX_STEPS)
     ends = list(dict.fromkeys(map(float, getattr(problem, "span", ()))))
-    job, members = prepare(problem, method, None, mesh=ends)
+    job, members = prepare(problem, method, None, Steps(mesh=ends))
     inputs = Packed.of(_Inputs(job, members.rows, *_checked_tolerances(job, rtol, atol)))
     stretches = np.stack(np.broadcast_arrays(*job.mesh.steps), axis=1)[:-1]
     pilot, times = _begin(inputs), [np.asarray(job.mesh.times[:1])]
@@ -66,7 +66,7 @@ def adapt_mesh(
 
 class _Inputs(NamedTuple):
     job: Job
-    rows: tuple[Array, ...]
+    rows: tuple[HostOrDevice, ...]
     rtol: Any
     atol: Any
 
@@ -96,7 +96,7 @@ def _checked_tolerances(job: Job, rtol: Any, atol: Any) -> tuple[Any, Any]:
     return np.asarray(rtol, structure.dtype), atol
 
 
-def _over_members(function: Any, rows: tuple[Array, ...], *arguments: Any) -> Any:
+def _over_members(function: Any, rows: tuple[HostOrDevice, ...], *arguments: Any) -> Any:
     count = len(rows[0]) if rows else 1
     axes = (0, *[-1] * len(arguments))
     return jax.vmap(function, in_axes=axes, out_axes=-1, axis_size=count)(rows, *arguments)
@@ -111,10 +111,9 @@ def _begin(inputs: Packed) -> _Pilot:
 
 
 @jax.jit
-def _dosed(inputs: Packed, pilot: _Pilot, point: int) -> _Pilot:
+def _dosed(inputs: Packed, pilot: _Pilot, point: Array) -> _Pilot:
     job, rows, *_ = inputs.tree
-    amount = dose_table(job, job.mesh.dose_points, len(job.mesh.times))[point]
-    dosed = _over_members(lambda _, y: job.scheme.dosed(y, Vector.of(amount)), rows, pilot.y)
+    dosed = _over_members(lambda _, y: course_of(job).arrived(job.scheme, point, y), rows, pilot.y)
     return pilot._replace(y=dosed, size=jnp.maximum(pilot.size, 4 * _shortest(pilot.t)))
 
 

@@ -13,7 +13,7 @@ from ..methods import ImplicitEuler
 from ..model.problem import Problem, member_count
 from ..noise import Noise, Randomisation
 from ..results import Ensemble
-from ..simulate import prepare
+from ..simulate import Steps, prepare
 from ..stepping.mesh import Step
 
 
@@ -74,7 +74,7 @@ def moment_bounds(
     dt = real_number(dt, "dt", f"above 0 and below {limit:g} for this beta", 0, limit, strict=True)
     if whole_number(moment, "moment", 2) % 2:
         raise ValueError(f"`moment` must be even, as in the paper, but is {moment}.")
-    job, _ = prepare(problem, ImplicitEuler(), noise, dt=dt, key=0)
+    job, _ = prepare(problem, ImplicitEuler(), noise, Steps(dt), key=0)
     length = float(problem.span[1] - problem.span[0])
     if problem.doses or member_count(problem) or length < 0:
         raise ValueError(

@@ -10,7 +10,7 @@ from ..engine import PathCollector, run
 from ..methods import Method, Radau5, Tsit5
 from ..model.problem import Problem
 from ..model.state import Structure
-from ..simulate import prepare
+from ..simulate import Steps, prepare
 
 MOST_STEPS = 2**20
 # The reference is refined until its own error is this share of the least error to be measured.
@@ -69,7 +69,7 @@ def computed_reference(
 
 def path_of(problem: Problem, method: Method, times: Any, dt: Any = None, mesh: Any = None) -> Any:
     """The deterministic path as times × components, after any axis of members. It may be NaN."""
-    job, members = prepare(problem, method, None, dt=dt, mesh=mesh, save_at=times)
+    job, members = prepare(problem, method, None, Steps(dt, mesh), save_at=times)
     structure = job.scheme.structure
-    paths = np.asarray(structure.flatten(run(job, PathCollector(structure), members)[2][0], 2))
+    paths = np.asarray(structure.flatten(run(job, PathCollector(structure), members).rows.ys, 2))
     return paths if members.rows else paths[0]

@@ -16,7 +16,7 @@ from ..engine.progress import progress_bar
 from ..methods import RK4, Method
 from ..model.problem import Problem
 from ..noise import Randomisation
-from ..simulate import prepare
+from ..simulate import Steps, prepare
 from .reference import path_of
 
 ITERATIONS = 20
@@ -48,8 +48,10 @@ def calibrate_scale(
     instance(noise, Randomisation, "noise", "`Gaussian(1.0)`")
     if callable(noise.scale):
         raise ValueError("A scale function cannot be fitted. Give one number, or one a component.")
+    if dt is None and mesh is None:
+        raise ValueError("A scale is fitted for fixed steps. Give either `dt` or `mesh`.")
     job, chosen = prepare(
-        problem, method, noise, dt=dt, mesh=mesh, members=members, key=key, save_at=save_at
+        problem, method, noise, Steps(dt, mesh), members=members, key=key, save_at=save_at
     )
     if chosen.size < 2:
         raise ValueError("A spread needs at least 2 `members`. The default of 100 works well.")
@@ -99,7 +101,7 @@ def _distance(job: Job, members: Members, centre: Any, error: Any) -> Callable[.
     def distance(log_scale: Array) -> tuple[Array, Array]:
         """Also the mean log of spread ÷ error, by which the scale is roughly too large."""
         scaled = eqx.tree_at(lambda x: x.scheme.noise.scale, job, jnp.exp(log_scale))
-        ys = run(scaled, PathCollector(structure), members)[2][0]
+        ys = run(scaled, PathCollector(structure), members).rows.ys
         offsets = (structure.flatten(ys, 2) - centre.reshape(-1, *unit.shape)) / unit[None]
         mean, variance = offsets.mean(axis=0), offsets.var(axis=0, ddof=1) + 1e-12
         terms = (mean**2 / (variance + 1) + jnp.log((variance + 1) ** 2 / (4 * variance))) / 4

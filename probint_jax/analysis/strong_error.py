@@ -13,7 +13,7 @@ from ..engine import Collector, Job, Members, Paths, run
 from ..methods import RK4, Method
 from ..model.problem import Problem, member_count
 from ..noise import LocalError, Randomisation
-from ..simulate import prepare
+from ..simulate import Steps, prepare
 from ..stepping.saves import locate_saves
 from .guarantees import guarantees
 from .rates import Convergence, fit_rate
@@ -51,7 +51,9 @@ def convergence(
     """
     require_concrete("convergence")
     steps, moment = _checked_steps(dts), float(real_number(moment, "moment", "at least 1", 1))
-    prepared = [prepare(problem, method, noise, dt=dt, members=members, key=key) for dt in steps]
+    prepared = [
+        prepare(problem, method, noise, Steps(dt), members=members, key=key) for dt in steps
+    ]
     _check_meshes(problem, [job for job, _ in prepared])
     chosen = prepared[0][1]
     jobs = _of_one_shape([_inside_steps(j) if continuous else j for j, _ in prepared], chosen)
@@ -59,7 +61,7 @@ def convergence(
 
     def measure(job: Job, truth: Any, members: Members) -> np.ndarray:
         collector = _WorstErrorCollector(truth[np.searchsorted(times, job.saves.times)])
-        return np.asarray(run(job, collector, members, progress)[2], float)
+        return np.asarray(run(job, collector, members, progress).rows, float)
 
     if reference is None:
         finest = jobs[int(np.argmin(steps))]

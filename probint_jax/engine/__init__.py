@@ -1,10 +1,10 @@
 """The one time loop, and how members are laid out over tiles, threads and devices."""
 
-from .collectors import Collector, Health, PathCollector, Paths
+from .collectors import Collector, Health, Outcomes, PathCollector, Paths
 from .draws import CounterDraws, Draws, GivenDraws, draw_counts
-from .job import Job, Members, dose_table, fill_rows, split_rows, start_of
+from .job import Job, Members, course_of, fill_rows, split_rows, start_of
 from .plan import thread_count
-from .run import run
+from .run import Run, run
 from .schedule import draw_shapes
 
 __all__ = [
@@ -15,9 +15,11 @@ __all__ = [
     "Health",
     "Job",
     "Members",
+    "Outcomes",
     "PathCollector",
     "Paths",
-    "dose_table",
+    "Run",
+    "course_of",
     "draw_counts",
     "draw_shapes",
     "fill_rows",

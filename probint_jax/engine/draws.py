@@ -1,6 +1,7 @@
 """Where the time loop gets its standard normals. Members are on the last axis of each array."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex64, Float, Int, UInt32
 
-from ..backend import row_of
+from ..backend import Count, computed_once, row_of
 from ..backend.bits import normal_pair, threefry
 from ..stepping.scheme import Scheme
 
@@ -45,6 +46,10 @@ class Draws(eqx.Module):
         """A look-up of the normals of each step in `counters`, which rise by at most 1 a step."""
 
     @abc.abstractmethod
+    def of_member(self, number: Array, count: int) -> Callable[[Count], Float[Array, " count"]]:
+        """The same look-up for one member, whose steps are counted apart from the others'."""
+
+    @abc.abstractmethod
     def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
         """Those for the inside of one step, whose start is saved in `slot`."""
 
@@ -72,6 +77,17 @@ class CounterDraws(Draws):
 
         return of_step
 
+    def of_member(self, number: Array, count: int) -> Callable[[Count], Array]:
+        if not count:
+            return lambda _: jnp.zeros(0)
+        key = self._key(_STEPS, jnp.arange(count, dtype=jnp.uint32))
+
+        def of_step(counter: Count) -> Array:
+            pair = normal_pair(*threefry(key, (number, (counter >> 1).astype(jnp.uint32))))
+            return computed_once(jnp.where(counter & 1 == 0, pair.real, pair.imag))
+
+        return of_step
+
     def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
         return self._once(_BRIDGE, ids, count, counter)
 
@@ -82,13 +98,16 @@ class CounterDraws(Draws):
     def _pairs(
         self, purpose: int, ids: Array, count: int, counters: Int[Array, " steps"]
     ) -> Complex64[Array, "steps count tile"]:
+        key = self._key(purpose, jnp.arange(count, dtype=jnp.uint32)[None, :, None])
+        counter = ids[None, None, :], counters.astype(jnp.uint32)[:, None, None]
+        return normal_pair(*threefry(key, counter))
+
+    def _key(self, purpose: int, indices: Array) -> tuple[Array, Array]:
         # The barrier stops XLA from running the cipher at compile time for a constant key.
         # The hash makes neighbouring keys, such as 0 and 1, unrelated after the offsets.
         words = lax.optimization_barrier(jnp.asarray(self.key))
         words = lax.optimization_barrier(threefry(words, (np.uint32(0), np.uint32(0))))
-        key = words[0] + purpose, words[1] + jnp.arange(count, dtype=jnp.uint32)[None, :, None]
-        counter = ids[None, None, :], counters.astype(jnp.uint32)[:, None, None]
-        return normal_pair(*threefry(key, counter))
+        return words[0] + purpose, words[1] + indices
 
 
 class GivenDraws(Draws):
@@ -104,6 +123,9 @@ class GivenDraws(Draws):
     def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
         rows = jnp.take(self.for_steps, counters[0] + jnp.arange(len(counters)), 0, mode="clip")
         return lambda counter: row_of(rows, counter - counters[0])[:, None]
+
+    def of_member(self, number: Array, count: int) -> Callable[[Count], Array]:
+        return functools.partial(row_of, self.for_steps)
 
     def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
         return row_of(self.for_bridges, slot)[:, None]

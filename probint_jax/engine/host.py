@@ -1,13 +1,13 @@
 """Drives a run from the host in short calls, with a thread for each core."""
 
 import functools
+import math
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
@@ -15,90 +15,113 @@ from jaxtyping import PyTree
 
 from ..backend.staging import Packed
 from . import stages
-from .job import Members
+from .job import Batch, Members
 from .plan import Plan, thread_count
+from .programs import remembered
 from .progress import progress_bar
-from .stages import Batch, Total
+from .stages import Carry, Rows, Total
+
+# Calls that are shorter than this are given more turns. Ctrl-C is heard between calls.
+_SHORT_CALL = 0.1
 
 
-def drive(plan: Plan, shared: Packed, members: Members, progress: bool | None) -> tuple[Total, Any]:
-    starts = range(0, members.size, plan.batch)
-    threads = min(thread_count(plan.devices), len(starts))
+def drive(
+    plan: Plan, shared: Packed, members: Members, progress: bool | None
+) -> tuple[Total, Rows]:
+    """The totals of all threads and devices along a first axis, and the rows, on the host."""
     driver = _Driver(plan, shared, members)
+    starts = range(0, driver.count, plan.batch)
+    threads = min(thread_count(plan.devices), len(starts))
     with (
-        progress_bar(len(starts) * plan.pieces, "Solving", progress) as bar,
+        progress_bar(len(starts), "Solving", progress) as bar,
         ThreadPoolExecutor(threads) as pool,
     ):
+
+        def report(done: float) -> None:
+            bar.update(min(done, len(starts) - bar.n))
+
         # A fixed division of the work makes sums, and so results, the same on every run.
-        work = functools.partial(driver.work, report=bar.update, x64=jax.config.jax_enable_x64)
+        work = functools.partial(driver.work, report=report, x64=jax.config.jax_enable_x64)
         try:
             others = [pool.submit(work, starts[i::threads]) for i in range(1, threads)]
             totals = [work(starts[::threads]), *(future.result() for future in others)]
         finally:
             driver.stop.set()
-    totals = jax.tree.map(lambda *x: np.concatenate(x), *totals)
-    return _merged(Packed.of(shared.tree.collector), totals), jax.device_put(
-        driver.kept, may_alias=True
-    )
+    return jax.tree.map(lambda *x: np.concatenate(x), *totals), driver.rows
 
 
-@jax.jit
-def _merged(collector: Packed, totals: Total) -> Total:
-    return stages.merged(collector.tree, totals)
+class _Programs:
+    """A run's stages. They are compiled in the caller's thread, to which JAX's settings belong."""
+
+    def __init__(self, plan: Plan, shared: Packed, batch: Batch) -> None:
+        def compiled(stage: Callable[..., PyTree], *local: PyTree) -> jax.stages.Compiled:
+            on_cpu = plan.devices[0].platform == "cpu"
+            function = jax.jit(
+                functools.partial(stages.on_devices, stage, plan),
+                donate_argnums=() if stage in (stages.empty_total, stages.begin_tiles) else 1,
+                compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else None,
+            )
+            return function.lower(shared, *local).compile()
+
+        self.empty = compiled(stages.empty_total)
+        if plan.pieces == 1:
+            self.finish = compiled(stages.run_tiles, self.empty.out_info, batch)
+            return
+        self.begin = compiled(stages.begin_tiles, batch)
+        carry = self.begin.out_info
+        self.advance = compiled(stages.advance_tiles, carry, batch, _on_each_device(plan, 0))
+        self.finish = compiled(stages.end_tiles, self.empty.out_info, batch, carry)
 
 
 class _Driver:
-    """One run. It compiles in the caller's thread, since JAX's settings belong to a thread."""
-
     def __init__(self, plan: Plan, shared: Packed, members: Members) -> None:
-        self.plan, self.stop = plan, threading.Event()
+        self.plan, self.stop, self.turns = plan, threading.Event(), plan.length
         self.members = members._replace(rows=tuple(map(np.asarray, members.rows)))
-        self.shared = self._placed(shared)
-        self.empty = self._compile(_empty_total)
-        total, batch = self.empty.out_info, self._batch(0)
-        if plan.pieces == 1:
-            self.finish = self._compile(stages.run_tiles, total, batch)
-        else:
-            self.begin = self._compile(stages.begin_tile, batch)
-            carry = self.begin.out_info
-            self.advance = self._compile(stages.advance_tile, carry, batch, self._piece(0))
-            self.finish = self._compile(stages.end_tile, total, batch, carry)
-        self.kept = jax.tree.map(
-            lambda x: _aligned_empty((members.size, *x.shape[2:]), x.dtype), self.finish.out_info[1]
+        self.chosen = None if members.wanted is None else np.flatnonzero(members.wanted)
+        self.count = members.size if self.chosen is None else len(self.chosen)
+        self.shared, batch = self._placed(shared), self._batch(0)
+        build = functools.partial(_Programs, plan, self.shared, batch)
+        self.programs = remembered(build, plan, (self.shared, batch))
+        self.rows: Rows = jax.tree.map(
+            lambda x: _aligned_empty((self.count, *x.shape[2:]), x.dtype),
+            self.programs.finish.out_info[1],
         )
 
-    def work(self, starts: range, report: Callable[[], Any], x64: bool) -> Total:
+    def work(self, starts: range, report: Callable[[float], None], x64: bool) -> Total:
         with jax.enable_x64(x64):
-            total = self.empty(self.shared)
+            total = self.programs.empty(self.shared)
             for start in starts:
                 batch = self._batch(start)
-                carry = [self._cross_mesh(batch, report)] if self.plan.pieces > 1 else []
+                carry = [] if self.plan.pieces == 1 else [self._cross(batch, report)]
                 if self.stop.is_set():
                     break
-                total, rows = jax.block_until_ready(self.finish(self.shared, total, batch, *carry))
-                jax.tree.map(functools.partial(_store, start), self.kept, self._on_host(rows))
-                if self.plan.pieces == 1:
-                    report()
-            return self._on_host(total)
+                total, rows = self.programs.finish(self.shared, total, batch, *carry)
+                jax.block_until_ready(total)
+                jax.tree.map(functools.partial(_store, start), self.rows, _on_host(rows))
+                report(0 if carry else 1)
+            return _on_host(total)
 
-    def _cross_mesh(self, batch: Batch, report: Callable[[], Any]) -> PyTree:
-        carry = self.begin(self.shared, batch)
-        for piece in range(self.plan.pieces):
-            if self.stop.is_set():
-                break
-            carry = self.advance(self.shared, carry, batch, self._piece(piece))
-            jax.block_until_ready(carry)
-            report()
+    def _cross(self, batch: Batch, report: Callable[[float], None]) -> Carry:
+        carry, calls, done = self.programs.begin(self.shared, batch), 0, 0.0
+        while done < 1 and not self.stop.is_set():
+            began, before = time.perf_counter(), done
+            amount = _on_each_device(self.plan, calls if self.plan.pieces else self.turns)
+            carry, shares = self.programs.advance(self.shared, carry, batch, amount)
+            calls, done = calls + 1, float(_on_host(shares).min())
+            report(done - before)
+            # Several processes must all make the same calls, so they cannot go by the clock.
+            if done < 1 and time.perf_counter() - began < _SHORT_CALL and jax.process_count() == 1:
+                self.turns = min(2 * self.turns, 2**30)
         return carry
 
     def _batch(self, start: int) -> Batch:
-        plan, last = self.plan, self.members.size - 1
-        positions = np.arange(start, start + plan.batch).reshape(-1, plan.tiles, plan.tile)
-        rows = tuple(x[np.minimum(positions, last)] for x in self.members.rows)
-        return Batch(positions[..., 0].astype(np.uint32), rows)  # type: ignore[arg-type]
-
-    def _piece(self, index: int) -> np.ndarray:
-        return np.full(len(self.plan.devices), index, np.int32)
+        plan = self.plan
+        places = np.arange(start, start + plan.batch).reshape(-1, plan.tiles, plan.tile)
+        # Padding repeats the last member, so it fails or slows Newton down no more than that one.
+        positions = np.minimum(places, self.count - 1)
+        positions = positions if self.chosen is None else self.chosen[positions]
+        ids = (positions + self.members.first).astype(np.uint32)
+        return Batch(ids, places < self.count, tuple(x[positions] for x in self.members.rows))
 
     def _placed(self, shared: Packed) -> Packed:
         if len(self.plan.devices) == 1:
@@ -107,27 +130,15 @@ class _Driver:
             return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, shared)
         return jax.device_put(shared, NamedSharding(stages.device_mesh(self.plan), PartitionSpec()))
 
-    def _on_host(self, tree: PyTree) -> PyTree:
-        if all(x.is_fully_addressable for x in jax.tree.leaves(tree)):
-            return jax.tree.map(np.asarray, tree)
-        return multihost_utils.process_allgather(tree, tiled=True)
 
-    def _compile(self, stage: Callable[..., Any], *local: PyTree) -> Any:
-        return _jitted(stage, self.plan).lower(self.shared, *local).compile()
+def _on_each_device(plan: Plan, number: int) -> np.ndarray:
+    return np.full(len(plan.devices), number, np.int32)
 
 
-@functools.lru_cache(maxsize=256)
-def _jitted(stage: Callable[..., Any], plan: Plan) -> Any:
-    on_cpu = plan.devices[0].platform == "cpu"
-    return jax.jit(
-        functools.partial(stages.on_devices, stage, plan),
-        donate_argnums=() if stage in (_empty_total, stages.begin_tile) else 1,
-        compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else None,
-    )
-
-
-def _empty_total(plan: Plan, shared: stages.Shared) -> Total:
-    return jax.tree.map(jnp.asarray, stages.empty_total(shared))
+def _on_host(tree: PyTree) -> PyTree:
+    if all(x.is_fully_addressable for x in jax.tree.leaves(tree)):
+        return jax.tree.map(np.asarray, tree)
+    return multihost_utils.process_allgather(tree, tiled=True)
 
 
 def _store(start: int, target: np.ndarray, rows: np.ndarray) -> None:
@@ -135,9 +146,9 @@ def _store(start: int, target: np.ndarray, rows: np.ndarray) -> None:
     target[start : start + len(rows)] = rows[: len(target) - start]
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that the CPU back end adopts without a copy, which needs 64-byte alignment."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)

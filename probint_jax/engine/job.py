@@ -1,15 +1,19 @@
 """A checked run, as the engine receives it."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from ..backend import HostOrDevice
+from ..methods import Rosenbrock
 from ..model.problem import map_per_member
 from ..model.state import as_arrays
+from ..stepping.control import Control
+from ..stepping.course import Course
 from ..stepping.mesh import Mesh
 from ..stepping.saves import Saves
 from ..stepping.scheme import Scheme
@@ -17,7 +21,11 @@ from .draws import Draws
 
 
 class Job(NamedTuple):
-    """What all members share. Where they differ, `start` and `args` point into `Members.rows`."""
+    """What all members share. Where they differ, `start` and `args` point into `Members.rows`.
+
+    Attributes:
+        control: None if the mesh holds all steps. Otherwise it holds only the stops.
+    """
 
     scheme: Scheme
     start: PyTree
@@ -26,14 +34,46 @@ class Job(NamedTuple):
     mesh: Mesh
     saves: Saves
     draws: Draws
+    control: Control | None = None
+
+    @property
+    def walks(self) -> bool:
+        """Whether each member goes its own way through time, and not in lockstep."""
+        return self.control is not None
+
+    def switched(self) -> "Job":
+        """The job for the members that have proved stiff."""
+        return self._replace(scheme=dataclasses.replace(self._settled(), method=Rosenbrock()))
+
+    def unswitched(self) -> "Job":
+        return self._replace(scheme=self._settled())
+
+    def _settled(self) -> Scheme:
+        assert self.scheme.tolerance is not None
+        tolerance = dataclasses.replace(self.scheme.tolerance, detects_stiffness=False)
+        return dataclasses.replace(self.scheme, tolerance=tolerance)
 
 
 class Members(NamedTuple):
-    """Which members to run. Each array in `rows` has one row for each of them."""
+    """The members numbered from `first`, or the `wanted` ones. `rows` have one row for each."""
 
     size: int
     first: int = 0
-    rows: tuple[Any, ...] = ()
+    rows: tuple[HostOrDevice, ...] = ()
+    wanted: HostOrDevice | None = None
+
+    def split(self, most: int) -> Iterator["Members"]:
+        for start in range(0, self.size, most):
+            rows = tuple(x[start : start + most] for x in self.rows)
+            yield Members(min(most, self.size - start), self.first + start, rows)
+
+
+class Batch(NamedTuple):
+    """The members of some tiles: their numbers, whether each is more than padding, their rows."""
+
+    ids: HostOrDevice
+    real: HostOrDevice
+    rows: tuple[HostOrDevice, ...]
 
 
 class _Row(eqx.Module):
@@ -65,9 +105,5 @@ def start_of(job: Job, rows: Sequence[Any] = ()) -> Float[Array, " size"]:
     return job.scheme.structure.flatten(as_arrays(fill_rows(job.start, rows)))
 
 
-def dose_table(job: Job, rows: Any, count: int) -> Float[Array, "count size"]:
-    """A table in which each dose's amount is added to its entry of `rows`."""
-    structure = job.scheme.structure
-    table = jnp.zeros((count, structure.size), structure.dtype)
-    amounts = [structure.flatten(amount) for amount in job.doses]
-    return table.at[rows].add(jnp.stack(amounts)) if amounts else table
+def course_of(job: Job) -> Course:
+    return Course.of(job.mesh, job.doses, job.scheme.structure)

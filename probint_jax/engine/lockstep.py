@@ -1,4 +1,4 @@
-"""The time loop, for one tile of members. They lie along the last axis of every array."""
+"""A tile whose members all take the same steps. They lie along the last axis of every array."""
 
 import functools
 from dataclasses import dataclass
@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import as_kernel, each_member
+from ..backend import Count, Scalar, as_kernel, each_member
 from ..backend.vector import Vector, select
+from ..stepping.course import Course
+from .collectors import Paths
 from .draws import draw_counts
 from .guard import finite_members, guarded
-from .job import Job, dose_table, fill_rows, start_of
+from .job import Batch, Job, course_of, fill_rows, start_of
+from .output import Saved, paths_of
 from .plan import Plan
-from .schedule import Point, saved_rows, step_at
+from .schedule import Point, Schedule, saved_rows, step_at
 
 
 class Carry(NamedTuple):
@@ -37,14 +40,15 @@ class Carry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tile:
-    """Members that step together. `ids` are their numbers, and `rows` their own inputs."""
-
+class LockstepTile:
     job: Job
     plan: Plan
-    dose_rows: Array
-    ids: Array
-    rows: tuple[Array, ...]
+    schedule: Schedule
+    members: Batch
+
+    @property
+    def ids(self) -> Array:
+        return jnp.asarray(self.members.ids)
 
     def begin(self) -> Carry:
         job, counts = self.job, draw_counts(self.job.scheme)
@@ -52,7 +56,7 @@ class Tile:
         def start(_: Array, rows: tuple[Array, ...]) -> Vector:
             return job.scheme.vector(start_of(job, rows))
 
-        y = each_member(start)(self.ids, self.rows)
+        y = each_member(start)(self.ids, self.members.rows)
         memory = self.job.scheme.vectors(job.draws.run(self.ids, counts.run)) if counts.run else ()
         zeros = jax.tree.map(jnp.zeros_like, y)
         z, _ = self._variate(memory, jnp.zeros((counts.step, len(self.ids))))
@@ -62,16 +66,32 @@ class Tile:
         none = jnp.zeros(len(self.ids), jnp.int32)
         return Carry(y, memory, none, none > 0, (zeros, zeros) if self.plan.watch else None, saved)
 
-    def advance(self, carry: Carry, segments: Point) -> Carry:
+    def advance(self, carry: Carry, piece: Count) -> tuple[Carry, Scalar]:
+        """Cross one piece of the mesh. Also the share of the pieces that are then done."""
+        count = self.plan.segments
+        segments = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, piece * count, count), self.schedule.points
+        )
+        done = 1 - (self.plan.pieces - 1 - piece).astype(jnp.float32) / self.plan.pieces
+        return self._through(carry, segments), done
+
+    def cross(self) -> Carry:
+        return self._through(self.begin(), self.schedule.points)
+
+    def paths(self, carry: Carry) -> Paths:
+        share = _noise_share(carry)
+        saved = Saved(*carry.saved, self.schedule.save_slots, carry.reached, carry.rootless, share)
+        return paths_of(self.job, self.members, saved)
+
+    def _through(self, carry: Carry, segments: Point) -> Carry:
         """Run through `segments`. Each makes its random numbers at once, which vectorises well."""
-        job, count = self.job, draw_counts(self.job.scheme).step
-        doses = dose_table(job, self.dose_rows, len(job.doses) + 1) if job.doses else None
+        course, count = course_of(self.job), draw_counts(self.job.scheme).step
 
         def segment(carry: Carry, points: Point) -> tuple[Carry, None]:
             draw = self.job.draws.steps(self.ids, count, points.counter) if count else None
 
             def turn(carry: Carry, point: Point) -> tuple[Carry, None]:
-                return self._turn(carry, point, doses, draw and draw(point.counter)), None
+                return self._turn(carry, point, course, draw and draw(point.counter)), None
 
             return lax.scan(turn, carry, points)
 
@@ -81,16 +101,14 @@ class Tile:
             body = jax.checkpoint(body, prevent_cse=False)
         return lax.scan(body, carry, segments)[0]
 
-    def _turn(self, carry: Carry, point: Point, doses: Array | None, normals: Any) -> Carry:
+    def _turn(self, carry: Carry, point: Point, course: Course, normals: Any) -> Carry:
         """Dose, check and save the state at a point, then take the step from it.
 
         Saving the state that a turn receives, not the one it computes, keeps XLA from computing
         the step once for the save and again for the carry.
         """
-        job, y = self.job, carry.y
-        if doses is not None:
-            amount = Vector.of(doses[point.dose])
-            y = each_member(lambda y: job.scheme.dosed(y, amount))(y)
+        job = self.job
+        y = each_member(functools.partial(course.arrived, job.scheme, point.number))(carry.y)
         alive = finite_members(y) & (carry.reached == point.number)
         z, memory = self._variate(carry.memory, normals)
         saved = jax.tree.map(
@@ -105,7 +123,7 @@ class Tile:
             )
 
         wanted = point.number < len(job.mesh.times) - 1
-        moved, (rootless, amplitude) = guarded(step, (y, z, self.rows), wanted)
+        moved, (rootless, amplitude) = guarded(step, (y, z, self.members.rows), wanted)
         peaks = carry.peaks and jax.tree.map(_higher, carry.peaks, (y, amplitude))
         return Carry(
             moved,
@@ -120,10 +138,9 @@ class Tile:
         return y, None if self.job.saves.offsets is None else z
 
     def _variate(self, memory: PyTree, normals: Any) -> tuple[Any, PyTree]:
-        noise = self.job.scheme.noise
-        if noise is None:
+        if self.job.scheme.noise is None:
             return None, memory
-        return each_member(noise.variate)(memory, self.job.scheme.vectors(normals))
+        return each_member(self.job.scheme.variate)(memory, normals)
 
 
 @jax.custom_jvp
@@ -142,3 +159,13 @@ def _written_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _higher(peak: Array, value: Array) -> Array:
     return jnp.where(abs(value) > peak, abs(value), peak)
+
+
+def _noise_share(carry: Carry) -> Array:
+    if carry.peaks is None:
+        return jnp.full(len(carry.reached), jnp.nan, carry.y.dtype)
+
+    def share(size: Vector, noise: Vector) -> Array:
+        return size.map(lambda s, n: jnp.where(s > 0, n / jnp.where(s > 0, s, 1), 0), noise).max()
+
+    return each_member(share)(*carry.peaks)

@@ -1,42 +1,57 @@
 """From what the time loop saved to the states at the user's times."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend import each_member
+from ..backend import HostOrDevice
 from ..backend.vector import Vector
 from ..stepping.status import Status
 from .collectors import Paths
 from .draws import draw_counts
 from .guard import finite_members, guarded
-from .job import fill_rows
-from .loop import Carry, Tile
+from .job import Batch, Job, fill_rows
 
 
-def paths_of(tile: Tile, carry: Carry, save_slots: Array | None, real: Array) -> Paths:
-    mesh, saves = tile.job.mesh, tile.job.saves
+class Saved(NamedTuple):
+    """What a tile in lockstep holds at the end of its mesh.
+
+    Attributes:
+        states, variates: By slot, the state at a point and the random variable of its step.
+        slots: The slot of each save. None means that save i is in slot i.
+        reached: The number of mesh points at which a member's state was finite.
+    """
+
+    states: Vector
+    variates: Vector | None
+    slots: Array | None
+    reached: Array
+    rootless: Array
+    noise_share: Array
+
+
+def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
+    mesh, saves, save_slots = job.mesh, job.saves, saved.slots
     times, count = jnp.asarray(mesh.times), len(saves.times)
     slots = jnp.arange(count) if save_slots is None else save_slots
     points = jnp.arange(count) if saves.points is None else saves.points
     states, variates = jax.tree.map(
-        lambda x: x[:count] if save_slots is None else x[save_slots], carry.saved
+        lambda x: x[:count] if save_slots is None else x[save_slots], saved[:2]
     )
     if saves.offsets is not None:
-        between = functools.partial(_between_points, tile)
+        between = functools.partial(_between_points, job, members)
         states = lax.map(lambda x: between(*x), (states, variates, points, saves.offsets, slots))
-    ys = jnp.stack(states.parts, axis=1) if tile.job.scheme.in_lanes else states.parts[0]
+    ys = jnp.stack(states.parts, axis=1) if job.scheme.in_lanes else states.parts[0]
 
     # Times count along the run from here on, and infinity stands for never.
-    sign = jnp.where(times[-1] < times[0], -1, 1).astype(times.dtype)
-    stopped = carry.reached < len(times)
-    failed_at = jnp.where(stopped, sign * times[carry.reached], jnp.inf)
-    dead = points[:, None] >= carry.reached[None, :]
+    sign, stopped = mesh.sign, saved.reached < len(times)
+    failed_at = jnp.where(stopped, sign * times[saved.reached], jnp.inf)
+    dead = points[:, None] >= saved.reached[None, :]
     if saves.offsets is not None:
         elapsed = (sign * saves.times)[:, None]
         broken = ~jnp.isfinite(ys).all(axis=1) & saves.valid[:, None] & ~dead
@@ -44,52 +59,46 @@ def paths_of(tile: Tile, carry: Carry, save_slots: Array | None, real: Array) ->
         failed_at = jnp.minimum(failed_at, failed_between)
         dead |= elapsed >= failed_between[None, :]
 
-    status = jnp.where(carry.rootless, Status.NO_ROOT, Status.NOT_FINITE)
+    status = jnp.where(saved.rootless, Status.NO_ROOT, Status.NOT_FINITE)
     status = jnp.where(failed_at == jnp.inf, Status.OK, status)
     status = jnp.where(mesh.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     failed_at = jnp.where(status == Status.OK, jnp.nan, sign * failed_at)
     failed_at = jnp.where(mesh.valid, failed_at, times[0])
     ys = jnp.where((dead | ~(saves.valid & mesh.valid)[:, None])[:, None, :], jnp.nan, ys)
-    read = functools.partial(_read, tile, ys)
-    return Paths(ys, status, failed_at, real, _noise_share(tile, carry), read)
+    steps = jnp.asarray(mesh.counters)[jnp.maximum(saved.reached - 1, 0)]
+    read, real = reader(job, members.rows, ys), jnp.asarray(members.real)
+    return Paths(ys, status, failed_at, steps, real, None, saved.noise_share, read)
 
 
-def _between_points(tile: Tile, y: Vector, z: Any, point: Array, offset: Array, slot: Array) -> Any:
+def _between_points(
+    job: Job, members: Batch, y: Vector, z: Vector | None, point: Array, offset: Array, slot: Array
+) -> Vector:
     """The paper's continuous solution: part of the method's step, plus the noise process."""
-    job, count = tile.job, draw_counts(tile.job.scheme).bridge
-    step = jax.tree.map(lambda x: jnp.asarray(x)[point] if jnp.ndim(x) else x, job.mesh.steps)
+    count, ids = draw_counts(job.scheme).bridge, jnp.asarray(members.ids)
+    step = job.mesh.step_from(point)
     bridge = None
     if count:
-        normals = job.draws.bridge(tile.ids, count, jnp.asarray(job.mesh.counters)[point], slot)
-        bridge = normals.astype(y.dtype).reshape(-1, job.scheme.structure.size, len(tile.ids))
+        normals = job.draws.bridge(ids, count, jnp.asarray(job.mesh.counters)[point], slot)
+        bridge = normals.astype(y.dtype).reshape(-1, job.scheme.structure.size, len(ids))
 
     def part_step(y: Vector, z: Any, bridge: Any, rows: tuple[Array, ...]) -> tuple[Vector, None]:
         return job.scheme.advance(fill_rows(job.args, rows), step, y, z, offset, bridge).y, None
 
-    moved, _ = guarded(part_step, (y, z, bridge, tile.rows))
+    moved, _ = guarded(part_step, (y, z, bridge, members.rows))
     # A time on the mesh needs no value of the field, so it cannot fail for want of one.
     usable = finite_members(moved) | (offset != 0)
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(usable, a.shape), a, b), moved, y)
 
 
-def _read(tile: Tile, ys: Array, function: Callable[..., Array]) -> Array:
-    job = tile.job
+def reader(job: Job, rows: Sequence[HostOrDevice], ys: Array) -> Callable[..., Array]:
+    """Applies a function `(t, state, args) -> vector` to every saved state."""
 
-    def at_time(t: Array, y: Float[Array, "size tile"]) -> Array:
+    def at_time(function: Callable[..., Array], t: Array, y: Float[Array, "size tile"]) -> Array:
         def of_member(y: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
             return function(t, job.scheme.structure.unflatten(y), fill_rows(job.args, rows)), None
 
         alive = finite_members(y)
-        return jnp.where(alive[None, :], guarded(of_member, (y, tile.rows), alive)[0], jnp.nan)
+        return jnp.where(alive[None, :], guarded(of_member, (y, rows), alive)[0], jnp.nan)
 
-    return jax.vmap(at_time)(jnp.asarray(job.saves.times), ys)
-
-
-def _noise_share(tile: Tile, carry: Carry) -> Array:
-    if carry.peaks is None:
-        return jnp.full(len(tile.ids), jnp.nan, carry.y.dtype)
-
-    def share(size: Vector, noise: Vector) -> Array:
-        return size.map(lambda s, n: jnp.where(s > 0, n / jnp.where(s > 0, s, 1), 0), noise).max()
-
-    return each_member(share)(*carry.peaks)
+    times = jnp.asarray(job.saves.times)
+    return lambda function: jax.vmap(functools.partial(at_time, function))(times, ys)

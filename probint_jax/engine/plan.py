@@ -44,8 +44,9 @@ class Plan(NamedTuple):
 
     Attributes:
         tile, tiles: The members that step together, and the tiles in one call on one device.
-        length, segments: The steps in a segment, and the segments in one call.
-        pieces: The calls that it takes a tile to cross the mesh.
+        length, segments: The steps in a segment, and the segments in one call. For members that
+            walk, `length` is the number of turns in the first call.
+        pieces: The calls that it takes a tile to cross the mesh, or 0 if that is unknown.
         watch: Whether to record the size of the noise, for warnings.
     """
 
@@ -76,6 +77,8 @@ def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan
     share = _ceil(members, len(devices))
     tile = _balanced(share, widest)
     tiles = _ceil(share, tile)
+    if job.walks:
+        return _walking_plan(job, backend, tuple(devices), tile, tiles, traced)
 
     longest = max(backend.draw_numbers // (tile * size), math.isqrt(points), 1)
     segments = _ceil(points, longest)
@@ -97,6 +100,18 @@ def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan
     )
 
 
+def _walking_plan(
+    job: Job, backend: Backend, devices: tuple[jax.Device, ...], tile: int, tiles: int, traced: bool
+) -> Plan:
+    if not traced:
+        numbers = tile * job.scheme.structure.size
+        fits = min(backend.saved_numbers // len(job.saves.times), 8 * backend.tile_numbers)
+        tiles = _ceil(tiles, thread_count(devices))
+        tiles = _ceil(tiles, _ceil(tiles, max(min(fits // numbers, 16), 1)))
+    turns = max(16 * backend.call_work // (tiles * tile * _step_work(job)), 1)
+    return Plan(devices, tile, tiles, min(turns, 2**12), 1, 0, False, False, False)
+
+
 def thread_count(devices: Any) -> int:
     """XLA runs a loop like ours on one core, so on a lone CPU device each core gets a thread."""
     if len(devices) > 1 or devices[0].platform != "cpu":
@@ -113,7 +128,9 @@ def _widest_tile(job: Job, backend: Backend) -> int:
         2**12 * backend.tile_numbers // max(matrix, 1),
         backend.saved_numbers // (size * len(job.saves.times)),
     )
-    return min(backend.tile, 2 ** max(fits.bit_length() - 1, 0))
+    # A tile takes as long as its slowest member, and its many arrays should stay in the cache.
+    most = backend.tile // 2 if job.walks else backend.tile
+    return min(most, 2 ** max(fits.bit_length() - 1, 0))
 
 
 def _balanced(members: int, widest: int) -> int:

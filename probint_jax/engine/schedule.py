@@ -8,19 +8,18 @@ import numpy as np
 from jaxtyping import Array
 
 from ..checks import is_traced
-from ..stepping.mesh import Step
+from ..stepping.mesh import Step, first_users
 from .draws import draw_counts
 from .job import Job
 
 
 class Point(NamedTuple):
-    """One turn of the loop, or arrays of them. Turns past the last point change nothing.
+    """One turn of the loop, or arrays of them. Nobody reads what follows the last point.
 
     Attributes:
         counter: Keys the step's noise.
         moves: Whether the next step has a counter of its own.
         slot: The row in which the state is saved. The last row takes what nobody wants.
-        dose: The row of the amount to add. The last row is zero.
     """
 
     number: Array
@@ -30,15 +29,13 @@ class Point(NamedTuple):
     counter: Array
     moves: Array
     slot: Array
-    dose: Array
 
 
 class Schedule(NamedTuple):
-    """The points as segments × steps, and the rows that the saves and the doses use."""
+    """The points as segments × steps, and the row that each save reads."""
 
     points: Point
     save_slots: Array | None
-    dose_rows: Array
 
 
 def saved_rows(job: Job) -> int:
@@ -62,7 +59,6 @@ def build_schedule(job: Job, segments: int, length: int) -> Schedule:
         return xp.concatenate([values, tail]).reshape(segments, length)
 
     slots, save_slots = _slots(job)
-    doses = _first_user(mesh.dose_points, count)
     xp = jnp if is_traced(mesh.counters) else np
     bounds = mesh.steps.earliest, mesh.steps.latest
     points = Point(
@@ -73,9 +69,8 @@ def build_schedule(job: Job, segments: int, length: int) -> Schedule:
         padded(mesh.counters),
         padded(xp.diff(mesh.counters, append=mesh.counters[-1:]) > 0),
         padded(slots, saved_rows(job)),
-        padded(doses, len(job.doses)),
     )
-    return Schedule(points, save_slots, doses[mesh.dose_points])
+    return Schedule(points, save_slots)
 
 
 def step_at(job: Job, point: Point) -> Step:
@@ -87,15 +82,6 @@ def _slots(job: Job) -> tuple[Any, Any]:
     points, count = job.saves.points, len(job.mesh.times)
     if points is None or len(points) > count:
         return np.arange(count, dtype=np.int32), points
-    slots = _first_user(points, count)
+    slots = first_users(points, count)
     in_order = not is_traced(points) and np.array_equal(slots[points], np.arange(len(points)))
     return slots, None if in_order else slots[points]
-
-
-def _first_user(points: Any, count: int) -> Any:
-    """For each of `count` mesh points, its first position in `points`, or else their number."""
-    table, positions = np.full(count, len(points), np.int32), np.arange(len(points), dtype=np.int32)
-    if is_traced(points):
-        return jnp.asarray(table).at[points].min(positions)
-    np.minimum.at(table, points, positions)
-    return table

@@ -1,8 +1,8 @@
-"""The programs that run on each device: whole tiles, or one tile in three stages."""
+"""The programs that run on each device: whole tiles, or tiles in three stages."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,30 +11,23 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ..backend import Count, Scalar
 from ..backend.staging import Packed
-from .collectors import Collector, Health
-from .job import Job
-from .loop import Carry, Tile
-from .output import paths_of
+from ..stepping.saves import Queue
+from .collectors import Collector, Health, Paths
+from .job import Batch, Job
+from .lockstep import LockstepTile
 from .plan import Plan
-from .schedule import Point, Schedule
+from .schedule import Schedule
+from .walking import WalkingTile
 
 
 class Shared(NamedTuple):
-    """What every device gets. The members are numbered from `first`, and there are `size`."""
+    """What every device gets. Members in lockstep follow a schedule, and the others a queue."""
 
     job: Job
     collector: Collector
-    schedule: Schedule
-    first: Array
-    size: Array
-
-
-class Batch(NamedTuple):
-    """Tiles: the position of each one's first member in the run, and its members' own rows."""
-
-    offsets: Array
-    rows: tuple[Array, ...]
+    order: Schedule | Queue
 
 
 class Total(NamedTuple):
@@ -42,66 +35,90 @@ class Total(NamedTuple):
     kept: PyTree
 
 
-def empty_total(shared: Shared) -> Total:
-    return Total(Health.empty(shared.job.scheme.structure.dtype), shared.collector.empty())
+class Rows(NamedTuple):
+    """One row a member: what the collector keeps, and whether a stiff method must take over."""
+
+    kept: PyTree
+    deferred: Array | None
 
 
-def run_tiles(
-    plan: Plan, shared: Shared, total: Total | None, batch: Batch
-) -> tuple[Total, PyTree]:
-    def run_tile(total: Total, one: Batch) -> tuple[Total, PyTree]:
-        tile = _tile(plan, shared, one)
-        return _kept(shared, tile, one, total, tile.advance(tile.begin(), shared.schedule.points))
+# What a kind of tile carries from one stage to the next.
+Carry: TypeAlias = PyTree
 
-    total = empty_total(shared) if total is None else total
-    if plan.tiles == 1:
-        return run_tile(total, _first(batch))
+
+def empty_total(plan: Plan, shared: Shared) -> Total:
+    total = Total(Health.empty(shared.job.scheme.structure.dtype), shared.collector.empty())
+    return jax.tree.map(jnp.asarray, total)
+
+
+def run_tiles(plan: Plan, shared: Shared, total: Total | None, batch: Batch) -> tuple[Total, Rows]:
+    def run_tile(total: Total, members: Batch) -> tuple[Total, Rows]:
+        tile = _tile(plan, shared, members)
+        carry: Carry = tile.cross()
+        return _collected(shared, total, tile.paths(carry))
+
     if plan.checkpoint_tiles:
         run_tile = jax.checkpoint(run_tile, prevent_cse=False)
-    total, rows = lax.scan(run_tile, total, batch)
-    return total, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows)
+    return _reduced(plan, run_tile, empty_total(plan, shared) if total is None else total, batch)
 
 
-def begin_tile(plan: Plan, shared: Shared, batch: Batch) -> Carry:
-    return _tile(plan, shared, _first(batch)).begin()
+def begin_tiles(plan: Plan, shared: Shared, batch: Batch) -> Carry:
+    return _mapped(plan, lambda members: _tile(plan, shared, members).begin(), batch)
 
 
-def advance_tile(plan: Plan, shared: Shared, carry: Carry, batch: Batch, piece: Array) -> Carry:
-    segments: Point = jax.tree.map(
-        lambda x: lax.dynamic_slice_in_dim(x, piece * plan.segments, plan.segments),
-        shared.schedule.points,
-    )
-    return _tile(plan, shared, _first(batch)).advance(carry, segments)
+def advance_tiles(
+    plan: Plan, shared: Shared, carry: Carry, batch: Batch, amount: Count
+) -> tuple[Carry, Scalar]:
+    """Also the share of their work that is done. Each kind of tile has its own `amount`."""
+
+    def advance(one: tuple[Carry, Batch]) -> tuple[Carry, Scalar]:
+        return _tile(plan, shared, one[1]).advance(one[0], amount)
+
+    carry, done = _mapped(plan, advance, (carry, batch))
+    return carry, done.min()
 
 
-def end_tile(plan: Plan, shared: Shared, total: Total, batch: Batch, carry: Carry) -> Any:
-    one = _first(batch)
-    return _kept(shared, _tile(plan, shared, one), one, total, carry)
+def end_tiles(
+    plan: Plan, shared: Shared, total: Total, batch: Batch, carry: Carry
+) -> tuple[Total, Rows]:
+    def end(total: Total, one: tuple[Carry, Batch]) -> tuple[Total, Rows]:
+        return _collected(shared, total, _tile(plan, shared, one[1]).paths(one[0]))
+
+    return _reduced(plan, end, total, (carry, batch))
 
 
-def _tile(plan: Plan, shared: Shared, one: Batch) -> Tile:
-    # Padding repeats the last member, so it fails or slows Newton down no more than that one.
-    ids = shared.first + jnp.minimum(_positions(plan, one), shared.size - 1)
-    rows = tuple(jnp.moveaxis(x, 0, -1) for x in one.rows)
-    return Tile(shared.job, plan, shared.schedule.dose_rows, ids, rows)
+def _tile(plan: Plan, shared: Shared, members: Batch) -> LockstepTile | WalkingTile:
+    members = members._replace(rows=tuple(jnp.moveaxis(x, 0, -1) for x in members.rows))
+    if isinstance(shared.order, Queue):
+        return WalkingTile(shared.job, shared.order, members)
+    return LockstepTile(shared.job, plan, shared.order, members)
 
 
-def _positions(plan: Plan, one: Batch) -> Array:
-    return one.offsets + jnp.arange(plan.tile, dtype=jnp.uint32)
-
-
-def _kept(shared: Shared, tile: Tile, one: Batch, total: Total, carry: Carry) -> Any:
-    real = _positions(tile.plan, one) < shared.size
-    paths = paths_of(tile, carry, shared.schedule.save_slots, real)
+def _collected(shared: Shared, total: Total, paths: Paths) -> tuple[Total, Rows]:
     kept, rows = shared.collector.add(total.kept, paths)
-    return Total(total.health.merge(Health.of(paths)), kept), rows
+    return Total(total.health.merge(Health.of(paths)), kept), Rows(rows, paths.deferred)
+
+
+def _mapped(plan: Plan, function: Callable[[PyTree], PyTree], tiles: PyTree) -> PyTree:
+    if plan.tiles > 1:
+        return lax.map(function, tiles)
+    return jax.tree.map(lambda x: x[None], function(_first(tiles)))
+
+
+def _reduced(
+    plan: Plan, function: Callable[[Total, PyTree], tuple[Total, Rows]], total: Total, tiles: PyTree
+) -> tuple[Total, Rows]:
+    if plan.tiles == 1:
+        return function(total, _first(tiles))
+    total, rows = lax.scan(function, total, tiles)
+    return total, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows)
 
 
 def _first(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[0], tree)
 
 
-def on_devices(stage: Callable[..., Any], plan: Plan, shared: Packed, *local: PyTree) -> PyTree:
+def on_devices(stage: Callable[..., PyTree], plan: Plan, shared: Packed, *local: PyTree) -> PyTree:
     """Run `stage` on each device. The `local` inputs and the results lead with a device axis."""
 
     def on_one(shared: Packed, local: PyTree) -> PyTree:

@@ -15,8 +15,9 @@ from ...checks import is_traced
 from ...engine import GivenDraws, Health, Job, Members, PathCollector, draw_shapes, run
 from ...noise import LocalError
 from ...results import Ensemble, Provenance
-from ...simulate import check_output_fits, prepare, report_health
+from ...simulate import Steps, check_output_fits, prepare, report_health
 from ...stepping.mesh import fixed_times
+from ...stepping.scheme import Scheme
 from ..likelihoods.likelihood import Model, given_draws
 from ..model.inverse import InverseProblem, Parameters, on_example, problem_at
 from .keys import jax_key
@@ -33,16 +34,18 @@ def predict(
 
     def describe(parameters: Parameters) -> Any:
         job = paths.job(target.model, parameters)
-        check_output_fits(job, len(positions))
+        check_output_fits(job, len(positions), job.scheme.structure)
         return job.scheme.structure, problem_at(inverse.problem, parameters).names
 
     structure, names = on_example(inverse, describe)
     words = key_words(0 if key is None else key)
-    health, (ys, status, failed_at), times, points = compiled(paths, target, positions, words)(
-        positions, words
-    )
+    health, (ys, status, failed_at, steps), times, points = compiled(
+        paths, target, positions, words
+    )(positions, words)
+    model = target.model
+    scheme = Scheme(model.problem, model.method, model.noise, structure, positive=False)
     # The parameters spread these paths, so noise that rounds away does not mislead.
-    report_health(health._replace(faint=0 * health.faint), target.model.noise, points)
+    report_health(health._replace(faint=0 * health.faint), scheme, points)
     return Ensemble(
         ts=times,
         provenance=Provenance.of(target.model.method, target.model.noise, words),
@@ -52,6 +55,7 @@ def predict(
         mesh=points,
         status=status,
         failed_at=failed_at,
+        steps=steps,
     )
 
 
@@ -66,7 +70,9 @@ class _Paths:
             job = self.job(target.model, parameters)
             if job.scheme.noise is not None:
                 job = job._replace(draws=_draws(target.model, job, parameters, latent, inputs[1]))
-            health, _, rows = run(job, PathCollector(job.scheme.structure), Members(1), watch=True)
+            health, _, rows, _ = run(
+                job, PathCollector(job.scheme.structure), Members(1), watch=True
+            )
             return health, jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times
 
         keys = jax.random.split(jax_key(words), len(positions))
@@ -93,8 +99,9 @@ class _Paths:
             problem = eqx.tree_at(lambda x: x.span, problem, (start, last))
         if self.ts is None and is_traced([dose.time for dose in problem.doses], problem.jumps):
             raise ValueError("The mesh moves with a dose or a jump, so `predict` needs times `ts`.")
-        options = {"dt": dt, "mesh": mesh, "key": 0, "save_at": self.ts}
-        return prepare(problem, model.method, model.noise, **options)[0]
+        return prepare(problem, model.method, model.noise, Steps(dt, mesh), key=0, save_at=self.ts)[
+            0
+        ]
 
 
 def _draws(model: Model, job: Job, parameters: Parameters, latent: Any, key: Array) -> GivenDraws:

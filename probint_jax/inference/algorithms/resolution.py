@@ -49,6 +49,6 @@ def _count_coarse(target: Target, positions: Array) -> Array:
         job = target.model.job(target.unpacked(position)[0])
         # At a scale of zero the error is still estimated, along the deterministic path.
         job = job._replace(scheme=eqx.tree_at(lambda x: x.noise, job.scheme, LocalError(0.0)))
-        return run(job, PathCollector(job.scheme.structure), Members(1), watch=True)[0].coarse
+        return run(job, PathCollector(job.scheme.structure), Members(1), watch=True).health.coarse
 
     return jax.lax.map(is_coarse, positions).sum()

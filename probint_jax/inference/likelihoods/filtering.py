@@ -19,8 +19,8 @@ from jaxtyping import Array, Float
 from ...backend import as_kernel, computed_once, row_of
 from ...backend.vector import Vector, select
 from ...checks import is_traced
-from ...engine import Job, dose_table, draw_counts, start_of
-from ...stepping.mesh import Step
+from ...engine import Job, course_of, draw_counts, start_of
+from ...stepping.course import Course
 from ..model.measurement import NormalForm
 
 # Products of matrices up to this size are written out, so that they can be part of a CPU kernel.
@@ -37,7 +37,7 @@ class Belief(NamedTuple):
 
 def run_filter(job: Job, form_at: Callable[[Array, Array], NormalForm], present: Array) -> Belief:
     """The belief at the end of the span. `form_at(row, state)` describes one row of the data."""
-    model = _Model(job, form_at, present)
+    model = _Model(job, form_at, present, course_of(job))
 
     def turn(belief: Belief, event: tuple[Array, Array]) -> tuple[Belief, None]:
         is_datum, index = event
@@ -64,6 +64,7 @@ class _Model:
     job: Job
     form_at: Callable[[Array, Array], NormalForm]
     present: Array
+    course: Course
 
     @functools.cached_property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -86,7 +87,7 @@ class _Model:
     def predict(self, belief: Belief, point: Array) -> Belief:
         def advance(x: Array) -> Array:
             y, memory, z, remembered = self._unpacked(x)
-            y = self.job.scheme.advance(self.job.args, self._step(point), y, z).y
+            y = self.job.scheme.advance(self.job.args, self.job.mesh.step_from(point), y, z).y
             counters = self.job.mesh.counters
             memory = select(
                 row_of(counters, point + 1) > row_of(counters, point), remembered, memory
@@ -119,7 +120,10 @@ class _Model:
         if job.saves.offsets is None:
             return x[:size]
         y, _, z, _ = self._unpacked(x)
-        step, offset = self._step(row_of(job.saves.points, row)), row_of(job.saves.offsets, row)
+        step, offset = (
+            self.job.mesh.step_from(row_of(job.saves.points, row)),
+            row_of(job.saves.offsets, row),
+        )
         bridge = x[-bridges:].reshape(-1, size) if bridges else None
         return job.scheme.advance(job.args, step, y, z, offset, bridge).y.array
 
@@ -131,14 +135,8 @@ class _Model:
         normals = scheme.vectors(x[size + run : size + run + step])
         return self.job.scheme.vector(x[:size]), memory, *scheme.noise.variate(memory, normals)
 
-    def _step(self, point: Array) -> Step:
-        return Step(*(row_of(x, point) if np.ndim(x) else x for x in self.job.mesh.steps))
-
     def _dosed(self, y: Vector, point: Any) -> Vector:
-        if not self.job.doses:
-            return y
-        rows = np.zeros(len(self.job.doses), int) + (self.job.mesh.dose_points != point)
-        return self.job.scheme.dosed(y, self.job.scheme.vector(dose_table(self.job, rows, 2)[0]))
+        return self.course.arrived(self.job.scheme, point, y)
 
 
 def _conditioned(origin: Array, belief: Belief, datum: Any) -> tuple[Belief, None]:

@@ -18,7 +18,7 @@ from ...engine import GivenDraws, Job, Members, PathCollector, draw_shapes, run
 from ...methods import RK4, Method
 from ...model.state import Structure
 from ...noise import LocalError, Randomisation
-from ...simulate import prepare
+from ...simulate import Steps, prepare
 from ...stepping.mesh import decimal, fixed_times
 from ...stepping.status import Status
 from ..model.inverse import (
@@ -62,8 +62,8 @@ class Model(eqx.Module):
     takes_one_row: bool = eqx.field(static=True, default=False)
 
     def job(self, parameters: Parameters) -> Job:
-        problem, options = problem_at(self.problem, parameters), {"dt": self.dt, "mesh": self.mesh}
-        return prepare(problem, self.method, self.noise, key=0, save_at=self.ts, **options)[0]
+        problem, steps = problem_at(self.problem, parameters), Steps(self.dt, self.mesh)
+        return prepare(problem, self.method, self.noise, steps, key=0, save_at=self.ts)[0]
 
     def log_likelihood(self, parameters: Parameters, latent: Array | None) -> Array:
         """It is −∞ where the solve fails, and its derivatives there are zero."""
@@ -95,7 +95,7 @@ class Model(eqx.Module):
         job = self.job(parameters)
         if latent is not None:
             job = job._replace(draws=given_draws(job, latent))
-        ys, status, _ = run(job, PathCollector(job.scheme.structure), Members(1))[2]
+        ys, status, *_ = run(job, PathCollector(job.scheme.structure), Members(1)).rows
         y = jax.tree.map(lambda x: x[0], ys)
         value = self.measurement(y, parameters).log_density(jnp.asarray(self.values))
         return jnp.where((status[0] == Status.OK) & job.saves.valid.all(), value, -jnp.inf)
@@ -135,6 +135,8 @@ def model_of(
         raise ValueError(
             f'`marginalize` must be "auto", "filter" or "latent", not {marginalize!r}.'
         )
+    if dt is None and mesh is None:
+        raise ValueError("Give either `dt`, the step, or `mesh`, an array of step times.")
     if is_traced(dt, mesh):
         raise TypeError("A likelihood's `dt` or `mesh` cannot be traced. Pass plain numbers.")
     model = Model(
