@@ -75,7 +75,7 @@ def _as_text(cell: str) -> str:
 
 def _write_arrays(path: Path, ensemble: Ensemble) -> None:
     arrays: dict[str, Any] = {
-        name: getattr(ensemble, name) for name in ("ts", "mesh", "status", "failed_at")
+        name: getattr(ensemble, name) for name in ("ts", "mesh", "status", "failed_at", "steps")
     }
     arrays |= {"ys": ensemble._paths(), "names": ensemble.names}
     arrays |= ensemble.provenance.attributes()

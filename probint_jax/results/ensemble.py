@@ -18,9 +18,11 @@ class Ensemble(Statistics):
     Attributes:
         ts: The save times.
         ys: The states. Each leaf is members × times × state, and NaN from a member's failure on.
-        mesh: The step times.
+        mesh: The step times. Where members pick their own steps, the times on which all land.
         status: One `Status` code a member.
         failed_at: The first time at which a member had no value, or NaN if it did not fail.
+        steps: The number of steps that each member took.
+        stiff: Whether each member went to the stiff method. None if the method was not left open.
         names: One name a component.
     """
 
@@ -28,6 +30,8 @@ class Ensemble(Statistics):
     mesh: Float[Array, " points"]
     status: Int[Array, " members"]
     failed_at: Float[Array, " members"]
+    steps: Int[Array, " members"]
+    stiff: Bool[Array, " members"] | None = None
 
     @property
     def ok(self) -> Bool[Array, " members"]:
@@ -75,6 +79,7 @@ class Ensemble(Statistics):
             "ys": (("member", "time", "component"), self._paths()),
             "status": ("member", self.status),
             "failed_at": ("member", self.failed_at),
+            "steps": ("member", self.steps),
             "mesh": ("point", self.mesh),
         }
         return self._dataset(variables, member=np.arange(len(self.status)))

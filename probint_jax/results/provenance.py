@@ -1,14 +1,19 @@
 """A record of how a result was made."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..checks import is_traced
+from ..model.tolerance import Tolerance
 from .version import __version__
+
+_STIFF_METHOD = "Rosenbrock()"
 
 
 class Provenance(eqx.Module):
@@ -16,11 +21,19 @@ class Provenance(eqx.Module):
 
     Their numbers are leaves and only the text around them is static, so results that differ in
     a scale or a key have the same PyTree structure.
+
+    Attributes:
+        tolerances: `rtol` and `atol`. None on fixed steps.
+        switched: With no method given, how many members went to the stiff one, and of how many.
+        shares_inputs: Whether the members differ by the solver's noise alone.
     """
 
     templates: tuple[str, str] = eqx.field(static=True)
     numbers: tuple[tuple[Any, ...], tuple[Any, ...]]
     key: Any
+    tolerances: tuple[Array, Array] | None = None
+    switched: tuple[Array, Array] | None = None
+    shares_inputs: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, method: Any, noise: Any, key: Any) -> "Provenance":
@@ -30,9 +43,42 @@ class Provenance(eqx.Module):
             templates, (tuple(numbers[0]), tuple(numbers[1])), None if noise is None else key
         )
 
+    def with_steps(
+        self, tolerance: Tolerance | None, switched: tuple[Array, Array] | None, shares_inputs: bool
+    ) -> "Provenance":
+        tolerances = None if tolerance is None else (tolerance.rtol, tolerance.atol)
+        changes = {"tolerances": tolerances, "switched": switched, "shares_inputs": shares_inputs}
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def merge(self, other: "Provenance") -> "Provenance":
+        switched = jax.tree.map(operator.add, self.switched, other.switched)
+        return dataclasses.replace(self, switched=switched)
+
     @property
     def method(self) -> str:
+        """The method, or the two that different members used."""
+        if self.switched is None:
+            return self.first_method
+        if is_traced(self.switched):
+            return f"{self.first_method} or {_STIFF_METHOD}"
+        stiff, members = map(np.sum, self.switched)
+        used = [self.first_method] * int(stiff < members) + [_STIFF_METHOD] * int(stiff > 0)
+        return " and ".join(used)
+
+    @property
+    def first_method(self) -> str:
         return self.templates[0].format(*map(_number, self.numbers[0]))
+
+    @property
+    def method_names(self) -> str:
+        """`method`, without the options."""
+        if self.switched is None:
+            return self.method.partition("(")[0]
+        return self.method.replace("()", "")
+
+    @property
+    def tolerance_texts(self) -> dict[str, str]:
+        return dict(zip(("rtol", "atol"), map(_number, self.tolerances or ()), strict=False))
 
     @property
     def noise(self) -> str:
@@ -41,7 +87,8 @@ class Provenance(eqx.Module):
     def attributes(self) -> dict[str, str]:
         """Text, which every NetCDF flavour can hold. Passing `int(key)` repeats the run."""
         key = "None" if self.key is None else str(int(self.key[0]) << 32 | int(self.key[1]))
-        return {"method": self.method, "noise": self.noise, "key": key, "version": __version__}
+        made = {"method": self.method, "noise": self.noise, "key": key, "version": __version__}
+        return made | self.tolerance_texts
 
 
 def describe(part: Any) -> str:

@@ -78,11 +78,24 @@ class Statistics(eqx.Module):
             f"t = {ts[0]:g}" if len(ts) == 1 else f"{len(ts)} times in [{ts.min():g}, {ts.max():g}]"
         )
         names = self.names if len(self.names) <= 6 else (*self.names[:3], "…", self.names[-1])
-        method = self.provenance.method.partition("(")[0]
+        made, band = self.provenance, self._band() if int(members) - int(failures) > 1 else ""
         return (
             f"{name}({int(members):,} member{'s' * (int(members) != 1)}, {int(failures):,} failed, "
-            f"{times}, state ({', '.join(names)}), {method}, noise={self.provenance.noise})"
+            f"{times}, state ({', '.join(names)}), {made.method_names}, noise={made.noise}{band})"
         )
+
+    def _band(self) -> str:
+        """The widest 95% band of any component, as a share of that component's largest value."""
+        widths = 1.96 * np.sqrt(np.fmax.reduce(np.asarray(self._variances())))
+        sizes = np.fmax.reduce(abs(np.asarray(self._means())))
+        share = np.fmax.reduce(widths[sizes > 0] / sizes[sizes > 0], initial=0)
+        text = f", 95% band within ±{share:.1e} of the solution's size"
+        if not self.provenance.shares_inputs:
+            return f"{text}, the members' own inputs included"
+        if self.provenance.key is None:
+            return ""
+        digits = int(np.clip(-np.log10(max(share, np.finfo(sizes.dtype).eps)), 0, None))
+        return f"{text}: about {digits} digit{'s' * (digits != 1)}"
 
 
 @jax.jit

@@ -72,6 +72,7 @@ class Summary(Statistics):
         moments, histogram = _merged(self, other)
         return dataclasses.replace(
             self,
+            provenance=self.provenance.merge(other.provenance),
             count=self.count + other.count,
             failures=self.failures + other.failures,
             _moments=moments,
@@ -156,7 +157,12 @@ def _check_mergeable(first: Summary, second: Summary) -> None:
     if not is_traced(first, second):
         facts["save times"] = lambda x: np.asarray(x.ts).tobytes()
         facts["meshes"] = lambda x: np.asarray(x.mesh).tobytes()
-        facts["methods or noises"] = lambda x: (x.provenance.method, x.provenance.noise)
+        facts["methods or noises"] = lambda x: (
+            x.provenance.first_method,
+            x.provenance.switched is None,
+            x.provenance.noise,
+        )
+        facts["tolerances"] = lambda x: x.provenance.tolerance_texts
     for name, fact in facts.items():
         if fact(first) != fact(second):
             raise ValueError(

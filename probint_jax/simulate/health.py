@@ -5,11 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backend import HostOrDevice
 from ..backend.staging import is_tracing
 from ..checks import warn
 from ..engine import Health
 from ..engine.collectors import COARSE
 from ..noise import LocalError
+from ..stepping.scheme import Scheme
 from ..stepping.status import Status
 
 _CAUSES = {
@@ -24,26 +26,55 @@ _CAUSES = {
     ),
     Status.INVALID_INPUT: "had an invalid mesh or dose time. Check that they lie in the span",
 }
+_CAUSES_TO_A_TOLERANCE = {
+    Status.NOT_FINITE: (
+        "became infinite or NaN, however short the step. Check `y0`, `args` and the field there, "
+        "or use `positive=True` if the field needs a state that is not negative"
+    ),
+    Status.NO_ROOT: (
+        "reached an implicit step that had no solution, however short. The solution may blow up "
+        "there, or the field may jump: shorten the span, or list that time in `jumps`"
+    ),
+    Status.INVALID_INPUT: "had an invalid span, tolerance or dose time. Check their values",
+    Status.OUT_OF_STEPS: "ran out of steps. Raise `max_steps`, {stiff}or loosen `rtol` and `atol`",
+    Status.STEP_TOO_SMALL: (
+        "needed a step too small for the precision of the time. The solution may blow up there, or "
+        "the field may jump: shorten the span, list that time in `jumps`, or raise `atol`{wider}"
+    ),
+}
 
 
-def report_health(health: Health, noise: Any, mesh: Any) -> None:
+def report_health(health: Health, scheme: Scheme, mesh: HostOrDevice) -> None:
     """Warn of failures, or else of noise that cannot be trusted. Under a trace, do nothing."""
     if not is_tracing():
-        health = jax.tree.map(np.asarray, health)
-        if message := _failures(health, mesh) or _coarse(health, noise) or _faint(health, noise):
+        health, noise = jax.tree.map(np.asarray, health), scheme.noise
+        failures = _failures(health, scheme, mesh)
+        if message := failures or _coarse(health, noise) or _faint(health, noise):
             warn(message)
 
 
-def _failures(health: Health, mesh: Any) -> str | None:
+def _failures(health: Health, scheme: Scheme, mesh: HostOrDevice) -> str | None:
     members, failed = health.statuses.sum(), health.statuses[1:].sum()
     if not failed:
         return None
     first = health.failure_times[int(mesh[-1] < mesh[0])]
-    causes = [f"{n:,} {text}." for code, text in _CAUSES.items() if (n := health.statuses[code])]
+    texts = _causes(scheme)
+    causes = [f"{n:,} {text}." for code, text in texts.items() if (n := health.statuses[code])]
     return (
         f"{failed:,} of {members:,} members failed, the first at t = {first:.6g}: "
         f"{' '.join(causes)} Failed members are NaN from then on, and left out of the statistics."
     )
+
+
+def _causes(scheme: Scheme) -> dict[Status, str]:
+    if scheme.tolerance is None:
+        return _CAUSES
+    is_explicit = not (scheme.method.is_implicit or scheme.detects_stiffness)
+    extras = {
+        "stiff": "use `Rosenbrock()` if the problem is stiff, " * is_explicit,
+        "wider": ". Or use float64 (`jax_enable_x64`)" * (scheme.structure.dtype == np.float32),
+    }
+    return {code: text.format(**extras) for code, text in _CAUSES_TO_A_TOLERANCE.items()}
 
 
 def _coarse(health: Health, noise: Any) -> str | None:

@@ -9,14 +9,15 @@ from pathlib import Path
 import jax
 
 from ..engine import Job
+from ..model.state import Structure
 
 
 class _TooLarge(MemoryError, ValueError):
     pass
 
 
-def check_output_fits(job: Job, members: int) -> None:
-    structure, times = job.scheme.structure, len(job.saves.times)
+def check_output_fits(job: Job, members: int, structure: Structure) -> None:
+    times = len(job.saves.times)
     needed = members * (times * structure.size + 2) * structure.dtype.itemsize
     if needed > _available_bytes():
         raise _TooLarge(

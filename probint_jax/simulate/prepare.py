@@ -1,57 +1,87 @@
 """From a user's arguments to a job for the engine."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.bits import key_words
+from ..backend import Times
+from ..backend.bits import Key, key_words
 from ..checks import MAX_MEMBERS, instance, whole_number
 from ..engine import CounterDraws, Draws, Job, Members, split_rows
-from ..methods import Method
+from ..methods import DOP853, RK4, Method
 from ..model.problem import Problem, member_count, structure_of
 from ..noise import Randomisation
-from ..stepping.mesh import build_mesh
-from ..stepping.saves import locate_saves
+from ..stepping.control import Control
+from ..stepping.mesh import Mesh, build_mesh, build_stops
+from ..stepping.saves import Saves, locate_saves
 from ..stepping.scheme import Scheme
 from .arguments import hashable, traceable_args
+from .steps import (
+    Steps,
+    are_valid,
+    check_noise_suits,
+    checked_control,
+    checked_tolerance,
+    equal_times,
+)
 
 DEFAULT_MEMBERS = 100
 
 
-def _scheme_of(problem: Problem, method: Method, noise: Randomisation | None) -> Scheme:
+def _scheme_of(
+    problem: Problem, method: Method | None, noise: Randomisation | None, steps: Steps
+) -> Scheme:
     instance(problem, Problem, "problem", "`Problem(field, y0, span)`")
-    instance(method, Method, "method", "`RK4()`")
+    if method is not None:
+        instance(method, Method, "method", "`RK4()`")
     if noise is not None:
         instance(noise, Randomisation, "noise", "`LocalError()`, or None")
-    return Scheme(
-        hashable(problem.field), method, noise, structure_of(problem.y0), problem.positive
-    )
+    field, structure = hashable(problem.field), structure_of(problem.y0)
+    if steps.are_fixed:
+        return Scheme(field, method or RK4(), noise, structure, problem.positive)
+    check_noise_suits(noise)
+    tolerance = checked_tolerance(steps.rtol, steps.atol, structure)
+    tolerance = dataclasses.replace(tolerance, detects_stiffness=method is None)
+    return Scheme(field, method or DOP853(), noise, structure, problem.positive, tolerance)
+
+
+def _timing(
+    problem: Problem, scheme: Scheme, steps: Steps, save_at: Times | None
+) -> tuple[Mesh, Saves, Control | None]:
+    if scheme.tolerance is None:
+        mesh = build_mesh(problem, steps.dt, steps.mesh, scheme.structure.dtype)
+        return mesh, locate_saves(mesh, save_at), None
+    stops = build_stops(problem, scheme.structure.dtype)
+    control = checked_control(steps, stops)
+    stops = stops._replace(valid=stops.valid & are_valid(scheme.tolerance, control))
+    save_at = equal_times(stops) if save_at is None else save_at
+    return stops, locate_saves(stops, save_at, has_steps=False), control
 
 
 def prepare(
     problem: Problem,
-    method: Method,
+    method: Method | None,
     noise: Randomisation | None,
+    steps: Steps,
     *,
-    dt: Any = None,
-    mesh: Any = None,
-    members: Any = None,
-    key: Any = None,
-    save_at: Any = None,
-    first_member: Any = 0,
+    members: int | None = None,
+    key: Key | None = None,
+    save_at: Times | None = None,
+    first_member: int = 0,
 ) -> tuple[Job, Members]:
     """Check everything once."""
-    scheme = _scheme_of(problem, method, noise)
+    scheme = _scheme_of(problem, method, noise, steps)
     size, first = _checked_members(problem, noise, members, first_member)
     draws = _draws(noise, key)
-    built = build_mesh(problem, dt, mesh, scheme.structure.dtype)
+    mesh, saves, control = _timing(problem, scheme, steps, save_at)
     doses = [scheme.structure.conform(dose.amount, "A dose") for dose in problem.doses]
     start, doses = jax.tree.map(lambda x: _floating(x, scheme.structure.dtype), (problem.y0, doses))
     args = traceable_args(problem.args, scheme.field, scheme.structure)
     (start, args), rows = split_rows((start, args))
-    job = Job(scheme, start, args, tuple(doses), built, locate_saves(built, save_at), draws)
+    job = Job(scheme, start, args, tuple(doses), mesh, saves, draws, control)
     return job, Members(size, first, rows)
 
 

@@ -1,67 +1,88 @@
 """An ensemble of paths."""
 
-from typing import Any
+from collections.abc import Callable
 
-import jax.numpy as jnp
+import jax
+from jaxtyping import PyTree
 
-from ..engine import Job, PathCollector, run
-from ..methods import RK4, Method
+from ..backend import Real, Times
+from ..backend.bits import Key
+from ..engine import Health, Job, Members, PathCollector, run
+from ..methods import Method
 from ..model.problem import Problem
 from ..noise import LocalError, Randomisation
 from ..results import Ensemble, Provenance
 from .health import report_health
 from .memory import check_output_fits
+from .outputs import checked_output
 from .prepare import prepare
+from .steps import Steps
 
 
 def solve(
     problem: Problem,
     *,
-    method: Method = RK4(),
+    method: Method | None = None,
     noise: Randomisation | None = LocalError(),
-    dt: Any = None,
-    mesh: Any = None,
+    rtol: Real | None = None,
+    atol: PyTree = None,
+    max_step: Real | None = None,
+    max_steps: int | None = None,
+    dt: Real | None = None,
+    mesh: Times | None = None,
     members: int | None = None,
-    key: Any = None,
-    save_at: Any = None,
+    key: Key | None = None,
+    save_at: Times | None = None,
+    of: Callable[..., PyTree] | None = None,
     progress: bool | None = None,
 ) -> Ensemble:
     """Solve `problem` many times over, with noise that shows the solver's error.
 
-    It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A member that fails is flagged
-    and harms no other.
+    Each member picks its own steps, unless `dt` or `mesh` fixes them. It works under `jit`,
+    `vmap`, `grad`, `jacfwd` and `hessian`. A member that fails is flagged and harms no other.
 
     Args:
         problem: The initial value problem.
-        method: The one-step method.
+        method: The one-step method. By default each member tries `DOP853()`, and starts again
+            with `Rosenbrock()` if it proves stiff. On fixed steps the default is `RK4()`.
         noise: How each step is randomised. None gives the deterministic method.
-        dt: The step. Where it does not divide the span, the last step is short.
+        rtol, atol: Each step's error is at most `atol + rtol * abs(y)`. The defaults are 1e-6 and
+            1e-9, and `atol` may be one number a component.
+        max_step: The longest step. The default is a tenth of the span.
+        max_steps: The most steps that a member may take. The default is 100,000, besides those
+            that jumps, doses and `max_step` force.
+        dt: A fixed step. Where it does not divide the span, the last step is short.
         mesh: In place of `dt`, the step times from one end of the span to the other.
         members: The ensemble's size. The default is the length of the `PerMember` axis, else
             100, or 1 without noise.
         key: An integer or a JAX key. Member i's path depends on it and on i alone.
-        save_at: Any times in the span, in any order. The default is the whole mesh.
+        save_at: Any times in the span, in any order. The default is 401 equal times, or on fixed
+            steps the whole mesh.
+        of: A function `of(t, y, args)` whose values are kept in place of the state.
         progress: Whether to show a bar. By default a long run shows one in a terminal or a
             notebook.
     """
-    job, chosen = prepare(
-        problem, method, noise, dt=dt, mesh=mesh, members=members, key=key, save_at=save_at
-    )
-    structure = job.scheme.structure
-    check_output_fits(job, chosen.size)
-    health, _, (ys, status, failed_at) = run(job, PathCollector(structure), chosen, progress)
-    report_health(health, noise, job.mesh.times)
+    steps = Steps(dt, mesh, rtol, atol, max_step, max_steps)
+    job, chosen = prepare(problem, method, noise, steps, members=members, key=key, save_at=save_at)
+    output = checked_output(of, job, chosen)
+    structure = (output or job.scheme).structure
+    check_output_fits(job, chosen.size, structure)
+    health, _, outcomes, switched = run(job, PathCollector(structure, output), chosen, progress)
+    report_health(health, job.scheme, job.mesh.times)
+    ts, points = jax.device_put((job.saves.times, job.mesh.times))
     return Ensemble(
-        ts=jnp.asarray(job.saves.times),
-        provenance=provenance_of(job),
-        names=structure.component_names(problem.names),
+        ts=ts,
+        provenance=provenance_of(job, chosen, health),
+        names=structure.component_names(problem.names if of is None else None),
         structure=structure,
-        ys=ys,
-        mesh=jnp.asarray(job.mesh.times),
-        status=status,
-        failed_at=failed_at,
+        mesh=points,
+        stiff=switched,
+        **outcomes._asdict(),
     )
 
 
-def provenance_of(job: Job) -> Provenance:
-    return Provenance.of(job.scheme.method, job.scheme.noise, getattr(job.draws, "key", None))
+def provenance_of(job: Job, members: Members, health: Health) -> Provenance:
+    scheme = job.scheme
+    made = Provenance.of(scheme.method, scheme.noise, getattr(job.draws, "key", None))
+    counts = (health.switched, health.statuses.sum()) if scheme.detects_stiffness else None
+    return made.with_steps(scheme.tolerance, counts, shares_inputs=not members.rows)

@@ -1,8 +1,7 @@
 """The statistics of an ensemble, in memory that does not grow with its size."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,20 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.staging import Packed, is_tracing
+from ..backend import Real, Times
+from ..backend.bits import Key
+from ..backend.staging import is_tracing
 from ..checks import warn
-from ..engine import Collector, Job, Members, Paths, fill_rows, run
-from ..methods import RK4, Method
+from ..engine import Collector, Members, Paths, run
+from ..methods import Method
 from ..model.problem import Problem
-from ..model.state import Structure, as_arrays
-from ..model.system import call_user
+from ..model.state import Structure
 from ..noise import LocalError, Randomisation
 from ..results import Summary
 from ..results.histogram import Grid, Histogram
 from ..results.moments import Moments
 from .health import report_health
+from .outputs import Output, checked_output
 from .prepare import prepare
 from .solve import provenance_of
+from .steps import Steps
 
 PILOT_MEMBERS = 16
 
@@ -31,15 +33,19 @@ PILOT_MEMBERS = 16
 def summarize(
     problem: Problem,
     *,
-    method: Method = RK4(),
+    method: Method | None = None,
     noise: Randomisation | None = LocalError(),
-    dt: Any = None,
-    mesh: Any = None,
+    rtol: Real | None = None,
+    atol: PyTree = None,
+    max_step: Real | None = None,
+    max_steps: int | None = None,
+    dt: Real | None = None,
+    mesh: Times | None = None,
     members: int | None = None,
-    key: Any = None,
-    save_at: Any = None,
-    progress: bool | None = None,
+    key: Key | None = None,
+    save_at: Times | None = None,
     of: Callable[..., PyTree] | None = None,
+    progress: bool | None = None,
     first_member: int = 0,
 ) -> Summary:
     """The mean, covariance and quantiles of the ensemble that `solve` would return.
@@ -48,7 +54,6 @@ def summarize(
     of `solve`.
 
     Args:
-        of: A function `of(t, y, args)` to summarise in place of the state.
         first_member: The number of the first member. Jobs that cover different members under
             one key `merge` into the summary of them all.
     """
@@ -56,24 +61,24 @@ def summarize(
         problem,
         method,
         noise,
-        dt=dt,
-        mesh=mesh,
+        Steps(dt, mesh, rtol, atol, max_step, max_steps),
         members=members,
         key=key,
         save_at=save_at,
         first_member=first_member,
     )
-    structure = job.scheme.structure if of is None else _structure_of_values(job, chosen, of)
+    output = checked_output(of, job, chosen)
+    structure = (output or job.scheme).structure
     # Every job of a key runs the same pilot, and so counts into the same bins.
     rows = tuple(x[:PILOT_MEMBERS] for x in chosen.rows)
     pilot = Members(len(rows[0]) if rows else PILOT_MEMBERS if noise else 1, 0, rows)
-    grid = _grid(run(job, _ValueCollector(of, structure), pilot, progress and None)[2])
-    health, (moments, histogram, undefined), _ = run(
-        job, _SummaryCollector(of, structure, grid), chosen, progress
+    grid = _grid(run(job, _ValueCollector(output, structure), pilot, progress and None).rows)
+    health, (moments, histogram, undefined), *_ = run(
+        job, _SummaryCollector(output, structure, grid), chosen, progress
     )
-    report_health(health, noise, job.mesh.times)
+    report_health(health, job.scheme, job.mesh.times)
     _report_undefined(undefined)
-    provenance = provenance_of(job)
+    provenance = provenance_of(job, chosen, health)
     words = jnp.zeros(2, jnp.uint32) if provenance.key is None else provenance.key
     return Summary(
         ts=jnp.asarray(job.saves.times),
@@ -91,14 +96,14 @@ def summarize(
 
 
 class _ValueCollector(Collector):
-    of: Callable[..., PyTree] | None
+    of: Output | None
     structure: Structure = eqx.field(static=True)
 
     def values(self, paths: Paths) -> Array:
         """Times × size × members, NaN in all components where one is not finite."""
         if self.of is None:
             return paths.ys
-        values = paths.read(lambda *x: self.structure.flatten(_evaluate(self.of, *x)))
+        values = paths.read(self.of)
         return jnp.where(jnp.isfinite(values).all(1, keepdims=True), values, jnp.nan)
 
     def add(self, total: Any, paths: Paths) -> tuple[Any, Any]:
@@ -106,6 +111,7 @@ class _ValueCollector(Collector):
 
 
 class _SummaryCollector(_ValueCollector):
+    keeps_rows: ClassVar[bool] = False
     grid: Grid
 
     def empty(self) -> tuple[Moments, Histogram, Array]:
@@ -128,30 +134,6 @@ class _SummaryCollector(_ValueCollector):
 @jax.jit
 def _grid(values: Array) -> Grid:
     return Grid.of(jnp.moveaxis(values, 0, -1))
-
-
-def _evaluate(of: Any, t: Array, y: PyTree, args: PyTree) -> PyTree:
-    return as_arrays(call_user(of, "of", t=t, y=y, args=args))
-
-
-def _structure_of_values(job: Job, members: Members, of: Any) -> Structure:
-    if not callable(of):
-        raise TypeError(f"`of` must be a function `of(t, y, args)`, but is {of!r}.")
-    inputs = Packed.of((of, job.scheme.structure, job.args, [x[0] for x in members.rows]))
-    shapes = _example_value.eval_shape(inputs)
-    if not sum(x.size for x in jax.tree.leaves(shapes)):
-        raise ValueError(
-            "`of(t, y, args)` returned no numbers. Return an array or a PyTree of them."
-        )
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    return dataclasses.replace(Structure.of(zeros), dtype=job.scheme.structure.dtype)
-
-
-@jax.jit
-def _example_value(inputs: Packed) -> PyTree:
-    of, structure, args, rows = inputs.tree
-    flat = jnp.zeros(structure.size, structure.dtype)
-    return _evaluate(of, flat[0], structure.unflatten(flat), fill_rows(args, rows))
 
 
 def _report_undefined(members: Array) -> None:

@@ -1,0 +1,126 @@
+"""The keywords that say how a run's steps are chosen, and their checks."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from ..backend import HostOrDevice, Real, Times
+from ..checks import MAX_STEPS, is_traced, real_number, whole_number
+from ..model.state import Structure
+from ..model.tolerance import Tolerance
+from ..noise import Randomisation
+from ..stepping.control import Control
+from ..stepping.mesh import Mesh
+
+DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-9
+# Besides those that the stops and `max_step` force.
+DEFAULT_MAX_STEPS = 100_000
+# By default no step is longer than this share of the span, so a quiet start hides less.
+LONGEST_SHARE = 0.1
+DEFAULT_SAVES = 401
+
+
+class Steps(NamedTuple):
+    """As a user gives them. With neither `dt` nor `mesh`, each member picks its own."""
+
+    dt: Real | None = None
+    mesh: Times | None = None
+    rtol: Real | None = None
+    atol: PyTree = None
+    max_step: Real | None = None
+    max_steps: int | None = None
+
+    @property
+    def are_fixed(self) -> bool:
+        fixed = [name for name in ("dt", "mesh") if getattr(self, name) is not None]
+        free = [name for name in self._fields[2:] if getattr(self, name) is not None]
+        if fixed and free:
+            raise ValueError(
+                f"`{fixed[0]}` fixes the steps, so `{free[0]}` would have no effect. Leave "
+                f"`{fixed[0]}` out to solve to a tolerance, or leave `{free[0]}` out."
+            )
+        return bool(fixed)
+
+
+def check_noise_suits(noise: Randomisation | None) -> None:
+    if noise is not None and not noise.follows_error:
+        raise ValueError(
+            f"`{type(noise).__name__}` sizes its noise by a power of the step, which means nothing "
+            "when the steps are chosen from their errors: the longest would get the most noise. "
+            "Give `dt` or `mesh`, or use the default noise, `LocalError()`."
+        )
+
+
+def checked_tolerance(
+    rtol: Real | None, atol: PyTree, structure: Structure, roundings: int = 4
+) -> Tolerance:
+    """`rtol` must be at least this many `roundings`, unless `atol` stands alone."""
+    least = roundings * float(np.finfo(structure.dtype).eps)
+    rtol = DEFAULT_RTOL if rtol is None else rtol
+    rtol = real_number(rtol, "rtol", "at least 0 and below 1", 0, 1 - 1e-9)
+    atol = _per_component(DEFAULT_ATOL if atol is None else atol, structure)
+    if not is_traced(atol) and not np.all(np.isfinite(atol) & (atol >= 0)):
+        raise ValueError(f"`atol` must be finite and at least 0, but is {atol}.")
+    if not is_traced(rtol, atol) and float(rtol) < least and (float(rtol) > 0 or not atol.all()):
+        wider = 'or compute in float64, with `jax.config.update("jax_enable_x64", True)`'
+        raise ValueError(
+            f"`rtol` is {float(rtol):g}, but {structure.dtype} cannot resolve less than "
+            f"{least:.1g}. Raise it{f', {wider}' * (structure.dtype == np.float32)}."
+        )
+    return Tolerance(_constant(rtol, structure.dtype), _constant(atol, structure.dtype))
+
+
+def checked_control(steps: Steps, stops: Mesh) -> Control:
+    dtype = stops.times.dtype
+    span = _constant(abs(stops.times[-1] - stops.times[0]), dtype)
+    longest = span * dtype.type(LONGEST_SHARE)
+    if steps.max_step is not None:
+        longest = span if _is_infinite(steps.max_step) else _positive(steps.max_step, dtype)
+    if steps.max_steps is not None:
+        limit = steps.max_steps
+        limit = limit if is_traced(limit) else min(whole_number(limit, "max_steps", 1), 2**30)
+        return Control(span, longest, _constant(limit, np.dtype(np.int32)))
+    xp = jnp if is_traced(span, longest) else np
+    forced = xp.minimum(span / xp.maximum(longest, np.finfo(dtype).tiny), MAX_STEPS)
+    limit = xp.ceil(forced) + (DEFAULT_MAX_STEPS + len(stops.times))
+    return Control(span, longest, _constant(limit, np.dtype(np.int32)))
+
+
+def are_valid(tolerance: Tolerance, control: Control) -> HostOrDevice:
+    """What the checks above could not see in traced values."""
+    xp = jnp if is_traced(tolerance, control) else np
+    rtol, atol = tolerance.rtol, tolerance.atol
+    has_length = (control.longest > 0) | (control.span == 0)
+    return (rtol >= 0) & (rtol < 1) & xp.all((atol >= 0) & (atol < np.inf)) & has_length
+
+
+def equal_times(stops: Mesh) -> HostOrDevice:
+    xp = jnp if is_traced(stops.times) else np
+    return xp.linspace(stops.times[0], stops.times[-1], DEFAULT_SAVES, dtype=stops.times.dtype)
+
+
+def _is_infinite(value: Real) -> bool:
+    return isinstance(value, float) and value == math.inf
+
+
+def _positive(max_step: Real, dtype: np.dtype) -> jax.Array:
+    return _constant(real_number(max_step, "max_step", "positive", 0, strict=True), dtype)
+
+
+def _per_component(atol: PyTree, structure: Structure) -> HostOrDevice:
+    if isinstance(atol, float | int):
+        return np.asarray(atol, structure.dtype)
+    with jax.ensure_compile_time_eval():
+        found = structure.per_component(atol, "`atol`")
+    return found if is_traced(found) else np.asarray(found)
+
+
+def _constant(value: ArrayLike, dtype: np.dtype) -> jax.Array:
+    if is_traced(value):
+        return jax.lax.stop_gradient(jnp.asarray(value)).astype(dtype)
+    return np.asarray(value).astype(dtype)  # type: ignore[return-value]
