@@ -42,6 +42,11 @@ def time_in_turn(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[s
     return {name: Timing(first[name], statistics.median(samples[name])) for name in calls}
 
 
+def use_one_core() -> None:
+    """Call this before JAX starts its threads."""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []

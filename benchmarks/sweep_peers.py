@@ -1,0 +1,91 @@
+"""Each solver of a sweep, as a function from the factors and `rtol` to the end states."""
+
+import functools
+from collections.abc import Callable
+
+import diffrax
+import heyoka
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pydiffsol
+
+import probint_jax as pj
+
+from .sweep_problems import Sweep
+
+Solver = Callable[[np.ndarray, float], np.ndarray]
+
+
+def ours(sweep: Sweep, **options: object) -> Solver:
+    def solve(factors: np.ndarray, rtol: float) -> np.ndarray:
+        tolerances = {"rtol": rtol, "atol": rtol * sweep.smallness}
+        problem = sweep.problem(pj.PerMember(factors))
+        ensemble = pj.solve(problem, save_at=[sweep.end], progress=False, **tolerances, **options)
+        return np.asarray(ensemble.ys)[:, 0]
+
+    return solve
+
+
+def with_diffrax(sweep: Sweep) -> Solver:
+    """The solvers that its manual advises for tight tolerances, and its controller for each."""
+    solver = diffrax.Kvaerno5() if sweep.is_stiff else diffrax.Dopri8()
+    gains = {"pcoeff": 0.3, "icoeff": 0.3} if sweep.is_stiff else {}
+
+    def member(p: jax.Array, rtol: jax.Array) -> jax.Array:
+        control = diffrax.PIDController(rtol, rtol * sweep.smallness, **gains)
+        term, start = diffrax.ODETerm(sweep.field), jnp.array(sweep.start, float)
+        options = {"stepsize_controller": control, "max_steps": 20_000, "throw": False}
+        return diffrax.diffeqsolve(term, solver, 0, sweep.end, None, start, p, **options).ys[0]
+
+    return jax.jit(jax.vmap(member, (0, None)))
+
+
+def _operator(template: str) -> Callable[["_Text", object], "_Text"]:
+    return lambda self, other: _Text(template.format(self, f"({other})"))
+
+
+class _Text(str):
+    """An expression in DiffSL, which is pydiffsol's language."""
+
+    __add__, __radd__ = _operator("({0} + {1})"), _operator("({1} + {0})")
+    __sub__, __rsub__ = _operator("({0} - {1})"), _operator("({1} - {0})")
+    __mul__, __rmul__ = _operator("({0} * {1})"), _operator("({1} * {0})")
+
+    def __neg__(self) -> "_Text":
+        return _Text(f"(-{self})")
+
+
+def with_pydiffsol(sweep: Sweep) -> Solver:
+    """BDF with dense matrices, compiled by LLVM."""
+    names = [_Text(f"y{index}") for index in range(len(sweep.start))]
+    start = ", ".join(f"{name} = {float(x)}" for name, x in zip(names, sweep.start, strict=True))
+    rates = ", ".join(sweep.rates(names, _Text("p")))
+    ode = pydiffsol.Ode(f"in_i {{ p = 1 }} u_i {{ {start} }} F_i {{ {rates} }}", pydiffsol.llvm)
+    end = np.array([sweep.end], float)
+
+    def solve(factors: np.ndarray, rtol: float) -> np.ndarray:
+        ode.rtol, ode.atol = rtol, rtol * sweep.smallness
+        return np.array([ode.solve_dense(p, end).ys[:, -1] for p in factors[:, None]])
+
+    return solve
+
+
+def with_heyoka(sweep: Sweep) -> Solver:
+    """Taylor's method on a batch of members in each vector register. It compiles for each `tol`."""
+    variables = heyoka.make_vars(*(f"y{index}" for index in range(len(sweep.start))))
+    system = list(zip(variables, sweep.rates(variables, heyoka.par[0]), strict=True))
+    width = heyoka.recommended_simd_size()
+    start = np.repeat(np.array(sweep.start, float)[:, None], width, axis=1)
+    build = functools.cache(lambda tol: heyoka.taylor_adaptive_batch(system, start, tol=tol))
+
+    def solve(factors: np.ndarray, rtol: float) -> np.ndarray:
+        integrator, ends = build(rtol), np.empty((len(factors), len(start)))
+        for first in range(0, len(factors), width):
+            integrator.set_time(0.0)
+            integrator.state[:], integrator.pars[0] = start, factors[first : first + width]
+            integrator.propagate_until(float(sweep.end))
+            ends[first : first + width] = integrator.state.T
+        return ends
+
+    return solve
