@@ -1,0 +1,204 @@
+"""Operations on small arrays, as operations on their entries. None leaves one as it is."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Primitive
+
+from ..batching_rules import ELEMENTWISE
+from ..moves import MOVES, gathered, scatter_places
+from ..staging import kind_of
+from .arithmetic import COMPLEX, Arithmetic
+from .graph import Complex, Constant, Entry, Graph, Node, Pack, objects
+
+# An array of up to this many entries is split. A larger one is if it is made from split ones.
+SMALL, LARGEST = 64, 2048
+# A row of a table is picked by comparisons if it has no more rows than this.
+MOST_SELECTED = 4
+MOST_PRODUCTS = 1024
+
+_REDUCERS = {
+    "reduce_and": lax.and_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_or": lax.or_p,
+    "reduce_sum": lax.add_p,
+}
+
+
+def on_entries(graph: Graph, equation: JaxprEqn, inputs: Sequence[Node]) -> list[Node] | None:
+    name, kinds = equation.primitive.name, list(map(kind_of, equation.outvars))
+    if not all(_is_numeric(x.dtype) for x in inputs) or not all(
+        _is_numeric(x.dtype) for x in kinds
+    ):
+        return None
+    known = [x.value for x in inputs if type(x) is Constant]
+    if name in MOVES and len(known) == len(inputs):
+        moved = zip(MOVES[name](*known, **equation.params), kinds, strict=True)
+        return [graph.constant(x, kind.dtype) for x, kind in moved]
+    if not _is_worth_splitting(graph, name, inputs, max(x.size for x in kinds)):
+        return None
+    if (found := _Rules(graph, equation, inputs).outputs()) is None:
+        return None
+    return [graph.packed(x, kind.dtype) for x, kind in zip(found, kinds, strict=True)]
+
+
+def _is_numeric(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _is_worth_splitting(graph: Graph, name: str, inputs: Sequence[Node], size: int) -> bool:
+    largest = max((x.size for x in inputs), default=0)
+    if not size or max(size, largest) > LARGEST:
+        return False
+    is_split = [type(x) is Pack for x in inputs]
+    if graph.splits_arrays:
+        return any(is_split) or (size if name not in _REDUCERS else largest) <= SMALL
+    # A field that reads and stacks single entries still becomes one group.
+    is_gathering = name in ("concatenate", "stack") and all(x.size == 1 for x in inputs)
+    return is_gathering or (size == 1 and (name in MOVES or largest == 1))
+
+
+class _Rules:
+    def __init__(self, graph: Graph, equation: JaxprEqn, inputs: Sequence[Node]) -> None:
+        self.graph, self.equation, self.inputs = graph, equation, inputs
+        self.arithmetic, self.parameters = Arithmetic(graph), equation.params
+        self.kind = kind_of(equation.outvars[0])
+        self.is_complex = self.kind.dtype.kind == "c" or any(x.is_complex for x in inputs)
+
+    def entries(self, position: int) -> np.ndarray:
+        return self.graph.entries(self.inputs[position])
+
+    def outputs(self) -> list[np.ndarray] | None:
+        name = self.equation.primitive.name
+        if name in MOVES:
+            return MOVES[name](*map(self.graph.entries, self.inputs), **self.parameters)
+        if name in ELEMENTWISE or name == "bitcast_convert_type":
+            found = self._elementwise()
+        elif name in _REDUCERS:
+            found = self._reduced()
+        else:
+            found = _OTHERS[name](self) if name in _OTHERS else None
+        return None if found is None else [found]
+
+    def _elementwise(self) -> np.ndarray | None:
+        primitive, dtype, shape = self.equation.primitive, self.kind.dtype, self.kind.shape
+        is_resized = primitive.name == "bitcast_convert_type" and self.inputs[0].shape != shape
+        if is_resized or (self.is_complex and primitive.name not in COMPLEX):
+            return None
+        columns = [np.broadcast_to(self.graph.entries(x), shape).ravel() for x in self.inputs]
+        if self.is_complex:
+            found = [
+                self.arithmetic.on_complex(primitive.name, x, dtype)
+                for x in zip(*columns, strict=True)
+            ]
+        else:
+            apply = functools.partial(
+                self.arithmetic.apply, primitive, dtype=dtype, **self.parameters
+            )
+            found = list(map(apply, zip(*columns, strict=True)))
+        return objects(found, shape)
+
+    def _combined(self, primitive: Primitive, left: Entry, right: Entry) -> Entry:
+        if isinstance(left, Complex) or isinstance(right, Complex):
+            return self.arithmetic.on_complex(primitive.name, (left, right), self.kind.dtype)
+        if primitive is lax.mul_p:
+            return self.arithmetic.multiply(left, right)
+        return self.arithmetic.apply(primitive, (left, right), self.kind.dtype)
+
+    def _reduced(self) -> np.ndarray | None:
+        primitive, axes = _REDUCERS[self.equation.primitive.name], self.parameters["axes"]
+        if not self.inputs[0].size or (self.is_complex and primitive is not lax.add_p):
+            return None
+        rows = np.moveaxis(self.entries(0), axes, range(-len(axes), 0)).reshape(self.kind.size, -1)
+        combine = functools.partial(self._combined, primitive)
+        return objects([functools.reduce(combine, row) for row in rows], self.kind.shape)
+
+    def _dot_general(self) -> np.ndarray | None:
+        summed, paired = self.parameters["dimension_numbers"]
+        length = math.prod(self.inputs[0].shape[axis] for axis in summed[0])
+        is_plain = all(x.dtype == self.kind.dtype for x in self.inputs) and self.kind.dtype != bool
+        if not (is_plain and 0 < length * self.kind.size <= MOST_PRODUCTS):
+            return None
+
+        def rows(side: int) -> np.ndarray:
+            ends = [*range(len(paired[side])), *range(-len(summed[side]), 0)]
+            entries = np.moveaxis(self.entries(side), [*paired[side], *summed[side]], ends)
+            return entries.reshape(math.prod(entries.shape[: len(paired[side])]), -1, length)
+
+        add, times = (functools.partial(self._combined, x) for x in (lax.add_p, lax.mul_p))
+        pairs = itertools.chain(*map(itertools.product, rows(0), rows(1)))
+        return objects([functools.reduce(add, map(times, *x)) for x in pairs], self.kind.shape)
+
+    def _iota(self) -> np.ndarray:
+        values = np.indices(self.kind.shape)[self.parameters["dimension"]]
+        return self.graph.entries(self.graph.constant(values, self.kind.dtype))
+
+    def _gather(self) -> np.ndarray | None:
+        indices = self.inputs[1]
+        if type(indices) is not Constant:
+            return None
+        return gathered(self.entries(0), indices.value, **self.parameters)
+
+    def _scatter(self, adds: bool = False) -> np.ndarray | None:
+        base, indices, terms = self.inputs
+        if type(indices) is not Constant:
+            return None
+        places = scatter_places(base.shape, indices.value, terms.shape, **self.parameters)
+        if places is None:
+            return None
+        flat = self.entries(0).flatten()
+        for place, term in zip(places.flat, self.entries(2).flat, strict=True):
+            flat[place] = self._combined(lax.add_p, flat[place], term) if adds else term
+        return flat.reshape(base.shape)
+
+    def _dynamic_slice(self) -> np.ndarray | None:
+        return self._at_window(self.inputs[1:], self.kind.shape, lambda x: self.entries(0)[x])
+
+    def _dynamic_update_slice(self) -> np.ndarray | None:
+        def updated(window: tuple[slice, ...]) -> np.ndarray:
+            table = self.entries(0).copy()
+            table[window] = self.entries(1)
+            return table
+
+        if any(type(x) is not Constant for x in self.inputs[2:]):
+            return None
+        return self._at_window(self.inputs[2:], self.inputs[1].shape, updated)
+
+    def _at_window(
+        self, starts: Sequence[Node], shape: tuple[int, ...], use: Callable[..., np.ndarray]
+    ) -> np.ndarray | None:
+        """`use(window)`, for a window whose start is known, or has only a few possible rows."""
+        room = np.subtract(self.inputs[0].shape, shape).tolist()
+        known = [int(x.value) if type(x) is Constant else None for x in starts]
+        unknown = [axis for axis, x in enumerate(known) if x is None and room[axis]]
+        if not starts or unknown not in ([], [0]) or (unknown and room[0] >= MOST_SELECTED):
+            return None
+        corner = [min(max(x or 0, 0), most) for x, most in zip(known, room, strict=True)]
+
+        def at(first: int) -> np.ndarray:
+            pairs = zip([first, *corner[1:]], shape, strict=True)
+            return use(tuple(slice(start, start + length) for start, length in pairs))
+
+        found = at(corner[0])
+        for row in range(1, room[0] + 1) if unknown else ():
+            choose = functools.partial(
+                self.arithmetic.selected, self.arithmetic.compared(lax.ge_p, starts[0], row)
+            )
+            found = objects(list(map(choose, found.flat, at(row).flat)), found.shape)
+        return found
+
+
+_OTHERS: dict[str, Callable[[_Rules], np.ndarray | None]] = {
+    "dot_general": _Rules._dot_general,
+    "dynamic_slice": _Rules._dynamic_slice,
+    "dynamic_update_slice": _Rules._dynamic_update_slice,
+    "gather": _Rules._gather,
+    "iota": _Rules._iota,
+    "scatter": _Rules._scatter,
+    "scatter-add": functools.partial(_Rules._scatter, adds=True),
+}

@@ -1,0 +1,189 @@
+"""Loops and branches. Those that only walk a small table are written out."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
+
+import jax.extend.core as core
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..batching import scan_carry
+from ..staging import kind_of
+from .arithmetic import Arithmetic
+from .arrays import LARGEST
+from .graph import Block, Constant, Graph, Kind, Node, Pack, RunBlock, TooLargeError, Value, objects
+from .values import assembled, parts_of
+
+# A loop or a branch of up to this many operations is written out in any case.
+FEW = 200
+MOST_TURNS = 4000
+
+Expand: TypeAlias = Callable[[core.ClosedJaxpr, Sequence[Node]], list[Node]]
+
+
+def branch(
+    graph: Graph, expand: Expand, equation: core.JaxprEqn, inputs: list[Node]
+) -> list[Node] | None:
+    (which, *operands), branches = inputs, equation.params["branches"]
+    if set(equation.params) != {"branches"}:
+        return None
+    if type(which) is Constant:
+        return expand(branches[int(np.clip(which.value, 0, len(branches) - 1))], operands)
+    with _if_few(graph):
+        return _selected(graph, which, [expand(side, operands) for side in branches])
+    blocks = [
+        _block(graph, [], functools.partial(_ignoring, expand, x, operands), True) for x in branches
+    ]
+    forms = list(zip(*(block.results for block in blocks), strict=True))
+
+    def run(values: list[Value], run_block: RunBlock) -> list[Value]:
+        def side(block: Block) -> list[Value]:
+            return _in_forms(forms, run_block(block, []))
+
+        return lax.switch(values[0], [functools.partial(side, x) for x in blocks])
+
+    return graph.task(run, [which], blocks[0].results, blocks)
+
+
+def _ignoring(
+    expand: Expand, side: core.ClosedJaxpr, operands: list[Node], _: list[Node]
+) -> list[Node]:
+    return expand(side, operands)
+
+
+def _selected(graph: Graph, which: Node, sides: list[list[Node]]) -> list[Node]:
+    """Every side's result, since that is cheaper than to end a group of operations."""
+
+    def chosen(*cases: Node) -> Node:
+        if cases[0].size > FEW or not isinstance(cases[0].dtype, np.dtype):
+            raise TooLargeError
+        rows = zip(*(graph.entries(x).flat for x in cases), strict=True)
+        found = objects([Arithmetic(graph).selected(which, *row) for row in rows], cases[0].shape)
+        return graph.packed(found, cases[0].dtype)
+
+    return list(map(chosen, *sides))
+
+
+def loop(graph: Graph, expand: Expand, equation: core.JaxprEqn, inputs: list[Node]) -> list[Node]:
+    tested = equation.params["cond_nconsts"]
+    first = tested + equation.params["body_nconsts"]
+    start, options = inputs[first:], equation.params
+    test = _block(graph, start, lambda x: expand(options["cond_jaxpr"], inputs[:tested] + x))
+    body = _block(graph, start, lambda x: expand(options["body_jaxpr"], inputs[tested:first] + x))
+    forms = [(x,) for x in body.results]
+
+    def run(values: list[Value], run_block: RunBlock) -> list[Value]:
+        return lax.while_loop(
+            lambda carry: run_block(test, carry)[0],
+            lambda carry: _in_forms(forms, run_block(body, carry)),
+            _in_forms(forms, values),
+        )
+
+    return graph.task(run, start, start, [test, body])
+
+
+def scan(
+    graph: Graph, expand: Expand, equation: core.JaxprEqn, inputs: list[Node]
+) -> list[Node] | None:
+    jaxpr, kinds = equation.params["jaxpr"], list(map(kind_of, equation.outvars))
+    if (len(jaxpr.in_avals), len(jaxpr.out_avals)) != (len(inputs), len(kinds)):
+        return None
+    carried = scan_carry(equation)
+    fixed, start, tables = inputs[: carried.start], inputs[carried], inputs[carried.stop :]
+    if _can_unroll(graph, equation, [*inputs[carried.start :], *kinds]):
+        limit = contextlib.nullcontext() if _fills_a_table(jaxpr.jaxpr) else _if_few(graph)
+        with limit:
+            return _unrolled(graph, lambda x: expand(jaxpr, fixed + x), equation, start, tables)
+    body = _block(graph, jaxpr.in_avals[carried.start :], lambda x: expand(jaxpr, fixed + x))
+    forms, count = [(x,) for x in body.results], len(start)
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+
+    def run(values: list[Value], run_block: RunBlock) -> list[Value]:
+        def turn(carry: list[Value], rows: list[Array]) -> tuple[list[Value], list[Array]]:
+            results = run_block(body, [*carry, *rows])
+            stacked = list(map(assembled, body.results[count:], results[count:]))
+            return _in_forms(forms[:count], results[:count]), stacked
+
+        rows = list(map(assembled, tables, values[count:]))
+        end, stacked = lax.scan(turn, _in_forms(forms[:count], values[:count]), rows, **options)
+        return [*end, *stacked]
+
+    return graph.task(run, [*start, *tables], kinds, [body])
+
+
+def _can_unroll(graph: Graph, equation: core.JaxprEqn, arrays: Sequence[Kind]) -> bool:
+    fits = all(x.size <= LARGEST or type(x) is Constant for x in arrays)
+    is_numeric = all(isinstance(x.dtype, np.dtype) for x in arrays)
+    return (
+        graph.splits_arrays and 0 < equation.params["length"] <= MOST_TURNS and fits and is_numeric
+    )
+
+
+def _fills_a_table(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        x.primitive.name == "dynamic_update_slice"
+        or (x.primitive.name == "jit" and _fills_a_table(x.params["jaxpr"].jaxpr))
+        for x in jaxpr.eqns
+    )
+
+
+def _unrolled(
+    graph: Graph,
+    turn: Callable[[list[Node]], list[Node]],
+    equation: core.JaxprEqn,
+    carry: list[Node],
+    tables: list[Node],
+) -> list[Node]:
+    count, order = len(carry), range(equation.params["length"])
+    rows: dict[int, list[Node]] = {}
+    for index in reversed(order) if equation.params["reverse"] else order:
+        outputs = turn(carry + [_row(graph, table, index) for table in tables])
+        carry, rows[index] = outputs[:count], outputs[count:]
+    columns = zip(*(rows[index] for index in order), strict=True)
+    return carry + [graph.packed(np.stack([*map(graph.entries, x)]), x[0].dtype) for x in columns]
+
+
+def _row(graph: Graph, table: Node, index: int) -> Node:
+    if type(table) is Constant:
+        return graph.constant(table.value[index], table.dtype)
+    return graph.packed(graph.entries(table)[index, ...], table.dtype)
+
+
+@contextlib.contextmanager
+def _if_few(graph: Graph) -> Iterator[None]:
+    """Abandons what is inside if it makes more than a few operations. Its nodes go unused."""
+    before = graph.allowance, graph.scope
+    graph.allowance = granted = min(graph.allowance, FEW)
+    allowed, graph.allows_tasks = graph.allows_tasks, False
+    try:
+        yield
+        graph.allowance += before[0] - granted
+    except TooLargeError:
+        graph.allowance, graph.scope = before
+    finally:
+        graph.allows_tasks = allowed
+
+
+def _block(
+    graph: Graph,
+    kinds: Sequence[Node],
+    build: Callable[[list[Node]], list[Node]],
+    is_branch: bool = False,
+) -> Block:
+    outer = graph.scope
+    graph.scope = scope = outer.inner(is_branch)
+    parameters = [Node(x.shape, x.dtype, scope) for x in kinds]
+    block = Block(scope, parameters, build(parameters))
+    graph.scope = outer
+    return block
+
+
+def _in_forms(forms: Sequence[Sequence[Node]], values: Sequence[Value]) -> list[Value]:
+    """Each value as its parts if any of its nodes is made of parts, and otherwise whole."""
+    return [
+        (parts_of if any(type(x) is Pack for x in nodes) else assembled)(nodes[0], value)
+        for nodes, value in zip(forms, values, strict=True)
+    ]
