@@ -1,0 +1,182 @@
+"""Turns a graph back into JAX's operations, with its scalar arithmetic in groups."""
+
+import contextlib
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.extend.core as core
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..staging import Result as Returned
+from ..staging import kind_of
+from ..switches import is_enabled
+from .expansion import expand
+from .graph import (
+    Block,
+    Constant,
+    Graph,
+    Node,
+    Operation,
+    Pack,
+    Part,
+    Result,
+    Scope,
+    Task,
+    TooLargeError,
+    Value,
+)
+from .groups import LARGEST_GROUP, Group
+from .values import assembled, parts_of
+
+# Past this many components, loops over whole arrays are as fast, and compile sooner.
+WIDEST = 32
+# Past these counts of operations, and of tasks and scalars that pass to or from them, writing
+# arrays out entry by entry would compile for too long.
+MOST_OPERATIONS, MOST_PASSED = 9000, 250
+# So few members gain nothing from vector units, so a group's size is no obstacle.
+FEW_MEMBERS = 4
+
+
+def fused(
+    function: Callable[..., Returned], *arguments: PyTree, width: int, members: int
+) -> Returned:
+    """`function(*arguments)`, for a tile of `members`, each with about `width` components.
+
+    It has no derivative.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if closed.effects or closed.jaxpr.is_high or not is_enabled():
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
+    else:
+        emitter = _emitter_for(closed, width, members)
+        values = emitter.run(emitter.block, jax.tree.leaves(arguments))
+        outputs = list(map(assembled, emitter.block.results, values))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _emitter_for(closed: core.ClosedJaxpr, width: int, members: int) -> "_Emitter":
+    def built(graph: Graph) -> _Emitter:
+        inputs = [Node(x.shape, x.dtype, graph.root) for x in map(kind_of, closed.jaxpr.invars)]
+        return _Emitter(
+            Block(graph.root, inputs, expand(graph, closed, inputs)), graph.splits_arrays
+        )
+
+    with contextlib.suppress(TooLargeError):
+        if width <= WIDEST:
+            emitter = built(Graph(True, MOST_OPERATIONS))
+            is_fast = members <= FEW_MEMBERS or emitter.is_vectorised()
+            if is_fast and emitter.passed <= MOST_PASSED:
+                return emitter
+    return built(Graph(False, math.inf))
+
+
+class _Emitter:
+    """In each scope, groups and tasks take turns. A node's round is the first that it can be in."""
+
+    def __init__(self, block: Block, splits_arrays: bool) -> None:
+        self.block, self.splits_arrays, self.passed = block, splits_arrays, 0
+        self.rounds: dict[Node, int] = {}
+        self.work: dict[Scope, dict[int, list[Node]]] = defaultdict(lambda: defaultdict(list))
+        # For each scope, the last round of each enclosing scope from which it reads.
+        self.reads: dict[Scope, dict[Scope, int]] = defaultdict(dict)
+        self.shared = set(block.results)
+        self.values: dict[Node | tuple[str, Node], PyTree] = {}
+        for node in _needed(block.results):
+            self._place(node)
+            self.passed += type(node) is Task or (type(node) is Part and _is_stored(node.inputs[0]))
+
+    def is_vectorised(self) -> bool:
+        rounds = (nodes for scope in self.work.values() for nodes in scope.values())
+        return all(self._group(nodes).is_vectorised() for nodes in rounds)
+
+    def _place(self, node: Node) -> None:
+        sources = [(x.scope, self.rounds[x]) for x in _inputs(node)]
+        for block in node.blocks if type(node) is Task else ():
+            sources += self.reads[block.scope].items()
+        outer = self.reads[node.scope]
+        for scope, when in sources:
+            if scope.depth < node.scope.depth:
+                outer[scope] = max(outer.get(scope, 0), when)
+        when = max((when for scope, when in sources if scope is node.scope), default=0)
+        while type(node) is Operation and len(self.work[node.scope][when]) >= LARGEST_GROUP:
+            when += 1
+        self.rounds[node] = when + (type(node) is Result)
+        if type(node) in (Operation, Task):
+            self.work[node.scope][when].append(node)
+        is_operation = type(node) is Operation
+        self.shared.update(
+            x
+            for x in _inputs(node)
+            if not is_operation or (x.scope, self.rounds[x]) != (node.scope, when)
+        )
+
+    def run(self, block: Block, arguments: Sequence[Value]) -> list[Value]:
+        outer = self.values
+        self.values = outer | dict(zip(block.parameters, arguments, strict=True))
+        for _, nodes in sorted(self.work[block.scope].items()):
+            group = self._group(nodes)
+            # Among operations on whole arrays, it is the kernel around them that matters most.
+            is_plain = not (self.splits_arrays or group.is_vectorised(in_kernel=True))
+            found = (group.evaluate if is_plain else group)(list(map(self._read, group.inputs)))
+            self.values.update(zip(group.outputs, found, strict=True))
+            for task in (x for x in nodes if type(x) is Task):
+                self.values[task] = list(task.run(list(map(self._read, task.inputs)), self.run))
+        results = list(map(self._read, block.results))
+        self.values = outer
+        return results
+
+    def _group(self, nodes: list[Node]) -> Group:
+        operations = [x for x in nodes if type(x) is Operation]
+        own = set(operations)
+        read = (x for node in operations for x in node.inputs)
+        inputs = list(dict.fromkeys(x for x in read if x not in own and type(x) is not Constant))
+        outputs = [x for x in operations if x in self.shared]
+        return Group(inputs, operations, outputs)
+
+    def _read(self, node: Node) -> PyTree:
+        match node:
+            case _ if node in self.values:
+                return self.values[node]
+            case Constant():
+                return _constant(node.value)
+            case Pack():
+                return list(map(self._read, node.inputs))
+            case Result():
+                return self.values[node.inputs[0]][node.position]
+            case Part(inputs=(whole,)):
+                if ("parts", whole) not in self.values:
+                    self.values["parts", whole] = parts_of(whole, self._read(whole))
+                return self.values["parts", whole][node.position]
+        raise KeyError(node)
+
+
+def _is_stored(whole: Node) -> bool:
+    """Whether a value exists as an array. A loop passes on the parts of one as they are."""
+    if type(whole) is Result:
+        return not whole.inputs[0].blocks  # type: ignore[attr-defined]
+    return whole.scope.parent is None
+
+
+def _constant(value: np.ndarray) -> Array | np.ndarray:
+    is_uniform = value.size > 1 and not any(value.strides)
+    return lax.full(value.shape, value.flat[0], value.dtype) if is_uniform else value
+
+
+def _inputs(node: Node) -> Sequence[Node]:
+    if type(node) is not Task:
+        return node.inputs
+    return [*node.inputs, *(x for block in node.blocks for x in block.results)]
+
+
+def _needed(results: Sequence[Node]) -> list[Node]:
+    """The nodes that `results` depend on, each after its inputs."""
+    found, waiting = set(results), list(results)
+    while waiting:
+        new = set(_inputs(waiting.pop())) - found
+        found |= new
+        waiting += new
+    return sorted(found, key=lambda node: node.number)

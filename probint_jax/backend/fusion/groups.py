@@ -1,0 +1,126 @@
+"""Scalar arithmetic with several outputs, as one loop over the members.
+
+XLA's one operation that gives several arrays from one loop, by any scalar code, is the reduction
+of several arrays over windows. With windows of one entry it calls that code once a member, on the
+initial values and the member's entries. The initial values carry what all members share.
+"""
+
+import functools
+import operator
+from collections import Counter
+from collections.abc import Sequence
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import ShapedArray
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+from .graph import Constant, Node, Operation
+
+# XLA fuses so few operations well enough, and with their neighbours too.
+FEW = 6
+# LLVM vectorises a group only if it inlines it, which it stops doing at 3,000 instructions, and
+# only if it can tell the arrays apart, which it cannot for many. In a kernel of JAX 0.10 it must
+# compare each pair of them as it runs.
+LARGEST_GROUP, MOST_SLOTS = 2200, 120
+MOST_SLOTS_IN_KERNEL = MOST_SLOTS if jax.__version_info__ >= (0, 12) else 15
+
+
+class Group:
+    """`operations` come after their inputs."""
+
+    def __init__(
+        self, inputs: Sequence[Node], operations: Sequence[Operation], outputs: Sequence[Node]
+    ) -> None:
+        self.inputs, self.operations, self.outputs = inputs, operations, outputs
+
+    def __call__(self, arrays: Sequence[Array]) -> list[Array]:
+        if len(self.operations) <= FEW or not arrays:
+            return self.evaluate(arrays)
+        return _group.bind(*arrays, group=self)
+
+    def evaluate(self, scalars: Sequence[Array]) -> list[Array]:
+        values = dict(zip(self.inputs, scalars, strict=True))
+        for node in self.operations:
+            inputs = (x.value if type(x) is Constant else values[x] for x in node.inputs)
+            values[node] = node.primitive.bind(*inputs, **node.parameters)
+        return [values[x] for x in self.outputs]
+
+    def is_vectorised(self, in_kernel: bool = False) -> bool:
+        slots = len({*_slots(self.inputs), *_slots(self.outputs)})
+        most = MOST_SLOTS_IN_KERNEL if in_kernel else MOST_SLOTS
+        return len(self.operations) < LARGEST_GROUP and slots <= most
+
+    def varying(self, flags: Sequence[bool]) -> list[bool]:
+        """Which outputs depend on an input that is flagged."""
+        flagged = sum(flag << position for position, flag in enumerate(flags))
+        return [bool(sources & flagged) for sources in self._sources]
+
+    @functools.cached_property
+    def _sources(self) -> list[int]:
+        bits = {x: 1 << position for position, x in enumerate(self.inputs)}
+        for node in self.operations:
+            bits[node] = functools.reduce(operator.or_, (bits.get(x, 0) for x in node.inputs))
+        return [bits[x] for x in self.outputs]
+
+
+def _as_window(*arrays: Array, group: Group) -> list[Array]:
+    shape = _shape(*arrays)
+    own = [i for i, x in enumerate(arrays) if x.shape or not shape]
+    shared = [i for i in range(len(arrays)) if i not in own]
+    # The operation returns what it takes, so inputs and outputs share slots of each dtype.
+    own_slots, shared_slots = (_slots([group.inputs[i] for i in x]) for x in (own, shared))
+    targets = _slots(group.outputs)
+    slots = list(dict.fromkeys(own_slots + shared_slots + targets))
+
+    def combine(starts: list[Array], entries: list[Array]) -> list[Array]:
+        inputs = {i: entries[slots.index(x)] for i, x in zip(own, own_slots, strict=True)}
+        inputs |= {i: starts[slots.index(x)] for i, x in zip(shared, shared_slots, strict=True)}
+        found = group.evaluate([inputs[i] for i in range(len(arrays))])
+        return list(map(dict(zip(targets, found, strict=True)).get, slots, starts))
+
+    def filled(positions: list[int], places: list[tuple[np.dtype, int]]) -> list[Array]:
+        given = {place: arrays[i] for i, place in zip(positions, places, strict=True)}
+        return [given[x] if x in given else lax.full((), 0, x[0]) for x in slots]
+
+    starts = filled(shared, shared_slots)
+    operands = [jnp.broadcast_to(x, (1, *shape)) for x in filled(own, own_slots)]
+    outputs = lax.reduce_window(operands, starts, combine, (1,) * (len(shape) + 1))
+    return [outputs[slots.index(x)].reshape(shape) for x in targets]
+
+
+def _slots(nodes: Sequence[Node]) -> list[tuple[np.dtype, int]]:
+    counts: Counter[np.dtype] = Counter()
+    slots = []
+    for node in nodes:
+        slots.append((node.dtype, counts[node.dtype]))
+        counts[node.dtype] += 1
+    return slots
+
+
+def _shape(*arrays: Array | ShapedArray) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(x.shape for x in arrays))
+
+
+def _batched(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, group: Group
+) -> tuple[list[Array], list[int]]:
+    pairs = zip(arrays, axes, strict=True)
+    moved = [jnp.expand_dims(x, -1) if i is None else jnp.moveaxis(x, i, -1) for x, i in pairs]
+    outputs = _group.bind(*moved, group=group)
+    return outputs, [x.ndim - 1 for x in outputs]
+
+
+# It works entry by entry, on inputs that broadcast against each other.
+_group = core.Primitive("probint_group")
+_group.multiple_results = True
+_group.def_impl(_as_window)
+_group.def_abstract_eval(
+    lambda *x, group: [ShapedArray(_shape(*x), y.dtype) for y in group.outputs]
+)
+mlir.register_lowering(_group, mlir.lower_fun(_as_window))
+batching.primitive_batchers[_group] = _batched
