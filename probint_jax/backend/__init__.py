@@ -1,24 +1,26 @@
 """All that knows about XLA or a device. Each choice made here changes results by rounding only."""
 
-from .aliases import Count, Flag, HostOrDevice, Real, Scalar, Times
+from .aliases import Count, Flag, HostOrDevice, Real, Scalar, Times, Vector
 from .batching import each_member
 from .calls import sealed
-from .derivatives import run_to_end
-from .fields import apply_to_vector
+from .derivatives import guarded_step, run_to_end
+from .fusion import fused
 from .kernel import as_kernel
-from .layout import computed_once, row_of
+from .layout import along_members, computed_once, row_of
 from .loops import (
     for_each_direction,
     for_each_stage,
     for_each_update,
-    only_if,
     when_any,
+    while_needed,
     whole_and_halves,
 )
-from .open_loop import Entry, run_turns
-from .vector import Vector, select, weighted_sum
+from .open_loop import Entry, empty_table, run_turns
+from .records import STATIC, record
+from .vector import eps_of, finite_or_zero, is_finite, select, weighted_sum
 
 __all__ = [
+    "STATIC",
     "Count",
     "Entry",
     "Flag",
@@ -27,14 +29,20 @@ __all__ = [
     "Scalar",
     "Times",
     "Vector",
-    "apply_to_vector",
+    "along_members",
     "as_kernel",
     "computed_once",
     "each_member",
+    "empty_table",
+    "eps_of",
+    "finite_or_zero",
     "for_each_direction",
     "for_each_stage",
     "for_each_update",
-    "only_if",
+    "fused",
+    "guarded_step",
+    "is_finite",
+    "record",
     "row_of",
     "run_to_end",
     "run_turns",
@@ -42,5 +50,6 @@ __all__ = [
     "select",
     "weighted_sum",
     "when_any",
+    "while_needed",
     "whole_and_halves",
 ]

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
@@ -119,11 +120,13 @@ def _varying_outputs(equation: core.JaxprEqn, flags: list[bool]) -> list[bool]:
             sides = (_varying(branch, flags[1:]) for branch in equation.params["branches"])
             return list(map(any, zip(*sides, strict=True)))
         case "scan":
-            return _settled(equation.params["jaxpr"], flags, _scan_carry(equation))
+            return _settled(equation.params["jaxpr"], flags, scan_carry(equation))
         case "while":
             return _while_flags(equation, flags)[0]
         case "optimization_barrier":
             return flags
+        case "probint_group":
+            return equation.params["group"].varying(flags)
     return [False]
 
 
@@ -157,7 +160,7 @@ def _cond(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[O
     return _operands(lax.switch(operands[0].array, sides), flags)
 
 
-def _scan_carry(equation: core.JaxprEqn) -> slice:
+def scan_carry(equation: core.JaxprEqn) -> slice:
     """Where the carry lies among the inputs. It is read from shapes, as the parameters change."""
     body = equation.params["jaxpr"].jaxpr
 
@@ -169,7 +172,7 @@ def _scan_carry(equation: core.JaxprEqn) -> slice:
 
 
 def _scan(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
-    carried, flags = _scan_carry(equation), _varying_outputs(equation, [x.varies for x in operands])
+    carried, flags = scan_carry(equation), _varying_outputs(equation, [x.varies for x in operands])
     count, rows = carried.stop - carried.start, operands[carried.stop :]
 
     def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -218,12 +221,21 @@ def _barrier(_: core.JaxprEqn, operands: list[Operand], size: int) -> list[Opera
     return _operands(arrays, [x.varies for x in operands])
 
 
+def _group(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
+    """What all members share is computed along with the rest, and read from the first."""
+    arrays = [x.array if x.varies or not np.ndim(x.array) else x.array[..., None] for x in operands]
+    outputs = equation.primitive.bind(*arrays, **equation.params)
+    pairs = zip(outputs, _varying_outputs(equation, [x.varies for x in operands]), strict=True)
+    return [Operand(x if varies else x[..., 0], varies) for x, varies in pairs]
+
+
 # The operations some of whose outputs may be the same for all members, although an input is not.
 _FOLLOWED: dict[str, Callable[[core.JaxprEqn, list[Operand], int], list[Operand]]] = {
     "cond": _cond,
     "jit": lambda equation, operands, size: _call(equation.params["jaxpr"], operands, size),
     "optimization_barrier": _barrier,
     "probint_any_member": lambda _, x, __: [Operand(any_member(x[0].array.any()), False)],
+    "probint_group": _group,
     "scan": _scan,
     "while": _while,
 }

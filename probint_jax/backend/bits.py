@@ -3,9 +3,10 @@
 JAX's own Threefry primitive and inverse error function would be most of a step's cost.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ _LOG_SERIES = (
 )
 
 
+_Pair: TypeAlias = Sequence[Array | np.uint32] | Array | np.ndarray
 Key: TypeAlias = int | np.integer | np.ndarray | Array
 
 
@@ -49,7 +51,26 @@ def key_words(key: Key) -> UInt32[Array, " 2"]:
     )
 
 
-def threefry(key: Sequence[Any], counter: Sequence[Any]) -> tuple[Array, Array]:
+def hashed(words: UInt32[Array, " 2"]) -> UInt32[Array, " 2"]:
+    """Makes neighbouring keys, such as 0 and 1, unrelated even after small offsets."""
+    if isinstance(words, jax.core.Tracer):
+        return _hashed_on_device(words)
+    return np.array(_hashed_on_host(*np.asarray(words).tolist()))  # type: ignore[return-value]
+
+
+@jax.jit
+def _hashed_on_device(words: Array) -> Array:
+    return jnp.stack(threefry(lax.optimization_barrier(words), (np.uint32(0), np.uint32(0))))
+
+
+@functools.lru_cache(maxsize=64)
+def _hashed_on_host(*words: int) -> np.ndarray:
+    return np.concatenate(
+        threefry(np.array(words, np.uint32)[:, None], np.zeros((2, 1), np.uint32))
+    )
+
+
+def threefry(key: _Pair, counter: _Pair) -> tuple[Array, Array]:
     """The 20-round Threefry-2x32 block cipher of Salmon et al. (2011), on uint32 arrays."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     left, right = counter[0] + keys[0], counter[1] + keys[1]

@@ -1,6 +1,7 @@
-"""An open loop with derivatives of any order, forward and reverse, under any nesting of `vmap`.
+"""One member's program, with derivatives of any order under any nesting of `vmap`.
 
-JAX cannot reverse a `while` loop. But every derivative of a loop F is a part of the form
+JAX cannot reverse a `while` loop, nor differentiate what `fusion` makes. So a program F stays whole
+until it is lowered. Every derivative of it is a part of the form
 
     <c, D^k F(x)[v_1, ..., v_k]>
 
@@ -15,7 +16,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.extend.core as core
@@ -23,18 +24,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTreeDef
+from jaxtyping import Array, PyTree, PyTreeDef
 
+from .aliases import Flag
 from .batching import over_members
 from .batching_rules import Operand
+from .fusion import fused
 from .kernel import as_kernel
 from .open_loop import OpenLoop, State, Tables
-from .staging import Tangent, is_inexact, is_moved, of_some, stage
-from .sweeps import StagedLoop, backward, forward
+from .staging import Result, Tangent, is_inexact, is_moved, of_some, stage
+from .steps import StagedStep
+from .sweeps import StagedLoop
 
-# Arrays, by the position of the loop's input or inexact output to which each belongs.
+# Arrays, by the position of the program's input or inexact output to which each belongs.
 _Slot: TypeAlias = dict[int, Array]
 _Function: TypeAlias = Callable[[list[Array]], list[Array]]
+
+
+class Program(Protocol):
+    """`width` is about how many numbers it works on at once."""
+
+    @property
+    def outputs(self) -> PyTree: ...
+    @property
+    def width(self) -> int: ...
+    @property
+    def effects(self) -> frozenset[object]: ...
+
+    def forward(self, flat: Sequence[Array]) -> list[Array]:
+        """The leaves of the outputs."""
+
+    def backward(
+        self,
+        flat: Sequence[Array],
+        cotangents: Sequence[Array],
+        wanted: Sequence[int],
+        members: int,
+    ) -> list[Array]:
+        """The cotangents of the `wanted` inputs, from those of the inexact outputs."""
 
 
 class _Operands(NamedTuple):
@@ -49,10 +76,20 @@ class _Operands(NamedTuple):
 class _Form:
     """`wanted` are the inputs that make up the open direction. None leaves the cotangent open."""
 
-    loop: StagedLoop
+    program: Program
     batch: tuple[int, ...] = ()
     wanted: tuple[int, ...] | None = None
     treedef: PyTreeDef = None
+
+    def lowered(self, kinds: tuple[jax.ShapeDtypeStruct, ...]) -> core.ClosedJaxpr:
+        """What takes the primitive's place, for operands of these kinds."""
+        if kinds not in self.cache:
+            self.cache[kinds] = jax.make_jaxpr(functools.partial(_on_batch, self))(*kinds)
+        return self.cache[kinds]
+
+    @functools.cached_property
+    def cache(self) -> dict[tuple[jax.ShapeDtypeStruct, ...], core.ClosedJaxpr]:
+        return {}
 
     def operands(self, flat: Sequence[object]) -> _Operands:
         return self.treedef.unflatten(flat)
@@ -60,14 +97,28 @@ class _Form:
     def bind(self, operands: _Operands, wanted: Sequence[int] | None) -> list[Array]:
         flat, treedef = jax.tree.flatten(operands)
         wanted = None if wanted is None else tuple(wanted)
-        return _loop.bind(*flat, form=_Form(self.loop, self.batch, wanted, treedef))
+        return _program.bind(*flat, form=_Form(self.program, self.batch, wanted, treedef))
 
 
 def run_to_end(loop: OpenLoop[State], state: State, lengths: Sequence[int]) -> tuple[State, Tables]:
     """The loop's last state, and its tables, which have these `lengths`."""
-    staged, inputs = StagedLoop.of(loop, state, lengths)
-    outputs = _Form(staged).bind(_Operands(inputs, {}, []), None)
-    return jax.tree.unflatten(jax.tree.structure(staged.outputs(inputs)), outputs)
+    return _run(*StagedLoop.of(loop, state, lengths))
+
+
+def guarded_step(
+    function: Callable[..., Result], *arguments: PyTree, width: int, wanted: Flag | bool = True
+) -> Result:
+    """`function(*arguments)`, which gives a value of about `width` numbers, and diagnostics.
+
+    The value's derivative is zero where it is not finite, or not `wanted`. Reverse mode stores
+    only the arguments.
+    """
+    return _run(*StagedStep.of(function, arguments, jnp.asarray(wanted), width))
+
+
+def _run(program: Program, inputs: list[Array]) -> PyTree:
+    outputs = _Form(program).bind(_Operands(inputs, {}, []), None)
+    return jax.tree.unflatten(jax.tree.structure(program.outputs), outputs)
 
 
 def _of_member(form: _Form, *flat: Array) -> list[Array]:
@@ -76,14 +127,14 @@ def _of_member(form: _Form, *flat: Array) -> list[Array]:
     def sweep(inputs: list[Array]) -> list[Array]:
         if form.wanted is not None:
             given = list(cotangents.values())
-            return backward(form.loop, inputs, given, form.wanted, math.prod(form.batch))
-        outputs = forward(form.loop, inputs)
+            return form.program.backward(inputs, given, form.wanted, math.prod(form.batch))
+        outputs = form.program.forward(inputs)
         return list(filter(is_inexact, outputs)) if directions else outputs
 
     function: _Function = sweep
     for direction in directions:
         function = _differentiated(function, direction)
-    return as_kernel(function, inputs, width=form.loop.width(inputs))
+    return function(inputs)
 
 
 def _differentiated(function: _Function, direction: _Slot) -> _Function:
@@ -95,26 +146,35 @@ def _differentiated(function: _Function, direction: _Slot) -> _Function:
 
 
 def _evaluate(*flat: Array, form: _Form) -> list[Array]:
-    # The longest axis goes last, where it fills the vector units.
-    order = np.argsort(form.batch, kind="stable")
-    function: Callable[..., list[Array]] = functools.partial(_of_member, form)
-    for level in order:
-        function = functools.partial(_along_last_axis, function, form.batch[level])
-    outputs = function(*(_with_last_axes(x, order) for x in flat))
-    return [_with_last_axes(x, np.argsort(order)) for x in outputs]
-
-
-def _with_last_axes(x: Array, order: np.ndarray) -> Array:
-    own = np.ndim(x) - len(order)
-    return jax.lax.transpose(x, [*range(own), *(own + order).tolist()])
-
-
-def _along_last_axis(function: Callable[..., list[Array]], size: int, *flat: Array) -> list[Array]:
-    operands = [Operand(x, True) if x.shape[-1] > 1 else Operand(x[..., 0], False) for x in flat]
-    jaxpr, constants, _ = stage(
-        function, *(jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in flat)
+    closed = form.lowered(
+        tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, flat))
     )
-    return over_members(jaxpr, [Operand(x, False) for x in constants] + operands, size)
+    return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *flat)
+
+
+def _on_batch(form: _Form, *flat: Array) -> list[Array]:
+    """All levels of batching become one axis, which fills the vector units."""
+    size, width = math.prod(form.batch), form.program.width
+    operands = [_with_one_axis(x, form.batch) for x in flat]
+    member = functools.partial(
+        fused, functools.partial(_of_member, form), width=width, members=size
+    )
+    kinds = [jax.ShapeDtypeStruct(x.shape[: x.ndim - len(form.batch)], x.dtype) for x in flat]
+    jaxpr, constants, _ = stage(member, *kinds)
+
+    def on_tile(*arrays: Array) -> list[Array]:
+        own = map(Operand, arrays, (x.varies for x in operands))
+        return over_members(jaxpr, [*(Operand(x, False) for x in constants), *own], size)
+
+    outputs = as_kernel(on_tile, *(x.array for x in operands), width=width * size)
+    return [x.reshape(*x.shape[:-1], *form.batch) for x in outputs]
+
+
+def _with_one_axis(x: Array, batch: tuple[int, ...]) -> Operand:
+    own = x.shape[: x.ndim - len(batch)]
+    if math.prod(x.shape[len(own) :]) == 1:
+        return Operand(x.reshape(own), False)
+    return Operand(jnp.broadcast_to(x, own + batch).reshape(*own, math.prod(batch)), True)
 
 
 def _output_kinds(*flat: ShapedArray, form: _Form) -> tuple[list[ShapedArray], frozenset[object]]:
@@ -123,9 +183,9 @@ def _output_kinds(*flat: ShapedArray, form: _Form) -> tuple[list[ShapedArray], f
     if form.wanted is not None:
         outputs = [inputs[i] for i in form.wanted]
     else:
-        outputs = jax.tree.leaves(form.loop.outputs(inputs))
+        outputs = jax.tree.leaves(form.program.outputs)
         outputs = [x for x in outputs if jnp.issubdtype(x.dtype, np.inexact) or not directions]
-    return [ShapedArray((*x.shape, *form.batch), x.dtype) for x in outputs], form.loop.effects
+    return [ShapedArray((*x.shape, *form.batch), x.dtype) for x in outputs], form.program.effects
 
 
 def _batched(
@@ -136,7 +196,7 @@ def _batched(
     moved = [
         jax.lax.expand_dims(x, [-1]) if i is None else jnp.moveaxis(x, i, -1) for x, i in pairs
     ]
-    outputs = _loop.bind(*moved, form=dataclasses.replace(form, batch=(*form.batch, size)))
+    outputs = _program.bind(*moved, form=dataclasses.replace(form, batch=(*form.batch, size)))
     return outputs, [x.ndim - 1 for x in outputs]
 
 
@@ -152,7 +212,7 @@ def _jvp(
     for index, direction in enumerate(changes.directions):
         if moved := _moved(direction):
             terms.append(_with_direction(given, index, [moved]))
-    outputs = _loop.bind(*flat, form=form)
+    outputs = _program.bind(*flat, form=form)
     results = zip(*(form.bind(term, form.wanted) for term in terms), strict=True)
     sums = (functools.reduce(jnp.add, parts) for parts in results)
     return outputs, [
@@ -203,11 +263,11 @@ def _summed_to(x: Array, kind: ShapedArray) -> Array:
     return x.sum(shared, keepdims=True) if shared else x
 
 
-_loop = core.Primitive("probint_open_loop")
-_loop.multiple_results = True
-_loop.def_impl(_evaluate)
-_loop.def_effectful_abstract_eval(_output_kinds)
-mlir.register_lowering(_loop, mlir.lower_fun(_evaluate))
-batching.primitive_batchers[_loop] = _batched
-ad.primitive_jvps[_loop] = _jvp
-ad.primitive_transposes[_loop] = _transpose
+_program = core.Primitive("probint_program")
+_program.multiple_results = True
+_program.def_impl(_evaluate)
+_program.def_effectful_abstract_eval(_output_kinds)
+mlir.register_lowering(_program, mlir.lower_fun(_evaluate))
+batching.primitive_batchers[_program] = _batched
+ad.primitive_jvps[_program] = _jvp
+ad.primitive_transposes[_program] = _transpose

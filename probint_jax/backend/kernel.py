@@ -20,9 +20,10 @@ from jaxtyping import Array
 
 from .calls import call, call_primitive, evaluate
 from .staging import equations_in, is_inexact, is_moved, of_some
+from .switches import is_enabled
 
 # Loops over more numbers than this run faster as XLA's usual vectorised operations.
-WIDEST = 2**12
+WIDEST = 2**13
 # From 4,096 numbers on, XLA hands a reduction to a library that a kernel cannot call.
 LARGEST_REDUCED = 4095
 
@@ -44,13 +45,20 @@ _is_inside_kernel = contextvars.ContextVar("is_inside_kernel", default=False)
 
 def as_kernel(function: Callable[..., Any], *arguments: Any, width: int) -> Any:
     """`function(*arguments)`, for a loop whose state is about `width` numbers."""
-    if width > WIDEST or jax.config.jax_disable_jit:
+    if width > WIDEST or jax.config.jax_disable_jit or not is_enabled():
         return function(*arguments)
     return call(_kernel, function, *arguments, width=width)
 
 
 def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
+    if name == "probint_program":
+        kinds = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars)
+        lowered = equation.params["form"].lowered(tuple(kinds))
+        return all(map(_is_supported, equations_in(lowered.jaxpr)))
+    if name == "probint_group":
+        is_narrow = equation.outvars[0].aval.size <= 8
+        return is_narrow or equation.params["group"].is_vectorised(in_kernel=True)
     if name in ("reduce_sum", "reduce_max", "reduce_min"):
         return equation.invars[0].aval.size <= LARGEST_REDUCED
     return name in _SUPPORTED

@@ -4,24 +4,21 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .aliases import Flag, Scalar
+from .aliases import Flag, Scalar, Vector
 from .batching import any_member
-from .device import targets_cpu
 from .kernel import as_kernel
 from .layout import computed_once, row_of
 from .staging import as_function, equations_in, stage, zeros_of
-from .vector import Tree, Vector, select
+from .vector import Tree, select
 
-# A method with no more stages than this is always written out.
+# A method with no more stages than this is written out at once. Others start as a loop, which is
+# quicker to trace and to differentiate, and `fusion` writes that out if it is small enough.
 FEW_STAGES = 6
-# Past this many operations in all, a CPU takes seconds to compile stages that are written out.
-MOST_WRITTEN_OUT = 400
 
 
 def for_each_stage(
@@ -32,36 +29,21 @@ def for_each_stage(
     """The stages k[i] = evaluate(*inputs_of(i, k[:i])), for i below `count`.
 
     `inputs_of` should be the cheap part, which differs by stage, and `evaluate` the costly one.
+    The stages have the shape of the last input.
     """
-    stages: list[Vector] = []
-    if count > FEW_STAGES:
-        first = inputs_of(0, [])
-        jaxpr, constants, treedef = stage(evaluate, *first)
-        evaluate = functools.partial(as_function(jaxpr, treedef), constants)
-        if targets_cpu() and count * sum(1 for _ in equations_in(jaxpr)) > MOST_WRITTEN_OUT:
-            like = treedef.unflatten([x.aval for x in jaxpr.outvars])
-            return _stages_in_a_loop(count, inputs_of, evaluate, like)
-    for index in range(count):
-        stages.append(computed_once(evaluate(*inputs_of(index, stages))))
-    return stages
+    if count <= FEW_STAGES:
+        stages: list[Vector] = []
+        for index in range(count):
+            stages.append(computed_once(evaluate(*inputs_of(index, stages))))
+        return stages
 
+    def turn(table: Array, index: Array) -> tuple[Array, None]:
+        sides = [lambda table, i=i: inputs_of(i, jnp.unstack(table)[:i]) for i in range(count)]
+        return with_row(index, table, evaluate(*lax.switch(index, sides, table))), None
 
-def _stages_in_a_loop(
-    count: int,
-    inputs_of: Callable[[int, Sequence[Vector]], tuple[PyTree, ...]],
-    evaluate: Callable[..., Vector],
-    like: Vector,
-) -> list[Vector]:
-    def rows(table: Vector) -> list[Vector]:
-        return list(map(Vector, zip(*map(jnp.unstack, table.parts), strict=True)))
-
-    def turn(index: Array, table: Vector) -> Vector:
-        sides = [lambda table, i=i: inputs_of(i, rows(table)[:i]) for i in range(count)]
-        value = evaluate(*lax.switch(index, sides, table))
-        return jax.tree.map(functools.partial(with_row, index), table, value)
-
-    empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
-    return rows(lax.fori_loop(0, count, turn, empty))
+    like = inputs_of(0, [])[-1]
+    empty = jnp.zeros((count, *like.shape), like.dtype)
+    return list(jnp.unstack(lax.scan(turn, empty, _counted(count))[0]))
 
 
 def with_row(index: Array, table: Array, row: Array) -> Array:
@@ -69,28 +51,14 @@ def with_row(index: Array, table: Array, row: Array) -> Array:
 
 
 def for_each_direction(
-    linear: Callable[[Vector], Vector], directions: Float[np.ndarray, "count size"], like: Vector
-) -> Vector:
-    """The images of `directions`, whose entries are 0 or 1, joined into one vector."""
-    if like.lanes:
-        return Vector.joined([_image_of_ones(linear, row, like.dtype) for row in directions])
+    linear: Callable[[Vector], Vector], directions: Float[np.ndarray, "count size"]
+) -> Float[Array, "count size"]:
+    """The images of `directions`."""
 
-    def turn(index: Array, images: Array) -> Array:
-        direction = row_of(directions.astype(like.dtype), index)
-        return with_row(index, images, linear(like.like(direction)).array)
+    def turn(images: Array, index: Array) -> tuple[Array, None]:
+        return with_row(index, images, linear(row_of(directions, index))), None
 
-    empty = jnp.zeros(directions.shape, like.dtype)
-    return like.like(lax.fori_loop(0, len(directions), turn, empty).ravel())
-
-
-def _image_of_ones(linear: Callable[[Vector], Vector], ones: np.ndarray, dtype: np.dtype) -> Vector:
-    """As a derivative, since XLA would multiply out the zeros."""
-    zero = jnp.zeros((), dtype)
-
-    def along(x: Scalar) -> Vector:
-        return linear(Vector(tuple(x if one else zero for one in ones)))
-
-    return jax.jvp(along, (zero,), (jnp.ones_like(zero),))[1]
+    return lax.scan(turn, jnp.zeros_like(directions), _counted(len(directions)))[0]
 
 
 def for_each_update(
@@ -100,29 +68,27 @@ def for_each_update(
 
     As a loop over that table it compiles in no time, however long the program is.
     """
-    if vector.lanes or not len(program):
-        parts = list(vector.parts)
-        for row in program.tolist():
-            parts[row[0]] = rule(Vector(tuple(parts)), *row)
-        return Vector(tuple(parts))
+    if not len(program):
+        return vector
 
-    def turn(array: Array, row: Array) -> tuple[Array, None]:
+    def turn(vector: Vector, row: Array) -> tuple[Vector, None]:
         target, *others = jnp.unstack(row)
-        return with_row(target, array, rule(Vector((array,)), target, *others)), None
+        return with_row(target, vector, rule(vector, target, *others)), None
 
     table = jnp.asarray(program, np.uint32)
-    return vector.like(as_kernel(lambda x: lax.scan(turn, x, table)[0], vector.array, width=1))
+    return as_kernel(lambda x: lax.scan(turn, x, table)[0], vector, width=1)
 
 
-def only_if(needed: Flag, test: Callable[..., Flag], *inputs: PyTree) -> Flag:
-    """`needed & test(*inputs, needed)`. Under `vmap` a `cond` would run the test regardless."""
-    never = jnp.zeros_like(needed)
+def while_needed(
+    is_needed: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """`lax.while_loop`, in a form in which a turn, its test and the idling of others are one."""
 
-    def once(state: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
-        # The barrier keeps XLA from lifting the test's work out of the loop.
-        return never, test(*lax.optimization_barrier((*inputs, state[0])))
+    def body(carry: tuple[Tree, Flag]) -> tuple[Tree, Flag]:
+        state = select(carry[1], turn(carry[0]), carry[0])
+        return state, is_needed(state)
 
-    return lax.while_loop(lambda state: state[0], once, (needed, never))[1]
+    return lax.while_loop(lambda carry: any_member(carry[1]), body, (start, is_needed(start)))[0]
 
 
 def when_any(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -144,11 +110,8 @@ def whole_and_halves(
     """The results of `step(t, y, dt)`, and of two half steps that cross the same time."""
     jaxpr, constants, treedef = stage(step, t, y, dt)
     step = functools.partial(as_function(jaxpr, treedef), constants)
-    # A loop compiles the step once, and keeps XLA from recomputing its stages. For a short step
-    # its copies cost more than that saves.
-    stages = sum(x.primitive.name == "probint_pin" for x in jaxpr.eqns) / len(y.parts)
-    has_loop = any(x.primitive.name in ("scan", "while") for x in equations_in(jaxpr))
-    if not has_loop and stages <= (2 if y.lanes else 3 * FEW_STAGES):
+    # A loop compiles the step once. For a short step its copies cost more than that saves.
+    if not any(x.primitive.name in ("scan", "while") for x in equations_in(jaxpr)):
         first = step(t, y, dt / 2)
         return step(t, y, dt), first, step(t + dt / 2, first.y, dt / 2)
 
@@ -156,6 +119,9 @@ def whole_and_halves(
         time, start = select(index == 1, (t + dt / 2, results[-1].y), (t, y))
         return [*results[1:], step(time, start, select(index == 2, dt, dt / 2))], None
 
-    empty = zeros_of(treedef, jaxpr)
-    first, second, whole = lax.scan(turn, [empty] * 3, jnp.arange(3, dtype=np.int32))[0]
+    first, second, whole = lax.scan(turn, [zeros_of(treedef, jaxpr)] * 3, _counted(3))[0]
     return whole, first, second
+
+
+def _counted(count: int) -> Array:
+    return jnp.arange(count, dtype=np.int32)

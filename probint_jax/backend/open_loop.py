@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -17,7 +18,7 @@ Tables: TypeAlias = tuple[Array, ...]
 
 
 class Entry(NamedTuple):
-    """A row for a table. Each is written once, apart from the last, which nobody reads."""
+    """A row for a table. Each is written once. One past the last stands for no entry."""
 
     row: Count
     value: Array
@@ -53,19 +54,35 @@ def run_turns(
 ) -> tuple[State, Tables]:
     """Run to the end, or for `most_turns`. It has forward derivatives only."""
 
-    def is_going(carry: tuple[State, Tables, Count]) -> Flag:
-        going = any_member(loop.is_going(carry[0]))
-        return going if most_turns is None else going & (carry[2] < most_turns)
+    def is_going(carry: _Carry) -> Flag:
+        going = any_member(carry.is_going)
+        return going if most_turns is None else going & (carry.turns < most_turns)
 
-    def turn(carry: tuple[State, Tables, Count]) -> tuple[State, Tables, Count]:
-        state, tables, turns = carry
-        state, entries = loop.settle(state, *loop.attempt(state))
-        return state, tuple(map(_written, tables, entries)), turns + 1
+    def turn(carry: _Carry) -> _Carry:
+        state, entries = loop.settle(carry.state, *loop.attempt(carry.state))
+        tables = tuple(map(_written, carry.tables, entries))
+        return _Carry(state, tables, loop.is_going(state), carry.turns + 1)
 
-    return lax.while_loop(is_going, turn, (state, tables, jnp.int32(0)))[:2]
+    end = lax.while_loop(is_going, turn, _Carry(state, tables, loop.is_going(state), jnp.int32(0)))
+    return end.state, end.tables
+
+
+class _Carry(NamedTuple):
+    state: PyTree
+    tables: Tables
+    is_going: Flag
+    turns: Count
+
+
+def empty_table(rows: int, like: Array | jax.ShapeDtypeStruct) -> Array:
+    """With a spare row for the entries that nobody wants, unless there is only one."""
+    return jnp.zeros((rows + (rows > 1), *like.shape), like.dtype)
 
 
 def _written(table: Array, entry: Entry) -> Array:
+    if len(table) == 1:
+        return jnp.where(entry.row == 0, entry.value[None], table)
+
     def write(_: Count, table: Array) -> Array:
         return with_row(entry.row, table, entry.value)
 

@@ -1,6 +1,7 @@
 """What `jit` and custom derivative rules need in order to cope with any user function."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -28,16 +29,37 @@ def stage(
     return jaxpr, list(staged.consts), jax.tree.structure(shapes)
 
 
-def hoist(
-    function: Callable[..., Result], *example: PyTree
-) -> tuple[Callable[..., Result], list[Array]]:
-    """Split `function` into a pure `f(constants, *arguments)` and the arrays it closes over.
+@dataclass(frozen=True, eq=False)
+class Staged:
+    """A function, traced once. It takes the tracers that it closed over, and keeps other arrays.
 
     A custom rule cannot differentiate what hides in a closure, and a user's field may close over
     the very parameter that is being fitted.
     """
-    jaxpr, constants, treedef = stage(function, *example)
-    return as_function(jaxpr, treedef), constants
+
+    jaxpr: Jaxpr
+    constants: list[Array | None]
+    treedef: PyTreeDef
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *example: PyTree) -> tuple["Staged", list[Array]]:
+        jaxpr, constants, treedef = stage(function, *example)
+        kept = [None if isinstance(x, jax.core.Tracer) else x for x in constants]
+        return cls(jaxpr, kept, treedef), [x for x in constants if isinstance(x, jax.core.Tracer)]
+
+    def __call__(self, tracers: Sequence[Array], *arguments: PyTree) -> PyTree:
+        given = iter(tracers)
+        constants = [next(given) if x is None else x for x in self.constants]
+        return as_function(self.jaxpr, self.treedef)(constants, *arguments)
+
+    @property
+    def outputs(self) -> PyTree:
+        kinds = map(kind_of, self.jaxpr.outvars)
+        return self.treedef.unflatten([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds])
+
+    @property
+    def effects(self) -> frozenset[object]:
+        return frozenset(self.jaxpr.effects)
 
 
 def as_function(jaxpr: Jaxpr, treedef: PyTreeDef) -> Callable[..., PyTree]:

@@ -6,7 +6,7 @@ runs again. A loop of up to 8 segments runs forwards twice, one of up to 64 thre
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,8 +20,8 @@ from .aliases import Count, Flag
 from .batching import any_member
 from .layout import row_of
 from .loops import with_row
-from .open_loop import OpenLoop, State, run_turns
-from .staging import as_function, hoist, is_inexact, kind_of, of_some, stage
+from .open_loop import OpenLoop, State, empty_table, run_turns
+from .staging import Staged, is_inexact, of_some
 
 # Segments are numbered in base 8, and the start of each is kept in the slot of its digits' sum.
 _BITS, _DIGITS = 3, 9
@@ -43,50 +43,57 @@ class _Inputs(NamedTuple):
 class StagedLoop:
     """An open loop, traced once. Its functions take the arrays that they closed over."""
 
-    is_going: Callable[..., Flag]
-    attempt: Callable[..., tuple[PyTree, PyTree]]
-    settle: Callable[..., tuple[PyTree, PyTree]]
+    is_going: Staged
+    attempt: Staged
+    settle: Staged
     treedef: PyTreeDef
-    verdict: PyTree
-    tables: tuple[jax.ShapeDtypeStruct, ...]
-    effects: frozenset[object]
+    lengths: tuple[int, ...]
 
     @classmethod
     def of(
         cls, loop: OpenLoop[State], state: State, lengths: Sequence[int]
     ) -> tuple["StagedLoop", list[Array]]:
         """The loop, and all its inputs."""
-        is_going, of_test = hoist(loop.is_going, state)
-        attempt, of_attempt, trial, effects = _staged(loop.attempt, state)
-        settle, of_settle, (_, entries), more_effects = _staged(loop.settle, state, *trial)
-        tables = tuple(
-            jax.ShapeDtypeStruct((length, *x.value.shape), x.value.dtype)
-            for length, x in zip(lengths, entries, strict=True)
-        )
+        is_going, of_test = Staged.of(loop.is_going, state)
+        attempt, of_attempt = Staged.of(loop.attempt, state)
+        settle, of_settle = Staged.of(loop.settle, state, *attempt.outputs)
         inputs, treedef = jax.tree.flatten(_Inputs(of_test, of_attempt, of_settle, state))
-        effects |= more_effects
-        return cls(is_going, attempt, settle, treedef, trial[1], tables, effects), inputs
+        return cls(is_going, attempt, settle, treedef, tuple(lengths)), inputs
 
-    def outputs(self, inputs: Sequence[Array]) -> tuple[PyTree, Sequence[jax.ShapeDtypeStruct]]:
-        """The form of `forward`'s result, unflattened."""
-        return self.treedef.unflatten(inputs).state, self.tables
+    @property
+    def outputs(self) -> tuple[PyTree, tuple[jax.ShapeDtypeStruct, ...]]:
+        """The form of the last state, and of the tables."""
+        state, entries = self.settle.outputs
+        pairs = zip(self.lengths, (entry.value for entry in entries), strict=True)
+        return state, tuple(jax.ShapeDtypeStruct((rows, *x.shape), x.dtype) for rows, x in pairs)
 
-    def width(self, inputs: Sequence[Array]) -> int:
-        """About how many numbers a turn works on at once."""
-        return max(x.size for x in jax.tree.leaves(self.outputs(inputs)[0]))
+    @property
+    def width(self) -> int:
+        return max(x.size for x in jax.tree.leaves(self.outputs[0]))
 
+    @property
+    def effects(self) -> frozenset[object]:
+        return self.attempt.effects | self.settle.effects
 
-def _staged(
-    function: Callable[..., PyTree], *example: PyTree
-) -> tuple[Callable[..., PyTree], list[Array], PyTree, frozenset[object]]:
-    jaxpr, constants, treedef = stage(function, *example)
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(kind_of, jaxpr.outvars)]
-    return (
-        as_function(jaxpr, treedef),
-        constants,
-        treedef.unflatten(shapes),
-        frozenset(jaxpr.effects),
-    )
+    def forward(self, flat: Sequence[Array]) -> list[Array]:
+        inputs = self.treedef.unflatten(flat)
+        values = (entry.value for entry in self.settle.outputs[1])
+        empty = tuple(map(empty_table, self.lengths, values))
+        state, tables = run_turns(_Closed(self, inputs), inputs.state, empty)
+        return [
+            *jax.tree.leaves(state),
+            *(x[:rows] for x, rows in zip(tables, self.lengths, strict=True)),
+        ]
+
+    def backward(
+        self,
+        flat: Sequence[Array],
+        cotangents: Sequence[Array],
+        wanted: Sequence[int],
+        members: int,
+    ) -> list[Array]:
+        reversal = _Reversal(self, flat, cotangents, wanted)
+        return reversal.results(_swept_back(self, self.treedef.unflatten(flat), reversal, members))
 
 
 class _Closed:
@@ -96,14 +103,6 @@ class _Closed:
         self.is_going = functools.partial(loop.is_going, inputs.of_test)
         self.attempt = functools.partial(loop.attempt, inputs.of_attempt)
         self.settle = functools.partial(loop.settle, inputs.of_settle)
-
-
-def forward(loop: StagedLoop, flat: Sequence[Array]) -> list[Array]:
-    """The leaves of the last state, and the tables."""
-    inputs = loop.treedef.unflatten(flat)
-    empty = tuple(_rows_of(_first_row(x), x.shape[0] + 1) for x in loop.tables)
-    state, tables = run_turns(_Closed(loop, inputs), inputs.state, empty)
-    return [*jax.tree.leaves(state), *(table[:-1] for table in tables)]
 
 
 class _Sweep(NamedTuple):
@@ -116,16 +115,10 @@ class _Sweep(NamedTuple):
     cotangents: list[Array]
 
 
-def backward(
-    loop: StagedLoop,
-    flat: Sequence[Array],
-    cotangents: Sequence[Array],
-    wanted: Sequence[int],
-    members: int,
+def _swept_back(
+    loop: StagedLoop, inputs: _Inputs, reverse: "_Reversal", members: int
 ) -> list[Array]:
-    """The cotangents of the `wanted` inputs, from those of `forward`'s inexact outputs."""
-    inputs = loop.treedef.unflatten(flat)
-    closed, reverse = _Closed(loop, inputs), _Reversal(loop, flat, cotangents, wanted)
+    closed = _Closed(loop, inputs)
     numbers = members * sum(x.size for x in jax.tree.leaves(inputs.state))
     length = int(np.clip(_MOST_RECORDED // numbers, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
@@ -147,9 +140,13 @@ def backward(
     zero, never = jnp.int32(0), jnp.int32(np.iinfo(np.int32).max)
     starts = _with_row(zero, _rows_of(inputs.state, _SLOTS + 1), inputs.state)
     first = _Sweep(
-        zero, never, starts, _rows_of((inputs.state, loop.verdict), length), reverse.start
+        zero,
+        never,
+        starts,
+        _rows_of((inputs.state, loop.attempt.outputs[1]), length),
+        reverse.start,
     )
-    return reverse.results(lax.while_loop(lambda x: x.goal >= 0, segment, first).cotangents)
+    return lax.while_loop(lambda x: x.goal >= 0, segment, first).cotangents
 
 
 def _recorded(
@@ -180,7 +177,7 @@ class _Reversal:
         wanted: Sequence[int],
     ) -> None:
         self.loop, self.wanted = loop, wanted
-        first = len(flat) - len(jax.tree.leaves(loop.outputs(flat)[0]))
+        first = len(flat) - len(jax.tree.leaves(loop.outputs[0]))
         self.constants = list(flat[:first])
         summed = [i for i in wanted if i < first]
         carried = [i for i in range(first, len(flat)) if is_inexact(flat[i])]
@@ -233,10 +230,6 @@ def _last_kept_before(segment: Count) -> Count:
     for place in range(1, _DIGITS):
         unit = jnp.where(segment & (2 ** (_BITS * place) - 1) == 0, 2 ** (_BITS * place), unit)
     return segment - unit
-
-
-def _first_row(table: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(table.shape[1:], table.dtype)
 
 
 def _rows_of(tree: PyTree, count: int) -> PyTree:

@@ -5,7 +5,6 @@ import pytest
 from jax import lax
 
 from probint_jax.backend import as_kernel
-from probint_jax.backend.lanes import across_lanes
 from probint_jax.backend.layout import along_members
 
 BODIES = {
@@ -54,13 +53,3 @@ def test_only_true_rotations_are_rewritten(function):
         return jax.jit(lambda x: (batched(x), jax.grad(lambda x: (batched(x) ** 2).sum())(x)))(x)
 
     np.testing.assert_allclose(results(lambda x: along_members(function, x)), results(function))
-
-
-def test_lanes_are_followed_through_rearrangements():
-    def function(array):
-        grid = array.reshape(2, 3)
-        again = jnp.concatenate([grid[:, ::2], grid[:, 1:2]], axis=1).ravel()
-        return [again[1], again[5] * grid[1, 0], again.sum(), jnp.array([1.0, array[0]])[0]]
-
-    array = jnp.arange(2.0, 8.0)
-    assert across_lanes(function, array, list(array)) == function(array) == [4, 30, 27, 1]

@@ -1,0 +1,69 @@
+"""One step of one member, as a program whose derivatives are zero where it fails."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree, PyTreeDef
+
+from .aliases import Flag
+from .staging import Staged, is_inexact, of_some
+
+
+@dataclass(frozen=True, eq=False)
+class StagedStep:
+    """`function(*arguments)` gives a value and diagnostics.
+
+    The value has derivatives only where it is finite and wanted. Masking the result would not do:
+    in reverse mode a zero cotangent times an infinite slope is NaN, which would join the sum for
+    each parameter that the members share.
+    """
+
+    function: Staged
+    treedef: PyTreeDef
+    width: int
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., PyTree], arguments: Sequence[PyTree], wanted: Flag, width: int
+    ) -> tuple["StagedStep", list[Array]]:
+        """The program, and all its inputs."""
+        staged, tracers = Staged.of(function, *arguments)
+        inputs, treedef = jax.tree.flatten((tracers, tuple(arguments), wanted))
+        return cls(staged, treedef, width), inputs
+
+    @property
+    def outputs(self) -> PyTree:
+        return self.function.outputs
+
+    @property
+    def effects(self) -> frozenset[object]:
+        return self.function.effects
+
+    def forward(self, flat: Sequence[Array]) -> list[Array]:
+        return self._with_verdict(flat)[0]
+
+    def backward(
+        self,
+        flat: Sequence[Array],
+        cotangents: Sequence[Array],
+        wanted: Sequence[int],
+        members: int,
+    ) -> list[Array]:
+        def inexact_outputs(flat: list[Array]) -> tuple[list[Array], Flag]:
+            outputs, ok = self._with_verdict(flat)
+            return list(filter(is_inexact, outputs)), ok
+
+        function = of_some(inexact_outputs, flat, wanted)
+        _, pull, ok = jax.vjp(function, *(flat[i] for i in wanted), has_aux=True)
+        return [jnp.where(ok, x, 0) for x in pull(list(cotangents))]
+
+    def _with_verdict(self, flat: Sequence[Array]) -> tuple[list[Array], Flag]:
+        tracers, arguments, ok = self.treedef.unflatten(flat)
+        value, diagnostics = self.function(tracers, *arguments)
+        for x in jax.tree.leaves(value):
+            ok &= jnp.isfinite(x).all()
+        value = jax.tree.map(lambda x: jnp.where(ok, x, lax.stop_gradient(x)), value)
+        return jax.tree.leaves((value, lax.stop_gradient(diagnostics))), ok
