@@ -58,7 +58,9 @@ def rows(name: str) -> Iterator[tuple[str, ...]]:
         own = values[: FEWER.get(label, MEMBERS)]
         jax.clear_caches()  # Nobody may reuse what another has traced.
         firsts[label] = seconds(functools.partial(solver, own, np.float64(1e-6)))
-        tolerances[label] = tolerances[OURS] if label == NOISY else loosest_tolerance(solver, own, truth)
+        tolerances[label] = (
+            tolerances[OURS] if label == NOISY else loosest_tolerance(solver, own, truth)
+        )
         calls[label] = functools.partial(solver, own, np.float64(tolerances[label]))
     costs = {k: x.median / FEWER.get(k, MEMBERS) for k, x in time_in_turn(calls, 3).items()}
     for label, cost in costs.items():

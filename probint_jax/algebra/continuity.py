@@ -5,15 +5,13 @@ with one another, so that neither the state's units nor its origin matter, and a
 dip shows by its tails. They are evidence, not a proof.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend import only_if
-from ..backend.vector import Vector
+from ..backend import Vector, eps_of, when_any
 from .equations import Equations, Stages, joined, minus
 
 
@@ -48,17 +46,17 @@ def continues_branch(equations: Equations, leg: Leg, before: Stages, needed: Arr
     needed &= _landed_near(start, joined(leg.first), root, leg.slack)
     needed &= matrix.is_regular(needed)
     is_easy = (abs(root - start) <= leg.slack).all() | _is_easy(start, root, line)
-    look = functools.partial(_looks_smooth, equations)
-    return needed & (is_easy | only_if(needed & ~is_easy, look, leg, line))
+    is_hard = needed & ~is_easy
+    return when_any(is_hard, lambda: _looks_smooth(equations, leg, line, is_hard), needed)
 
 
 def _line(
     start: Vector, root: Vector, before: Vector, after: Vector, first: Vector, last: Vector
 ) -> _Line:
     size = abs(first) + abs(last) + abs(root - start)
-    rounding = (abs(start) + abs(root) + size.max()) * (64 * start.eps)
+    rounding = (abs(start) + abs(root) + size.max()) * (64 * eps_of(start))
     # What is left of the residual at the root shows how much cancellation blurs a stiff field.
-    blur = rounding + size * start.eps**0.5 + 8 * abs(after).max()
+    blur = rounding + size * eps_of(start) ** 0.5 + 8 * abs(after).max()
     return _Line(after - before, first, last, size, blur)
 
 
@@ -66,7 +64,7 @@ def _landed_near(start: Vector, first: Vector, root: Vector, slack: Vector) -> A
     """Whether the first iteration, the tangent to the branch, pointed at this root."""
     move = abs(root - start)
     # A component that starts at zero may be of second order, and so unseen by the tangent.
-    emerging = (abs(start) <= move * 1e-3).map(lambda is_new: jnp.where(is_new, move.max(), 0))
+    emerging = jnp.where(abs(start) <= move * 1e-3, move.max(), 0)
     return (abs(first - root) <= move * 0.5 + abs(start) * 0.05 + emerging * 0.01 + slack).all()
 
 
@@ -75,7 +73,7 @@ def _is_easy(start: Vector, root: Vector, line: _Line) -> Array:
     bend = abs(line.first - line.last)
     is_parabola = abs(line.secant - (line.first + line.last) * 0.5) <= bend * 0.005 + line.blur
     is_gentle = bend <= line.size * 0.1 + line.blur
-    return is_parabola.all() & is_gentle.all() & start.map(_keeps_sign, root).all()
+    return is_parabola.all() & is_gentle.all() & _keeps_sign(start, root).all()
 
 
 def _keeps_sign(start: Array, end: Array) -> Array:
@@ -95,7 +93,7 @@ def _looks_smooth(equations: Equations, leg: Leg, line: _Line, needed: Array) ->
     return (
         equations.linearise(start)[1].is_regular(needed)
         & (surprise <= line.size * 0.1 + line.blur).all()
-        & slope.map(_explains_secant, *line).all()
+        & _explains_secant(slope, *line).all()
     )
 
 

@@ -20,9 +20,7 @@ class DenseFactors(Factors):
     swaps: Int[Array, " size"]
 
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
-        return right.like(
-            lu_solve((self.lower_and_upper, self.swaps), right.array, int(transposed))
-        )
+        return lu_solve((self.lower_and_upper, self.swaps), right, int(transposed))
 
     def is_past_pole(self) -> Flag:
         is_swapped = self.swaps != np.arange(len(self.swaps), dtype=self.swaps.dtype)
@@ -31,7 +29,7 @@ class DenseFactors(Factors):
 
 class DenseSolver(LinearSolver[Float[Array, "size size"]]):
     def jacobian(self, linear: Linear, like: Vector, tolerant: bool) -> Array:
-        columns = jax.vmap(lambda unit: linear(like.like(unit)).array, out_axes=1)
+        columns = jax.vmap(linear, out_axes=1)
         matrix = columns(jnp.eye(like.size, dtype=like.dtype))
         return finite_or_zero(matrix) if tolerant else matrix
 

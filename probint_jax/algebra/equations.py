@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend import Flag, Scalar, Vector, weighted_sum
+from ..backend import Flag, Scalar, Vector, finite_or_zero, weighted_sum
 from .factors import Factors, Linear, LinearSolver, Weights
 from .rate import Rate
 
@@ -33,7 +33,7 @@ class Matrix:
 
     def times(self, vector: Stages) -> Stages:
         images = [product(stage) for product, stage in zip(self.products, vector, strict=True)]
-        images = [image.finite_or_zero() if self.tolerant else image for image in images]
+        images = [finite_or_zero(image) if self.tolerant else image for image in images]
         pairs = zip(vector, self.weights, strict=True)
         return tuple(stage - weighted_sum(row, images) for stage, row in pairs)
 
@@ -42,7 +42,7 @@ class Matrix:
         return self.solver.factorise(jacobians, self.weights)
 
     def solve(self, right: Stages) -> Stages:
-        return self.factorise().solve(Vector.joined(right)).split(len(right))
+        return parted(self.factorise().solve(joined(right)), len(right))
 
     def decoupled(self) -> Callable[[Stages], Stages]:
         """A solver that gives every stage the middle one's Jacobian.
@@ -67,10 +67,8 @@ class Matrix:
         def solve(right: Stages) -> Stages:
             modes = [factors.solve(weighted_sum(row, right)) for factors, _, row in parts]
             shares = zip(*(column for _, column, _ in parts), strict=True)
-            terms = (
-                [(x * w).map(jnp.real) for x, w in zip(modes, ws, strict=True)] for ws in shares
-            )
-            return tuple(functools.reduce(Vector.__add__, row) for row in terms)
+            terms = ([(x * w).real for x, w in zip(modes, ws, strict=True)] for ws in shares)
+            return tuple(functools.reduce(jnp.add, row) for row in terms)
 
         return solve
 
@@ -113,8 +111,12 @@ def _scaled(linear: Linear, factor: Scalar, vector: Vector) -> Vector:
 
 
 def joined(stages: Stages) -> Vector:
-    """All stages side by side, for elementwise tests. Unlike `Vector.joined`, it copies nothing."""
-    return Vector(tuple(part for stage in stages for part in stage.parts))
+    return jnp.concatenate(stages)
+
+
+def parted(vector: Vector, count: int) -> Stages:
+    """The inverse of `joined`."""
+    return tuple(jnp.split(vector, count)) if count > 1 else (vector,)
 
 
 def minus(left: Stages, right: Stages) -> Stages:

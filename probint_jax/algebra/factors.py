@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..backend import Count, Flag, Vector
+from ..backend import Count, Flag, Vector, eps_of, while_needed
 
 Weights: TypeAlias = tuple[tuple[complex, ...], ...]
 Linear: TypeAlias = Callable[[Vector], Vector]
@@ -47,15 +47,15 @@ class Factors(eqx.Module):
         def refine(state: tuple[Vector, Flag, Count]) -> tuple[Vector, Flag, Count]:
             solution, _, count = state
             change = self.solve(right - times(solution), transposed)
-            is_rough = abs(change).max() > solution.eps**0.5 * abs(solution).max()
+            is_rough = abs(change).max() > eps_of(solution) ** 0.5 * abs(solution).max()
             return solution + change, is_rough, count + 1
 
-        solution, is_rough, _ = lax.while_loop(
+        solution, is_rough, _ = while_needed(
             lambda state: state[1] & (state[2] < MOST_REFINEMENTS),
             refine,
             (solution, jnp.asarray(is_shaky), jnp.int32(0)),
         )
-        return solution.map(lambda x: jnp.where(is_rough, jnp.nan, x))
+        return jnp.where(is_rough, jnp.nan, solution)
 
     def differentiably(self, times: Linear, right: Vector, refines: bool = True) -> Vector:
         """The solution, with derivatives of any order in `right` and in what `times` holds."""

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import bicgstab, gmres
 from jaxtyping import Array
 
-from ..backend import Count, Flag, Scalar, Vector, weighted_sum
+from ..backend import Count, Flag, Scalar, Vector, eps_of, weighted_sum
 from .factors import Factors, Linear, LinearSolver, Weights
 
 
@@ -27,17 +27,15 @@ class KrylovFactors(Factors):
 
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
         def times(flat: Array) -> Array:
-            stages = right.like(flat).split(len(self.weights))
+            stages = jnp.split(flat, len(self.weights))
             images = [x.linear(stage) for x, stage in zip(self.operators, stages, strict=True)]
-            return flat - Vector.joined([weighted_sum(row, images) for row in self.weights]).array
+            return flat - jnp.concatenate([weighted_sum(row, images) for row in self.weights])
 
         def transposed_times(flat: Array) -> Array:
             return jax.linear_transpose(times, flat)(flat)[0]
 
-        tolerance = right.eps ** (0.4 if self.operators[0].is_rough else 0.7)
-        return right.like(
-            _iterate(transposed_times if transposed else times, right.array, tolerance)
-        )
+        tolerance = eps_of(right) ** (0.4 if self.operators[0].is_rough else 0.7)
+        return _iterate(transposed_times if transposed else times, right, tolerance)
 
 
 def _iterate(times: Callable[[Array], Array], right: Array, tolerance: float) -> Array:
@@ -80,4 +78,4 @@ class KrylovSolver(LinearSolver[Operator]):
         def passes(probe: Vector) -> Flag:
             return (probe * (probe - jacobian.linear(probe) * weight)).sum() >= 0
 
-        return passes(jacobian.point) & passes(jacobian.point.map(jnp.ones_like))
+        return passes(jacobian.point) & passes(jnp.ones_like(jacobian.point))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..backend import Flag, Scalar, Vector, computed_once, sealed
+from ..backend import Flag, Scalar, Vector, computed_once, finite_or_zero, sealed
 from ..backend.staging import sparse_jvp
 from .factors import Factors
 from .rate import Rate
@@ -63,7 +63,7 @@ class Linearised:
         if not rate.depends_on_time:
             return None
         slope = jax.jvp(lambda t: rate(t, y), (t,), (jnp.ones_like(t),))[1]
-        return computed_once(slope.finite_or_zero())
+        return computed_once(finite_or_zero(slope))
 
     def is_doubtful(self) -> Flag:
         """Whether the step has passed a pole, or should be retried for a pivot near zero."""

@@ -13,9 +13,20 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from ..backend import Count, Flag, Real, Scalar, Vector, computed_once, select
+from ..backend import (
+    Count,
+    Flag,
+    Real,
+    Scalar,
+    Vector,
+    computed_once,
+    eps_of,
+    is_finite,
+    select,
+    when_any,
+    while_needed,
+)
 from ..checks import real_number, whole_number
 from .continuity import Leg, continues_branch
 from .equations import Equations, Stages, joined, minus
@@ -65,10 +76,10 @@ def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tupl
 
     If the caller `can_retry` with a shorter step, that takes the place of all but the first try.
     """
-    dtype, eps = equations.start.dtype, equations.start.eps
+    dtype, eps = equations.start.dtype, eps_of(equations.start)
     start = (equations.start,) * len(equations.times)
     # A member that is already NaN must not hold up the others in its tile.
-    viable = joined(equations.residual(start)).is_finite()
+    viable = is_finite(joined(equations.residual(start)))
 
     def leg(branch: _Branch) -> _Branch:
         goal = jnp.minimum(branch.share + branch.stride, 1)
@@ -81,7 +92,7 @@ def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tupl
         return _Branch(stages, share, jnp.where(going, stride, 0), branch.legs + 1)
 
     first = _Branch(start, jnp.zeros((), dtype), viable.astype(dtype), jnp.int32(0))
-    end = leg(first) if can_retry else lax.while_loop(lambda x: x.stride > 0, leg, first)
+    end = leg(first) if can_retry else while_needed(lambda x: x.stride > 0, leg, first)
     found = end.share == 1
     return jax.tree.map(lambda z: jnp.where(found, z, jnp.nan), end.stages), viable & ~found
 
@@ -121,10 +132,10 @@ def _leg(
 def _goal(equations: Equations, newton: Newton) -> _Goal:
     start, dtype = equations.start, equations.start.dtype
     return _Goal(
-        jnp.maximum(jnp.asarray(newton.rtol, dtype), 16 * start.eps),
+        jnp.maximum(jnp.asarray(newton.rtol, dtype), 16 * eps_of(start)),
         jnp.asarray(newton.atol, dtype) + jnp.finfo(dtype).tiny,
         # Where a branch passes through zero, this exceeds any relative tolerance.
-        abs(joined((start,) * len(equations.times))) * (4 * start.eps),
+        abs(joined((start,) * len(equations.times))) * (4 * eps_of(start)),
         jnp.asarray(newton.max_iterations, jnp.int32),
     )
 
@@ -143,12 +154,12 @@ def _root_from(
         return residual, solve(residual)
 
     # It converges only linearly, so it must go further to leave as small an error.
-    rtol = jnp.maximum(goal.rtol * jnp.sqrt(goal.rtol), 16 * equations.start.eps)
+    rtol = jnp.maximum(goal.rtol * jnp.sqrt(goal.rtol), 16 * eps_of(equations.start))
     end = _iterate(cheaply, start, goal._replace(rtol=rtol, iterations=2 * goal.iterations), needed)
     if can_retry:
         return end
     has_failed = needed & ~(end.error <= 1)
-    return select(has_failed, _iterate(exactly, start, goal, has_failed), end)
+    return when_any(has_failed, lambda: _iterate(exactly, start, goal, has_failed), end)
 
 
 def _newton_correction(equations: Equations, stages: Stages) -> tuple[Stages, Stages]:
@@ -179,9 +190,9 @@ def _iterate(
         return (state.error > 1) & (state.iterations < goal.iterations)
 
     error = jnp.where(needed, jnp.inf, 0).astype(start[0].dtype)
-    return lax.while_loop(unfinished, iterate, _Iterate(start, start, error, jnp.int32(0)))
+    return while_needed(unfinished, iterate, _Iterate(start, start, error, jnp.int32(0)))
 
 
 def _rounding_floor(size: Vector) -> Vector:
     """The corrections that rounding alone can cause, through cancellation in the field."""
-    return size * size.eps**0.5 + 64 * size.eps * size.max()
+    return size * eps_of(size) ** 0.5 + 64 * eps_of(size) * size.max()

@@ -10,9 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
-from ..backend import Count, Flag, Scalar, select
+from ..backend import Count, Flag, Scalar, select, while_needed
 
 # A stride counts if a straight line foretold the curve to within this much.
 _SURPRISE = 0.05
@@ -52,5 +51,5 @@ def passes_no_pole(
     start = jnp.minimum(-jnp.log(largest * (100.0 * size)), -_LONGEST)
     zero, stride = jnp.zeros_like(start), jnp.where(needed, 0.5, 0).astype(start.dtype)
     return (
-        lax.while_loop(going, follow, _Curve(start, zero, zero, stride, jnp.int32(0))).position >= 0
+        while_needed(going, follow, _Curve(start, zero, zero, stride, jnp.int32(0))).position >= 0
     )

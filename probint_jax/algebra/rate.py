@@ -74,7 +74,7 @@ class Rate(eqx.Module):
 
 def _pattern(field: Callable[[Vector], Vector], y: Vector) -> Pattern | None:
     try:
-        return pattern_of(lambda x: field(y.like(x)).array, y.array)
+        return pattern_of(field, y)
     except (ValueError, TypeError, NotImplementedError) as error:
         raise NoJacobianError(
             "A stiff method needs the field's Jacobian, but JAX cannot differentiate the field in "

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend import Flag, Scalar, Vector, sealed
-from ..backend.staging import hoist, no_tangent, sparse_jvp
-from .equations import Equations, Stages
+from ..backend.staging import Staged, no_tangent, sparse_jvp
+from .equations import Equations, Stages, joined, parted
 from .factors import Weights
 from .newton import Newton, follow_branch
 from .rate import Rate
@@ -32,7 +32,7 @@ def solve_stages(
     equations = Equations(rate, times, dt, start, weights)
     # Every derivative solves the equations again, and this spares it tracing Newton again.
     follow = functools.partial(follow_branch, can_retry=can_retry)
-    iterate, tables = hoist(follow, equations, newton)
+    iterate, tables = Staged.of(follow, equations, newton)
     return _root(iterate, equations, (tables, newton))
 
 
@@ -55,7 +55,7 @@ def _root_jvp(
     factors = fixed.linearise(at, tolerant=False)[1].factorise()
 
     def times(vector: Vector) -> Vector:
-        return Vector.joined(matrix.times(vector.split(len(stages))))
+        return joined(matrix.times(parted(vector, len(stages))))
 
-    moved = factors.differentiably(times, Vector.joined(shift) * -1).split(len(stages))
+    moved = parted(factors.differentiably(times, -joined(shift)), len(stages))
     return (stages, rootless), (moved, no_tangent(rootless))

@@ -4,7 +4,7 @@ It never swaps rows. A pivot that is all but zero is replaced by a small one, wh
 rough. Newton's next iteration mends that, and elsewhere `Factors.refined` does.
 """
 
-import operator
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,8 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend import Flag, Scalar, Vector, computed_once, for_each_direction, for_each_update
-from ..backend.vector import rough_log
+from ..backend import (
+    Flag,
+    Scalar,
+    Vector,
+    computed_once,
+    eps_of,
+    finite_or_zero,
+    for_each_direction,
+    for_each_update,
+    row_of,
+)
+from ..backend.vector import rough_log, taken
 from .factors import Factors, Linear, LinearSolver, Weights
 from .ordering import Elimination, colour_columns, coupled, plan_elimination
 from .poles import passes_no_pole
@@ -36,7 +46,7 @@ class SparseFactors(Factors):
 
     def solve(self, right: Vector, transposed: bool = False) -> Vector:
         def substitute(x: Vector, target: Array, entry: Array, source: Array) -> Scalar:
-            return x[target] - self.entries[entry] * x[source]
+            return row_of(x, target) - row_of(self.entries, entry) * row_of(x, source)
 
         program = self.plan.substitutions
         if transposed:
@@ -48,11 +58,10 @@ class SparseFactors(Factors):
         return self.has_tiny_pivot() | has_grown
 
     def has_tiny_pivot(self) -> Flag:
-        return ~(abs(self.pivots) > self.pivots.eps**0.25).all()
+        return ~(abs(self.pivots) > eps_of(self.pivots) ** 0.25).all()
 
     def is_past_pole(self) -> Flag:
-        negatives = self.pivots.map(lambda x: (x < 0).astype(np.int32))
-        return negatives.sum() & 1 == 1
+        return (self.pivots < 0).sum(dtype=np.int32) & 1 == 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,39 +76,41 @@ class SparseSolver(LinearSolver[Vector]):
 
     def jacobian(self, linear: Linear, like: Vector, tolerant: bool) -> Vector:
         colours = colour_columns(self.pattern)
-        images = for_each_direction(linear, colours == np.unique(colours)[:, None], like)
-        return images.finite_or_zero() if tolerant else images
+        images = for_each_direction(
+            linear, (colours == np.unique(colours)[:, None]).astype(like.dtype)
+        )
+        return (finite_or_zero(images) if tolerant else images).ravel()
 
     def factorise(self, jacobians: Sequence[Vector], weights: Weights) -> SparseFactors:
         plan, size = self.plan(len(weights)), len(weights) * len(self.pattern)
         assert plan is not None
         matrix = computed_once(self._matrix(plan, jacobians, np.array(weights)))
         eliminated = for_each_update(matrix, plan.updates, _eliminate)
-        pivots = eliminated.between(0, size)
-        reciprocals = computed_once(pivots.map(_reciprocal))
-        entries = computed_once(eliminated * reciprocals.take(plan.columns))
-        return SparseFactors(plan, matrix.between(0, size), pivots, reciprocals, entries)
+        pivots = eliminated[:size]
+        reciprocals = computed_once(_reciprocal(pivots))
+        entries = computed_once(eliminated * taken(reciprocals, plan.columns))
+        return SparseFactors(plan, matrix[:size], pivots, reciprocals, entries)
 
     def _matrix(
         self, plan: Elimination, jacobians: Sequence[Vector], weights: np.ndarray
     ) -> Vector:
-        size, products = len(self.pattern), Vector.joined(jacobians)
+        size, products = len(self.pattern), jnp.concatenate(jacobians)
         (row_stages, rows), (stages, columns) = divmod(plan.rows, size), divmod(plan.columns, size)
         places = stages * jacobians[0].size + colour_columns(self.pattern)[columns] * size + rows
         is_entry = [j in self.pattern[i] for i, j in zip(rows, columns.tolist(), strict=True)]
         dtype = np.promote_types(products.dtype, np.complex64 if np.iscomplexobj(weights) else bool)
         factors = (-weights[row_stages, stages] * is_entry).astype(dtype)
         identity = (plan.rows == plan.columns).astype(dtype)
-        return products.take(places).map(lambda x: x.astype(dtype)) * factors + identity
+        return taken(products, places).astype(dtype) * factors + identity
 
     def is_regular(self, jacobian: Vector, weight: float, needed: Flag) -> Flag:
         def log_determinant(share: Scalar) -> Scalar:
             factors = self.factorise([jacobian * share], ((weight,),))
-            sizes = abs(factors.reciprocals).map(rough_log)
+            sizes = rough_log(abs(factors.reciprocals))
             return jnp.where(factors.is_past_pole(), jnp.nan, -sizes.sum()).astype(share.dtype)
 
         whole = self.factorise([jacobian], ((weight,),))
-        plain = whole.diagonal.map(jnp.minimum, whole.pivots).map(operator.gt, 0).all()
+        plain = (jnp.minimum(whole.diagonal, whole.pivots) > 0).all()
         if len(self.pattern) == 1:
             return plain
         needed &= ~plain & ~whole.is_past_pole()
@@ -108,7 +119,8 @@ class SparseSolver(LinearSolver[Vector]):
 
 
 def _eliminate(matrix: Vector, target: Array, left: Array, right: Array, pivot: Array) -> Scalar:
-    return matrix[target] - matrix[left] * _reciprocal(matrix[pivot]) * matrix[right]
+    entry = functools.partial(row_of, matrix)
+    return entry(target) - entry(left) * _reciprocal(entry(pivot)) * entry(right)
 
 
 def _reciprocal(pivot: Array) -> Array:

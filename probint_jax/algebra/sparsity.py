@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.batching_rules import ELEMENTWISE
-from ..backend.lanes import MOVES
+from ..backend.moves import MOVES
 from ..backend.staging import evaluate_equation, kind_of, stage
 
 # For each row of the Jacobian, the columns in which it can be other than zero.

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend import HostOrDevice, as_kernel
+from ..backend import HostOrDevice, Vector, as_kernel
 from ..backend.staging import Packed
-from ..backend.vector import Vector, select
+from ..backend.vector import select
 from ..checks import MAX_STEPS, real_number, require_concrete, whole_number
 from ..engine import Job, course_of, fill_rows, start_of
 from ..methods import RK4, Method
@@ -106,7 +106,7 @@ def _over_members(function: Any, rows: tuple[HostOrDevice, ...], *arguments: Any
 def _begin(inputs: Packed) -> _Pilot:
     job, rows, *_ = inputs.tree
     times = job.mesh.times
-    y = _over_members(lambda row: job.scheme.vector(start_of(job, row)), rows)
+    y = _over_members(lambda row: start_of(job, row), rows)
     return _Pilot(times[0], 1e-6 * abs(times[-1] - times[0]), y, jnp.int32(0), jnp.array(False))
 
 
@@ -128,7 +128,7 @@ def _attempts(inputs: Packed, pilot: _Pilot, stretch: Step, end: Array) -> tuple
             lambda: (pilot, jnp.full_like(end, jnp.nan)),
         )
 
-    width = sum(part.size for part in pilot.y.parts)
+    width = pilot.y.size
     return as_kernel(lambda pilot: lax.scan(turn, pilot, length=_ATTEMPTS), pilot, width=width)
 
 
@@ -143,10 +143,9 @@ def _attempt(inputs: _Inputs, pilot: _Pilot, stretch: Step, end: Array) -> tuple
     def of_member(row: tuple[Array, ...], y: Vector) -> tuple[Vector, Array, Array]:
         system = job.scheme.system(fill_rows(job.args, row), step)
         flow, error = step_with_error(job.scheme.method, system, step.start, y, step.size)
-        atol = Vector.of(inputs.atol) if inputs.atol.ndim else inputs.atol
-        allowed = abs(y).map(jnp.maximum, abs(flow.y)) * inputs.rtol + atol
+        allowed = jnp.maximum(abs(y), abs(flow.y)) * inputs.rtol + inputs.atol
         excess = (abs(error) / (allowed + jnp.finfo(y.dtype).tiny)).max()
-        excess = jnp.where(error.is_finite(), excess, jnp.inf)
+        excess = jnp.where(jnp.isfinite(error).all(), excess, jnp.inf)
         return job.scheme.reflected(flow.y), excess, jnp.asarray(flow.rootless)
 
     y, excesses, rootless = _over_members(of_member, inputs.rows, pilot.y)
@@ -170,7 +169,7 @@ def _check_progress(job: Job, pilot: _Pilot, end: Any, is_over_limit: bool, limi
     is_stuck = pilot.t != end and pilot.size < _shortest(pilot.t)
     if not (is_stuck or is_over_limit):
         return
-    states = np.concatenate([x.reshape(-1, x.shape[-1]) for x in pilot.y.parts])
+    states = pilot.y
     member = f" in member {pilot.worst}" if states.shape[1] > 1 else ""
     where = f"at t = {pilot.t:.9g}{member}, where the state's size is "
     where += f"{abs(states[:, pilot.worst]).max():.3g}"

@@ -118,9 +118,8 @@ def _noise_squares(job: Job, paths: Any) -> Any:
     scheme = job.scheme
 
     def square(step: Step, before: Any, after: Any) -> Any:
-        y = scheme.vector(before)
-        flow = scheme.method.step(scheme.system(job.args, step), step.start, y, step.size)
-        return ((after - flow.y.array) ** 2).sum()
+        flow = scheme.method.step(scheme.system(job.args, step), step.start, before, step.size)
+        return ((after - flow.y) ** 2).sum()
 
     steps = Step._make(x[:-1] for x in np.broadcast_arrays(*job.mesh.steps))
     squares = jax.vmap(jax.vmap(square), (None, 0, 0))

@@ -71,5 +71,5 @@ def path_of(problem: Problem, method: Method, times: Any, dt: Any = None, mesh: 
     """The deterministic path as times × components, after any axis of members. It may be NaN."""
     job, members = prepare(problem, method, None, Steps(dt, mesh), save_at=times)
     structure = job.scheme.structure
-    paths = np.asarray(structure.flatten(run(job, PathCollector(structure), members).rows.ys, 2))
+    paths = np.asarray(structure.flatten(run(job, PathCollector(structure), members).rows, 2))
     return paths if members.rows else paths[0]

@@ -101,7 +101,7 @@ def _distance(job: Job, members: Members, centre: Any, error: Any) -> Callable[.
     def distance(log_scale: Array) -> tuple[Array, Array]:
         """Also the mean log of spread ÷ error, by which the scale is roughly too large."""
         scaled = eqx.tree_at(lambda x: x.scheme.noise.scale, job, jnp.exp(log_scale))
-        ys = run(scaled, PathCollector(structure), members).rows.ys
+        ys = run(scaled, PathCollector(structure), members).rows
         offsets = (structure.flatten(ys, 2) - centre.reshape(-1, *unit.shape)) / unit[None]
         mean, variance = offsets.mean(axis=0), offsets.var(axis=0, ddof=1) + 1e-12
         terms = (mean**2 / (variance + 1) + jnp.log((variance + 1) ** 2 / (4 * variance))) / 4

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend import record
 from ..checks import real_number, require_concrete, warn
 from ..engine import Collector, Job, Members, Paths, run
 from ..methods import RK4, Method
@@ -78,6 +79,7 @@ def convergence(
     return Convergence(steps, errors, moment, rate, interval, found, method.order)
 
 
+@record
 class _WorstErrorCollector(Collector):
     truth: Float[Array, "times size"]
 

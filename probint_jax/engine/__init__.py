@@ -1,7 +1,8 @@
 """The one time loop, and how members are laid out over tiles, threads and devices."""
 
-from .collectors import Collector, Health, Outcomes, PathCollector, Paths
+from .collectors import Collector, PathCollector, Paths
 from .draws import CounterDraws, Draws, GivenDraws, draw_counts
+from .health import Endings, Health
 from .job import Job, Members, course_of, fill_rows, split_rows, start_of
 from .plan import thread_count
 from .run import Run, run
@@ -11,11 +12,11 @@ __all__ = [
     "Collector",
     "CounterDraws",
     "Draws",
+    "Endings",
     "GivenDraws",
     "Health",
     "Job",
     "Members",
-    "Outcomes",
     "PathCollector",
     "Paths",
     "Run",

@@ -5,14 +5,13 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex64, Float, Int, UInt32
 
-from ..backend import Count, computed_once, row_of
-from ..backend.bits import normal_pair, threefry
+from ..backend import Count, computed_once, record, row_of
+from ..backend.bits import Key, hashed, key_words, normal_pair, threefry
 from ..stepping.scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
@@ -34,7 +33,7 @@ def draw_counts(scheme: Scheme) -> Counts:
     return Counts(noise.run_normals * width, noise.normals * width, noise.bridge_terms * size)
 
 
-class Draws(eqx.Module):
+class Draws(abc.ABC):
     """A source of normals for the members numbered `ids`."""
 
     @abc.abstractmethod
@@ -46,6 +45,10 @@ class Draws(eqx.Module):
         """A look-up of the normals of each step in `counters`, which rise by at most 1 a step."""
 
     @abc.abstractmethod
+    def run_of_member(self, number: Array, count: int) -> Float[Array, " count"]:
+        """The same for one member."""
+
+    @abc.abstractmethod
     def of_member(self, number: Array, count: int) -> Callable[[Count], Float[Array, " count"]]:
         """The same look-up for one member, whose steps are counted apart from the others'."""
 
@@ -54,6 +57,7 @@ class Draws(eqx.Module):
         """Those for the inside of one step, whose start is saved in `slot`."""
 
 
+@record
 class CounterDraws(Draws):
     """Normals that are a function of the key, the member, the step and their index alone.
 
@@ -62,6 +66,12 @@ class CounterDraws(Draws):
     """
 
     key: UInt32[Array, " 2"]
+    words: UInt32[Array, " 2"]
+
+    @classmethod
+    def of(cls, key: Key) -> "CounterDraws":
+        words = key_words(key)
+        return cls(words, hashed(words))
 
     def run(self, ids: Array, count: int) -> Array:
         return self._once(_RUN, ids, count, np.uint32(0))
@@ -76,6 +86,10 @@ class CounterDraws(Draws):
             return lax.select(counter & 1 == 0, row.real, row.imag)
 
         return of_step
+
+    def run_of_member(self, number: Array, count: int) -> Array:
+        key = self._key(_RUN, jnp.arange(count, dtype=jnp.uint32))
+        return normal_pair(*threefry(key, (number, np.uint32(0)))).real
 
     def of_member(self, number: Array, count: int) -> Callable[[Count], Array]:
         if not count:
@@ -104,12 +118,11 @@ class CounterDraws(Draws):
 
     def _key(self, purpose: int, indices: Array) -> tuple[Array, Array]:
         # The barrier stops XLA from running the cipher at compile time for a constant key.
-        # The hash makes neighbouring keys, such as 0 and 1, unrelated after the offsets.
-        words = lax.optimization_barrier(jnp.asarray(self.key))
-        words = lax.optimization_barrier(threefry(words, (np.uint32(0), np.uint32(0))))
+        words = lax.optimization_barrier(jnp.asarray(self.words))
         return words[0] + purpose, words[1] + indices
 
 
+@record
 class GivenDraws(Draws):
     """One member's normals, given as arrays, so that a sampler can treat them as unknowns."""
 
@@ -126,6 +139,9 @@ class GivenDraws(Draws):
 
     def of_member(self, number: Array, count: int) -> Callable[[Count], Array]:
         return functools.partial(row_of, self.for_steps)
+
+    def run_of_member(self, number: Array, count: int) -> Array:
+        return self.for_run
 
     def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
         return row_of(self.for_bridges, slot)[:, None]

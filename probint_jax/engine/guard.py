@@ -1,20 +1,18 @@
-"""Keeps a failed member out of the other members' derivatives.
-
-Masking its result is not enough: in reverse mode, a zero cotangent times its infinite partial
-derivatives is NaN, which then joins the sum for each shared parameter.
-"""
+"""Takes a step for each member, and keeps a failed one out of the others' derivatives."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from ..backend import each_member, sealed
-from ..backend.staging import hoist, is_inexact, no_tangent, sparse_jvp
+from ..backend import Flag, each_member, guarded_step, sealed
+from ..backend.staging import Staged, is_inexact, is_moved, no_tangent, sparse_jvp
+
+# A shared array of more numbers than this gets one derivative for the tile, and not one a member.
+MOST_APART = 256
 
 
 def finite_members(tree: PyTree) -> Bool[Array, " tile"]:
@@ -22,34 +20,46 @@ def finite_members(tree: PyTree) -> Bool[Array, " tile"]:
     return functools.reduce(jnp.logical_and, flags)
 
 
-def guarded(function: Callable[..., Any], inputs: tuple, wanted: Any = True) -> Any:
-    """`each_member(function)(*inputs)`, for a function that returns a value and diagnostics.
-
-    The value's derivative is zero where it is not finite, or not `wanted`.
-    """
-    pure, constants = hoist(each_member(function), *inputs)
-    return _guarded(pure, constants, inputs, jnp.asarray(wanted))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guarded(pure: Callable[..., Any], constants: list[Any], inputs: tuple, wanted: Array) -> Any:
-    return pure(constants, *inputs)
+def guarded(
+    function: Callable[..., PyTree], inputs: tuple, width: int, wanted: Flag | bool = True
+) -> PyTree:
+    """`guarded_step` for each member. `function` returns a value and diagnostics."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), inputs)
+    step, shared = Staged.of(function, *one)
+    arguments = shared, inputs, jnp.asarray(wanted)
+    if any(is_inexact(x) and x.size > MOST_APART for x in shared):
+        return _with_large_arrays(step, width, *arguments)
+    return _apart(step, width, *arguments)
 
 
-@functools.partial(_guarded.defjvp, symbolic_zeros=True)
-def _guarded_jvp(pure: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    value, diagnostics = sealed(functools.partial(_guarded, pure), *primals)
+def _apart(step: Staged, width: int, shared: list[Array], inputs: tuple, wanted: Flag) -> PyTree:
+    function = functools.partial(step, shared)
+    return each_member(functools.partial(guarded_step, function, width=width, wanted=wanted))(
+        *inputs
+    )
+
+
+_with_large_arrays = jax.custom_jvp(_apart, nondiff_argnums=(0, 1))
+
+
+@functools.partial(_with_large_arrays.defjvp, symbolic_zeros=True)
+def _jvp(step: Staged, width: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    """The derivative in a network's weights should be one matrix product over the members."""
+    value, diagnostics = sealed(functools.partial(_with_large_arrays, step, width), *primals)
     ok = finite_members(value) & primals[2]
 
-    # Recomputing a step in the backward pass is faster than storing its many intermediates.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def healthy(ok: Array, arguments: Any) -> Any:
-        constants, inputs = arguments
-        constants = [_passed_if(ok.any(), x) for x in constants]
-        inputs = jax.tree.map(lambda x: _with_stand_ins(ok, x), inputs)
-        return jax.tree.map(lambda x: _where(ok, x, 0), pure(constants, *inputs)[0])
+    def together(arguments: PyTree) -> PyTree:
+        shared = [_passed_if(ok.any(), x) for x in arguments[0]]
+        inputs = jax.tree.map(lambda x: _with_stand_ins(ok, x), arguments[1])
+        value, _ = each_member(functools.partial(step, shared))(*inputs)
+        return jax.tree.map(lambda x: _where(ok, x, 0), value)
 
-    moved = sparse_jvp(functools.partial(healthy, ok), primals[:2], tangents[:2])
+    def apart(arguments: PyTree) -> PyTree:
+        return _apart(step, width, arguments[0], arguments[1], primals[2])[0]
+
+    is_large = any(is_moved(x) and x.size > MOST_APART for x in tangents[0])
+    moved = sparse_jvp(together if is_large else apart, primals[:2], tangents[:2])
     return (value, diagnostics), (moved, jax.tree.map(no_tangent, diagnostics))
 
 
@@ -62,9 +72,9 @@ def _with_stand_ins(ok: Array, x: Array) -> Array:
     return _where(ok, x, lax.stop_gradient(donor))
 
 
-def _passed_if(condition: Array, x: Any) -> Any:
+def _passed_if(condition: Array, x: Array) -> Array:
     return lax.select(condition, x, lax.stop_gradient(x)) if is_inexact(x) else x
 
 
-def _where(ok: Array, x: Array, otherwise: Any) -> Array:
+def _where(ok: Array, x: Array, otherwise: Array | float) -> Array:
     return jnp.where(jnp.broadcast_to(ok, x.shape), x, otherwise)

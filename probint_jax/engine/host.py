@@ -13,8 +13,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from ..backend import HostOrDevice
 from ..backend.staging import Packed
 from . import stages
+from .health import Health
 from .job import Batch, Members
 from .plan import Plan, thread_count
 from .programs import remembered
@@ -27,8 +29,8 @@ _SHORT_CALL = 0.1
 
 def drive(
     plan: Plan, shared: Packed, members: Members, progress: bool | None
-) -> tuple[Total, Rows]:
-    """The totals of all threads and devices along a first axis, and the rows, on the host."""
+) -> tuple[Health, list[Total], Rows]:
+    """Each total leads with an axis of devices. All three are on the host."""
     driver = _Driver(plan, shared, members)
     starts = range(0, driver.count, plan.batch)
     threads = min(thread_count(plan.devices), len(starts))
@@ -44,33 +46,38 @@ def drive(
         work = functools.partial(driver.work, report=report, x64=jax.config.jax_enable_x64)
         try:
             others = [pool.submit(work, starts[i::threads]) for i in range(1, threads)]
-            totals = [work(starts[::threads]), *(future.result() for future in others)]
+            shares = [work(starts[::threads]), *(future.result() for future in others)]
         finally:
             driver.stop.set()
-    return jax.tree.map(lambda *x: np.concatenate(x), *totals), driver.rows
+    healths, totals = zip(*shares, strict=True)
+    return functools.reduce(Health.merge, healths), list(totals), driver.rows
 
 
 class _Programs:
     """A run's stages. They are compiled in the caller's thread, to which JAX's settings belong."""
 
     def __init__(self, plan: Plan, shared: Packed, batch: Batch) -> None:
-        def compiled(stage: Callable[..., PyTree], *local: PyTree) -> jax.stages.Compiled:
+        def traced(stage: Callable[..., PyTree], *local: PyTree) -> jax.stages.Traced:
             on_cpu = plan.devices[0].platform == "cpu"
-            function = jax.jit(
+            return jax.jit(
                 functools.partial(stages.on_devices, stage, plan),
-                donate_argnums=() if stage in (stages.empty_total, stages.begin_tiles) else 1,
+                donate_argnums=() if stage in (stages.empty_total, stages.blank_tile) else 1,
                 compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else None,
-            )
-            return function.lower(shared, *local).compile()
+            ).trace(shared, *local)
 
-        self.empty = compiled(stages.empty_total)
+        empty = traced(stages.empty_total)
+        has_total = bool(jax.tree.leaves(empty.out_info))
+        self.empty = empty.lower().compile() if has_total else lambda _: None
         if plan.pieces == 1:
-            self.finish = compiled(stages.run_tiles, self.empty.out_info, batch)
+            self.finish = traced(stages.run_tiles, empty.out_info, batch).lower().compile()
             return
-        self.begin = compiled(stages.begin_tiles, batch)
-        carry = self.begin.out_info
-        self.advance = compiled(stages.advance_tiles, carry, batch, _on_each_device(plan, 0))
-        self.finish = compiled(stages.end_tiles, self.empty.out_info, batch, carry)
+        self.carry = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_split(plan)),
+            traced(stages.blank_tile, batch).out_info,
+        )
+        amount = _on_each_device(plan, 0)
+        self.advance = traced(stages.advance_tile, self.carry, batch, amount).lower().compile()
+        self.finish = traced(stages.end_tile, empty.out_info, batch, self.carry).lower().compile()
 
 
 class _Driver:
@@ -82,27 +89,47 @@ class _Driver:
         self.shared, batch = self._placed(shared), self._batch(0)
         build = functools.partial(_Programs, plan, self.shared, batch)
         self.programs = remembered(build, plan, (self.shared, batch))
+        self.keeps_rows = shared.tree.collector.keeps_rows
         self.rows: Rows = jax.tree.map(
             lambda x: _aligned_empty((self.count, *x.shape[2:]), x.dtype),
-            self.programs.finish.out_info[1],
+            self._kept(self.programs.finish.out_info[1]),
         )
 
-    def work(self, starts: range, report: Callable[[float], None], x64: bool) -> Total:
+    def work(
+        self, starts: range, report: Callable[[float], None], x64: bool
+    ) -> tuple[Health, Total]:
         with jax.enable_x64(x64):
+            healths: list[Health] = []
             total = self.programs.empty(self.shared)
             for start in starts:
                 batch = self._batch(start)
                 carry = [] if self.plan.pieces == 1 else [self._cross(batch, report)]
                 if self.stop.is_set():
-                    break
+                    raise InterruptedError
                 total, rows = self.programs.finish(self.shared, total, batch, *carry)
-                jax.block_until_ready(total)
-                jax.tree.map(functools.partial(_store, start), self.rows, _on_host(rows))
+                rows = jax.tree.map(
+                    lambda x: x.reshape(self.plan.batch, *x.shape[2:]), _on_host(rows)
+                )
+                jax.tree.map(functools.partial(_store, start), self.rows, self._kept(rows))
+                healths = [
+                    functools.reduce(
+                        Health.merge, healths, Health.of(rows.endings, batch.real.ravel())
+                    )
+                ]
                 report(0 if carry else 1)
-            return _on_host(total)
+            return healths[0], _on_host(total)
+
+    def _kept(self, rows: Rows) -> Rows:
+        """A summary's memory must not grow with the members."""
+        if self.keeps_rows:
+            return rows
+        return Rows(
+            None, jax.tree.map(lambda _: None, rows.endings)._replace(stiff=rows.endings.stiff)
+        )
 
     def _cross(self, batch: Batch, report: Callable[[float], None]) -> Carry:
-        carry, calls, done = self.programs.begin(self.shared, batch), 0, 0.0
+        carry = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.programs.carry)
+        calls, done = 0, 0.0
         while done < 1 and not self.stop.is_set():
             began, before = time.perf_counter(), done
             amount = _on_each_device(self.plan, calls if self.plan.pieces else self.turns)
@@ -124,11 +151,24 @@ class _Driver:
         return Batch(ids, places < self.count, tuple(x[positions] for x in self.members.rows))
 
     def _placed(self, shared: Packed) -> Packed:
-        if len(self.plan.devices) == 1:
-            return jax.device_put(shared, self.plan.devices[0])
+        device, *others = self.plan.devices
+        if not others and device.platform == "cpu":  # A call copies a small array far sooner.
+            return jax.tree.map(lambda x: x if _is_small(x) else jax.device_put(x, device), shared)
+        if not others:
+            return jax.device_put(shared, device)
         if jax.process_count() > 1:  # Each call then takes the host's copy for the same on all.
             return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, shared)
         return jax.device_put(shared, NamedSharding(stages.device_mesh(self.plan), PartitionSpec()))
+
+
+def _is_small(leaf: HostOrDevice | float) -> bool:
+    return not isinstance(leaf, jax.Array) and getattr(leaf, "size", 1) <= 2**12
+
+
+def _split(plan: Plan) -> NamedSharding | None:
+    if len(plan.devices) == 1:
+        return None
+    return NamedSharding(stages.device_mesh(plan), PartitionSpec("members"))
 
 
 def _on_each_device(plan: Plan, number: int) -> np.ndarray:
@@ -142,7 +182,6 @@ def _on_host(tree: PyTree) -> PyTree:
 
 
 def _store(start: int, target: np.ndarray, rows: np.ndarray) -> None:
-    rows = rows.reshape(rows.shape[0] * rows.shape[1], *target.shape[1:])
     target[start : start + len(rows)] = rows[: len(target) - start]
 
 

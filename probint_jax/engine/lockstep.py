@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import Count, Scalar, as_kernel, each_member
-from ..backend.vector import Vector, select
+from ..backend import Count, Scalar, Vector, as_kernel, each_member
+from ..backend.vector import select
 from ..stepping.course import Course
 from .collectors import Paths
 from .draws import draw_counts
@@ -54,7 +54,7 @@ class LockstepTile:
         job, counts = self.job, draw_counts(self.job.scheme)
 
         def start(_: Array, rows: tuple[Array, ...]) -> Vector:
-            return job.scheme.vector(start_of(job, rows))
+            return start_of(job, rows)
 
         y = each_member(start)(self.ids, self.members.rows)
         memory = self.job.scheme.vectors(job.draws.run(self.ids, counts.run)) if counts.run else ()
@@ -66,6 +66,9 @@ class LockstepTile:
         none = jnp.zeros(len(self.ids), jnp.int32)
         return Carry(y, memory, none, none > 0, (zeros, zeros) if self.plan.watch else None, saved)
 
+    def blank(self) -> Carry:
+        return jax.tree.map(jnp.zeros_like, self.begin())
+
     def advance(self, carry: Carry, piece: Count) -> tuple[Carry, Scalar]:
         """Cross one piece of the mesh. Also the share of the pieces that are then done."""
         count = self.plan.segments
@@ -73,7 +76,7 @@ class LockstepTile:
             lambda x: lax.dynamic_slice_in_dim(x, piece * count, count), self.schedule.points
         )
         done = 1 - (self.plan.pieces - 1 - piece).astype(jnp.float32) / self.plan.pieces
-        return self._through(carry, segments), done
+        return self._through(select(piece == 0, self.begin(), carry), segments), done
 
     def cross(self) -> Carry:
         return self._through(self.begin(), self.schedule.points)
@@ -123,7 +126,7 @@ class LockstepTile:
             )
 
         wanted = point.number < len(job.mesh.times) - 1
-        moved, (rootless, amplitude) = guarded(step, (y, z, self.members.rows), wanted)
+        moved, (rootless, amplitude) = guarded(step, (y, z, self.members.rows), len(y), wanted)
         peaks = carry.peaks and jax.tree.map(_higher, carry.peaks, (y, amplitude))
         return Carry(
             moved,
@@ -161,11 +164,11 @@ def _higher(peak: Array, value: Array) -> Array:
     return jnp.where(abs(value) > peak, abs(value), peak)
 
 
-def _noise_share(carry: Carry) -> Array:
+def _noise_share(carry: Carry) -> Array | None:
     if carry.peaks is None:
-        return jnp.full(len(carry.reached), jnp.nan, carry.y.dtype)
+        return None
 
     def share(size: Vector, noise: Vector) -> Array:
-        return size.map(lambda s, n: jnp.where(s > 0, n / jnp.where(s > 0, s, 1), 0), noise).max()
+        return jnp.where(size > 0, noise / jnp.where(size > 0, size, 1), 0).max()
 
     return each_member(share)(*carry.peaks)

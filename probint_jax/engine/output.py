@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend import HostOrDevice
-from ..backend.vector import Vector
+from ..backend import HostOrDevice, Vector, is_finite
 from ..stepping.status import Status
 from .collectors import Paths
 from .draws import draw_counts
 from .guard import finite_members, guarded
+from .health import Endings
 from .job import Batch, Job, fill_rows
 
 
@@ -32,7 +32,7 @@ class Saved(NamedTuple):
     slots: Array | None
     reached: Array
     rootless: Array
-    noise_share: Array
+    noise_share: Array | None
 
 
 def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
@@ -46,7 +46,6 @@ def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
     if saves.offsets is not None:
         between = functools.partial(_between_points, job, members)
         states = lax.map(lambda x: between(*x), (states, variates, points, saves.offsets, slots))
-    ys = jnp.stack(states.parts, axis=1) if job.scheme.in_lanes else states.parts[0]
 
     # Times count along the run from here on, and infinity stands for never.
     sign, stopped = mesh.sign, saved.reached < len(times)
@@ -54,7 +53,7 @@ def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
     dead = points[:, None] >= saved.reached[None, :]
     if saves.offsets is not None:
         elapsed = (sign * saves.times)[:, None]
-        broken = ~jnp.isfinite(ys).all(axis=1) & saves.valid[:, None] & ~dead
+        broken = ~jnp.isfinite(states).all(axis=1) & saves.valid[:, None] & ~dead
         failed_between = jnp.where(broken, elapsed, jnp.inf).min(axis=0)
         failed_at = jnp.minimum(failed_at, failed_between)
         dead |= elapsed >= failed_between[None, :]
@@ -64,10 +63,10 @@ def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
     status = jnp.where(mesh.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     failed_at = jnp.where(status == Status.OK, jnp.nan, sign * failed_at)
     failed_at = jnp.where(mesh.valid, failed_at, times[0])
-    ys = jnp.where((dead | ~(saves.valid & mesh.valid)[:, None])[:, None, :], jnp.nan, ys)
+    ys = jnp.where((dead | ~(saves.valid & mesh.valid)[:, None])[:, None, :], jnp.nan, states)
     steps = jnp.asarray(mesh.counters)[jnp.maximum(saved.reached - 1, 0)]
     read, real = reader(job, members.rows, ys), jnp.asarray(members.real)
-    return Paths(ys, status, failed_at, steps, real, None, saved.noise_share, read)
+    return Paths(ys, Endings(status, failed_at, steps, saved.noise_share, None), real, read)
 
 
 def _between_points(
@@ -84,10 +83,10 @@ def _between_points(
     def part_step(y: Vector, z: Any, bridge: Any, rows: tuple[Array, ...]) -> tuple[Vector, None]:
         return job.scheme.advance(fill_rows(job.args, rows), step, y, z, offset, bridge).y, None
 
-    moved, _ = guarded(part_step, (y, z, bridge, members.rows))
+    moved, _ = guarded(part_step, (y, z, bridge, members.rows), len(y))
     # A time on the mesh needs no value of the field, so it cannot fail for want of one.
     usable = finite_members(moved) | (offset != 0)
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(usable, a.shape), a, b), moved, y)
+    return jnp.where(usable[None], moved, y)
 
 
 def reader(job: Job, rows: Sequence[HostOrDevice], ys: Array) -> Callable[..., Array]:
@@ -95,10 +94,10 @@ def reader(job: Job, rows: Sequence[HostOrDevice], ys: Array) -> Callable[..., A
 
     def at_time(function: Callable[..., Array], t: Array, y: Float[Array, "size tile"]) -> Array:
         def of_member(y: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
-            return function(t, job.scheme.structure.unflatten(y), fill_rows(job.args, rows)), None
+            value = function(t, job.scheme.structure.unflatten(y), fill_rows(job.args, rows))
+            return jnp.where(is_finite(y), value, jnp.nan), None
 
-        alive = finite_members(y)
-        return jnp.where(alive[None, :], guarded(of_member, (y, rows), alive)[0], jnp.nan)
+        return guarded(of_member, (y, rows), len(y))[0]
 
     times = jnp.asarray(job.saves.times)
     return lambda function: jax.vmap(functools.partial(at_time, function))(times, ys)

@@ -75,10 +75,13 @@ def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan
     if members == 1 or (traced and members <= widest):
         devices = devices[:1] if jax.process_count() == 1 else jax.local_devices()[:1]
     share = _ceil(members, len(devices))
+    if job.walks and not traced:  # Each thread should get a tile.
+        widest = min(widest, max(_ceil(share, thread_count(devices)), 32))
     tile = _balanced(share, widest)
     tiles = _ceil(share, tile)
     if job.walks:
-        return _walking_plan(job, backend, tuple(devices), tile, tiles, traced)
+        turns = int(np.clip(16 * backend.call_work // (tile * _step_work(job)), 1, 2**12))
+        return Plan(tuple(devices), tile, tiles if traced else 1, turns, 1, 0, False, False, False)
 
     longest = max(backend.draw_numbers // (tile * size), math.isqrt(points), 1)
     segments = _ceil(points, longest)
@@ -100,18 +103,6 @@ def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan
     )
 
 
-def _walking_plan(
-    job: Job, backend: Backend, devices: tuple[jax.Device, ...], tile: int, tiles: int, traced: bool
-) -> Plan:
-    if not traced:
-        numbers = tile * job.scheme.structure.size
-        fits = min(backend.saved_numbers // len(job.saves.times), 8 * backend.tile_numbers)
-        tiles = _ceil(tiles, thread_count(devices))
-        tiles = _ceil(tiles, _ceil(tiles, max(min(fits // numbers, 16), 1)))
-    turns = max(16 * backend.call_work // (tiles * tile * _step_work(job)), 1)
-    return Plan(devices, tile, tiles, min(turns, 2**12), 1, 0, False, False, False)
-
-
 def thread_count(devices: Any) -> int:
     """XLA runs a loop like ours on one core, so on a lone CPU device each core gets a thread."""
     if len(devices) > 1 or devices[0].platform != "cpu":
@@ -128,8 +119,8 @@ def _widest_tile(job: Job, backend: Backend) -> int:
         2**12 * backend.tile_numbers // max(matrix, 1),
         backend.saved_numbers // (size * len(job.saves.times)),
     )
-    # A tile takes as long as its slowest member, and its many arrays should stay in the cache.
-    most = backend.tile // 2 if job.walks else backend.tile
+    # Members that walk get one tile a call from the host, which a small state does not fill.
+    most = backend.tile * (2 if job.walks and size <= 4 else 1)
     return min(most, 2 ** max(fits.bit_length() - 1, 0))
 
 
@@ -137,7 +128,9 @@ def _balanced(members: int, widest: int) -> int:
     """A tile that wastes little on padding, and is a whole number of vector registers."""
     if members <= widest:
         return members
-    return min(16 * _ceil(_ceil(members, _ceil(members, widest)), 16), widest)
+    tile = min(8 * _ceil(_ceil(members, _ceil(members, widest)), 8), widest)
+    # Rows whose length is a large power of two would all fall in the same few sets of the cache.
+    return tile + 8 if tile % 64 == 0 and tile <= 1024 else tile
 
 
 def _step_work(job: Job) -> int:

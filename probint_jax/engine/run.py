@@ -1,6 +1,7 @@
 """The engine's entry point."""
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -11,30 +12,25 @@ from jaxtyping import Array, PyTree
 from ..algebra.rate import NoJacobianError
 from ..backend.staging import Packed, is_tracing
 from ..stepping.saves import Queue
-from .collectors import Collector, Health
+from .collectors import Collector
+from .health import Endings, Health
 from .host import drive
 from .job import Batch, Job, Members
 from .plan import Plan, make_plan
 from .schedule import build_schedule
-from .stages import Rows, Shared, Total, merged, on_devices, run_tiles
+from .stages import Rows, Shared, Total, on_devices, run_tiles
 
 # A run that may switch methods keeps a flag a member, so a summary takes this many at a time.
 MOST_FLAGGED = 2**22
 
 
 class Run(NamedTuple):
-    """What a run gives.
-
-    Attributes:
-        total, rows: What the collector kept of all members, and of each.
-        switched: Whether each member went to the stiff method. None if none could, or no rows
-            are kept.
-    """
+    """`total` is what the collector kept of all members, and `rows` what it kept of each."""
 
     health: Health
     total: PyTree
     rows: PyTree
-    switched: Array | None
+    endings: Endings
 
 
 def run(
@@ -53,14 +49,18 @@ def run(
     engine = _Engine(collector, progress, watch, is_tracing() or jax.config.jax_disable_jit)
     is_flagged = job.scheme.detects_stiffness and not (engine.is_traced or collector.keeps_rows)
     parts = members.split(MOST_FLAGGED) if is_flagged else [members]
-    totals = []
-    for part in parts:
-        found, rows = engine.with_switch(job, part)
-        totals += found
-    total = engine.merged(totals)
-    rows = rows if collector.keeps_rows else Rows(None, None)
-    kept, switched = rows if engine.is_traced else jax.device_put(rows, may_alias=True)
-    return Run(total.health, total.kept, kept, switched)
+    results = [engine.with_switch(job, part) for part in parts]
+    health = functools.reduce(Health.merge, (x.health for x in results))
+    totals = [total for x in results for total in x.totals]
+    total = _merged(Packed.of(collector), totals) if jax.tree.leaves(totals) else None
+    rows = results[0].rows
+    return Run(health, total, *(rows if engine.is_traced else jax.device_put(rows, may_alias=True)))
+
+
+class _Part(NamedTuple):
+    health: Health
+    totals: list[Total]
+    rows: Rows
 
 
 class _Engine(NamedTuple):
@@ -69,21 +69,26 @@ class _Engine(NamedTuple):
     watch: bool
     is_traced: bool
 
-    def with_switch(self, job: Job, members: Members) -> tuple[list[Total], Rows]:
+    def with_switch(self, job: Job, members: Members) -> _Part:
         """Members that prove stiff start again, so each has the path of one method throughout."""
-        total, rows = self.once(job, members)
-        if rows.deferred is None or not (self.is_traced or rows.deferred.any()):
-            return [total], rows
-        again = members._replace(wanted=rows.deferred)
+        first = self.once(job, members)
+        flags = first.rows.endings.stiff
+        if flags is None or not (self.is_traced or flags.any()):
+            return first
         try:
-            more, others = self.once(job.switched(), again)
+            second, stiff = self.once(job.switched(), members._replace(wanted=flags)), flags
         except NoJacobianError:
-            more, others = self.once(job.unswitched(), again)
-            total = total._replace(health=total.health._replace(switched=0 * total.health.switched))
-            return [total, more], Rows(self._replaced(rows, others), rows.deferred & False)
-        return [total, more], Rows(self._replaced(rows, others), rows.deferred)
+            second, stiff = (
+                self.once(job.unswitched(), members._replace(wanted=flags)),
+                flags & False,
+            )
+        kept, endings = jax.tree.map(
+            functools.partial(self._replaced, flags), _with_stiff(first.rows, None), second.rows
+        )
+        health = first.health.merge(second.health)._replace(switched=stiff.sum(dtype=np.int32))
+        return _Part(health, first.totals + second.totals, _with_stiff(Rows(kept, endings), stiff))
 
-    def once(self, job: Job, members: Members) -> tuple[Total, Rows]:
+    def once(self, job: Job, members: Members) -> _Part:
         plan = make_plan(job, members.size, self.is_traced, self.watch)
         if job.walks:
             shared = Shared(job, self.collector, Queue.of(job.mesh, job.saves))
@@ -91,41 +96,42 @@ class _Engine(NamedTuple):
             segments = plan.segments * plan.pieces
             shared = Shared(job, self.collector, build_schedule(job, segments, plan.length))
         if not self.is_traced:
-            return drive(plan, Packed.of(shared), members, self.progress)
+            return _Part(*drive(plan, Packed.of(shared), members, self.progress))
         own = np.uint32(members.first), members.wanted, members.rows
         return _as_one_program(plan, members.size, Packed.of(shared), *own)
 
-    def merged(self, totals: list[Total]) -> Total:
-        xp = jnp if self.is_traced else np
-        joined = jax.tree.map(lambda *x: xp.concatenate(x), *totals)
-        if self.is_traced or jax.tree.leaves(joined.kept):
-            return _merged(Packed.of(self.collector), joined)
-        return Total(joined.health.summed(), joined.kept)
+    def _replaced(self, flags: Array, old: Array, new: Array) -> Array:
+        """The host runs the flagged members alone. Under a trace the others idle beside them."""
+        if self.is_traced:
+            return jnp.where(flags.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+        if len(new) == len(old):
+            return new
+        old[flags] = new
+        return old
 
-    def _replaced(self, rows: Rows, others: Rows) -> PyTree:
-        """The host runs the deferred members alone. Under a trace the others idle beside them."""
-        flags = rows.deferred
-        assert flags is not None
 
-        def replace(old: Array, new: Array) -> Array:
-            if self.is_traced:
-                return jnp.where(flags.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-            if len(new) < len(old):
-                old[flags] = new
-            return old if len(new) < len(old) else new
+def _with_stiff(rows: Rows, stiff: Array | None) -> Rows:
+    return rows._replace(endings=rows.endings._replace(stiff=stiff))
 
-        return jax.tree.map(replace, rows.kept, others.kept)
+
+def _merged(collector: Packed, totals: list[Total]) -> Total:
+    """Each of the `totals` leads with an axis of devices."""
+    count = len(jax.tree.leaves(totals)[0])
+    parts = [jax.tree.map(operator.itemgetter(i), x) for x in totals for i in range(count)]
+    return functools.reduce(
+        functools.partial(_merged_pair, collector), parts[1:], jax.device_put(parts[0])
+    )
 
 
 @jax.jit
-def _merged(collector: Packed, totals: Total) -> Total:
-    return merged(collector.tree, totals)
+def _merged_pair(collector: Packed, first: Total, second: Total) -> Total:
+    return collector.tree.merge(first, second)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _as_one_program(
     plan: Plan, size: int, shared: Packed, first: Array, wanted: Array | None, rows: tuple
-) -> tuple[Total, Rows]:
+) -> _Part:
     shape = len(plan.devices), plan.tiles, plan.tile
 
     def tiled(x: Array) -> Array:
@@ -136,4 +142,5 @@ def _as_one_program(
     real = places < size if wanted is None else (places < size) & tiled(wanted)
     batch = Batch(first + jnp.minimum(places, size - 1), real, tuple(map(tiled, rows)))
     totals, kept = on_devices(run_tiles, plan, shared, None, batch)
-    return totals, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:size], kept)
+    kept = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:size], kept)
+    return _Part(Health.of(kept.endings, True if wanted is None else wanted), [totals], kept)

@@ -1,6 +1,5 @@
-"""The programs that run on each device: whole tiles, or tiles in three stages."""
+"""The programs that run on each device: whole tiles, or one tile in stages."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -11,10 +10,11 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ..backend import Count, Scalar
+from ..backend import Count
 from ..backend.staging import Packed
 from ..stepping.saves import Queue
-from .collectors import Collector, Health, Paths
+from .collectors import Collector, Paths
+from .health import Endings
 from .job import Batch, Job
 from .lockstep import LockstepTile
 from .plan import Plan
@@ -30,25 +30,21 @@ class Shared(NamedTuple):
     order: Schedule | Queue
 
 
-class Total(NamedTuple):
-    health: Health
-    kept: PyTree
-
-
 class Rows(NamedTuple):
-    """One row a member: what the collector keeps, and whether a stiff method must take over."""
+    """One row a member: what the collector keeps, and how the run ended."""
 
     kept: PyTree
-    deferred: Array | None
+    endings: Endings
 
 
+# What a collector keeps of all members together.
+Total: TypeAlias = PyTree
 # What a kind of tile carries from one stage to the next.
 Carry: TypeAlias = PyTree
 
 
 def empty_total(plan: Plan, shared: Shared) -> Total:
-    total = Total(Health.empty(shared.job.scheme.structure.dtype), shared.collector.empty())
-    return jax.tree.map(jnp.asarray, total)
+    return jax.tree.map(jnp.asarray, shared.collector.empty())
 
 
 def run_tiles(plan: Plan, shared: Shared, total: Total | None, batch: Batch) -> tuple[Total, Rows]:
@@ -59,32 +55,29 @@ def run_tiles(plan: Plan, shared: Shared, total: Total | None, batch: Batch) -> 
 
     if plan.checkpoint_tiles:
         run_tile = jax.checkpoint(run_tile, prevent_cse=False)
-    return _reduced(plan, run_tile, empty_total(plan, shared) if total is None else total, batch)
+    total = empty_total(plan, shared) if total is None else total
+    if plan.tiles == 1:
+        return run_tile(total, _first(batch))
+    total, rows = lax.scan(run_tile, total, batch)
+    return total, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows)
 
 
-def begin_tiles(plan: Plan, shared: Shared, batch: Batch) -> Carry:
-    return _mapped(plan, lambda members: _tile(plan, shared, members).begin(), batch)
+def blank_tile(plan: Plan, shared: Shared, batch: Batch) -> Carry:
+    """Zeros, which `advance_tile` takes for a tile that has not begun."""
+    return _tile(plan, shared, _first(batch)).blank()
 
 
-def advance_tiles(
+def advance_tile(
     plan: Plan, shared: Shared, carry: Carry, batch: Batch, amount: Count
-) -> tuple[Carry, Scalar]:
-    """Also the share of their work that is done. Each kind of tile has its own `amount`."""
-
-    def advance(one: tuple[Carry, Batch]) -> tuple[Carry, Scalar]:
-        return _tile(plan, shared, one[1]).advance(one[0], amount)
-
-    carry, done = _mapped(plan, advance, (carry, batch))
-    return carry, done.min()
+) -> tuple[Carry, Array]:
+    """Also the shares of the work that are done. Each kind of tile has its own `amount`."""
+    return _tile(plan, shared, _first(batch)).advance(carry, amount)
 
 
-def end_tiles(
+def end_tile(
     plan: Plan, shared: Shared, total: Total, batch: Batch, carry: Carry
 ) -> tuple[Total, Rows]:
-    def end(total: Total, one: tuple[Carry, Batch]) -> tuple[Total, Rows]:
-        return _collected(shared, total, _tile(plan, shared, one[1]).paths(one[0]))
-
-    return _reduced(plan, end, total, (carry, batch))
+    return _collected(shared, total, _tile(plan, shared, _first(batch)).paths(carry))
 
 
 def _tile(plan: Plan, shared: Shared, members: Batch) -> LockstepTile | WalkingTile:
@@ -95,23 +88,8 @@ def _tile(plan: Plan, shared: Shared, members: Batch) -> LockstepTile | WalkingT
 
 
 def _collected(shared: Shared, total: Total, paths: Paths) -> tuple[Total, Rows]:
-    kept, rows = shared.collector.add(total.kept, paths)
-    return Total(total.health.merge(Health.of(paths)), kept), Rows(rows, paths.deferred)
-
-
-def _mapped(plan: Plan, function: Callable[[PyTree], PyTree], tiles: PyTree) -> PyTree:
-    if plan.tiles > 1:
-        return lax.map(function, tiles)
-    return jax.tree.map(lambda x: x[None], function(_first(tiles)))
-
-
-def _reduced(
-    plan: Plan, function: Callable[[Total, PyTree], tuple[Total, Rows]], total: Total, tiles: PyTree
-) -> tuple[Total, Rows]:
-    if plan.tiles == 1:
-        return function(total, _first(tiles))
-    total, rows = lax.scan(function, total, tiles)
-    return total, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows)
+    total, rows = shared.collector.add(total, paths)
+    return total, Rows(rows, paths.endings)
 
 
 def _first(tree: PyTree) -> PyTree:
@@ -138,14 +116,3 @@ def on_devices(stage: Callable[..., PyTree], plan: Plan, shared: Packed, *local:
 
 def device_mesh(plan: Plan) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(np.array(plan.devices), ("members",))
-
-
-def merged(collector: Collector, totals: Total) -> Total:
-    """One total from those along a leading axis."""
-
-    def merge(first: Total, second: Total) -> Total:
-        return Total(first.health.merge(second.health), collector.merge(first.kept, second.kept))
-
-    count = len(totals.health.coarse)
-    parts = [jax.tree.map(lambda x, i=i: x[i], totals) for i in range(count)]
-    return functools.reduce(merge, parts)

@@ -5,16 +5,28 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..backend import Count, Flag, Scalar, as_kernel, each_member, run_to_end, run_turns
+from ..backend import (
+    Count,
+    Scalar,
+    as_kernel,
+    each_member,
+    empty_table,
+    fused,
+    run_to_end,
+    run_turns,
+    select,
+)
 from ..backend.staging import Result
 from ..stepping.saves import Queue
 from ..stepping.status import Status
 from ..stepping.walk import Place, Walker, needs_stiff_method
 from .collectors import Paths
 from .draws import draw_counts
+from .health import Endings
 from .job import Batch, Job, course_of, fill_rows, start_of
 from .output import reader
 
@@ -22,6 +34,7 @@ from .output import reader
 class Walks(NamedTuple):
     """Where the members are, and the states that they have saved, in the order of the queue."""
 
+    has_begun: Bool[Array, " tile"]
     places: Place
     saved: Float[Array, "saves size tile"]
 
@@ -32,67 +45,68 @@ class WalkingTile:
     queue: Queue
     members: Batch
 
-    def begin(self) -> Walks:
-        places, structure = self._first_places(), self.job.scheme.structure
-        shape = self.queue.count + 1, structure.size, len(self.members.ids)
-        return Walks(places, jnp.zeros(shape, structure.dtype))
+    def blank(self) -> Walks:
+        def blank(_: Walker, place: Place) -> Walks:
+            return Walks(jnp.array(False), place, empty_table(self.queue.count, place.y))
 
-    def advance(self, walks: Walks, most_turns: Count) -> tuple[Walks, Scalar]:
-        """Also the share of the span that the last member has crossed, which is 1 at the end."""
+        return jax.tree.map(jnp.zeros_like, self._for_each(blank))
 
-        def advance(walker: Walker, walks: Walks) -> tuple[Walks, Scalar]:
-            turns, width = functools.partial(run_turns, walker), walks.places.y.size
-            place, tables = as_kernel(turns, walks.places, (walks.saved,), most_turns, width=width)
-            crossed = jnp.nan_to_num((place.t - walker.course.time(0)) / walker.control.span)
-            done = jnp.where(walker.is_going(place), jnp.minimum(crossed, 0.999), 1)
-            return Walks(place, *tables), done
+    def advance(self, walks: Walks, most_turns: Count) -> tuple[Walks, Array]:
+        """Also the share of the span that each member has crossed, which is 1 at its end."""
 
-        walks, done = self._for_each(advance, walks)
-        return walks, done.min()
+        def advance(walker: Walker, first: Place, walks: Walks) -> tuple[Walks, Scalar]:
+            place = select(walks.has_begun, walks.places, first)
+            place, saved = run_turns(walker, place, (walks.saved,), most_turns)
+            crossed = (place.t - walker.course.time(0)) / walker.control.span
+            done = jnp.where(walker.is_going(place), jnp.where(crossed < 0.999, crossed, 0.999), 1)
+            return Walks(jnp.array(True), place, *saved), done
+
+        return self._for_each(advance, walks, is_fused=True)
 
     def cross(self) -> Walks:
         """From start to end, with derivatives."""
 
         def cross(walker: Walker, place: Place) -> Walks:
-            place, tables = run_to_end(walker, place, [self.queue.count])
-            return Walks(place, *tables)
+            place, saved = run_to_end(walker, place, [self.queue.count])
+            return Walks(jnp.array(True), place, *saved)
 
-        return self._for_each(cross, self._first_places())
+        return self._for_each(cross)
 
     def paths(self, walks: Walks) -> Paths:
-        job, (places, saved), order = self.job, walks, jnp.asarray(self.queue.places)
+        job, places, order = self.job, walks.places, jnp.asarray(self.queue.places)
         is_saved = (order[:, None] < places.saves[None, :]) & job.saves.valid[:, None]
-        ys = jnp.where(is_saved[:, None, :], saved[order], jnp.nan)
+        ys = jnp.where(is_saved[:, None, :], walks.saved[order], jnp.nan)
         failed_at = jnp.where(places.status == Status.OK, jnp.nan, job.mesh.sign * places.t)
-        deferred = needs_stiff_method(places)
-        return Paths(
-            ys=ys,
-            status=places.status,
-            failed_at=failed_at,
-            steps=places.steps,
-            real=~deferred & self.members.real,
-            deferred=deferred if job.scheme.detects_stiffness else None,
-            noise_share=jnp.full_like(failed_at, jnp.nan),
-            read=reader(job, self.members.rows, ys),
-        )
+        stiff = needs_stiff_method(places)
+        flags = stiff if job.scheme.detects_stiffness else None
+        endings = Endings(places.status, failed_at, places.steps, None, flags)
+        return Paths(ys, endings, ~stiff & self.members.real, reader(job, self.members.rows, ys))
 
-    def _first_places(self) -> Place:
-        job, count = self.job, draw_counts(self.job.scheme).run
-        ids = jnp.asarray(self.members.ids)
-        memory = job.scheme.vectors(job.draws.run(ids, count)) if count else ()
+    def _for_each(
+        self, function: Callable[..., Result], *arguments: PyTree, is_fused: bool = False
+    ) -> Result:
+        """`function(walker, first place, *arguments)` for each member."""
+        job, course, counts = self.job, course_of(self.job), draw_counts(self.job.scheme)
+        control, width = job.control, job.scheme.structure.size
+        assert control is not None
 
-        def begin(walker: Walker, memory: tuple, rows: tuple[Array, ...], real: Flag) -> Place:
-            return walker.begin(job.scheme.vector(start_of(job, rows)), memory, real)
+        def of_member(member: Batch, *own: PyTree) -> Result:
+            number, args = jnp.asarray(member.ids), fill_rows(job.args, member.rows)
+            normals = job.draws.of_member(number, counts.step)
+            walker = Walker(job.scheme, args, course, self.queue, control, normals)
+            memory = (
+                job.scheme.vectors(job.draws.run_of_member(number, counts.run))
+                if counts.run
+                else ()
+            )
+            return function(
+                walker,
+                walker.begin(start_of(job, member.rows), memory, jnp.asarray(member.real)),
+                *own,
+            )
 
-        return self._for_each(begin, memory, self.members.rows, self.members.real)
-
-    def _for_each(self, function: Callable[..., Result], *arguments: object) -> Result:
-        job, course, count = self.job, course_of(self.job), draw_counts(self.job.scheme).step
-        assert job.control is not None
-        control = job.control
-
-        def of_member(number: Array, rows: tuple[Array, ...], *own: object) -> Result:
-            normals, args = job.draws.of_member(number, count), fill_rows(job.args, rows)
-            return function(Walker(job.scheme, args, course, self.queue, control, normals), *own)
-
-        return each_member(of_member)(self.members.ids, self.members.rows, *arguments)
+        if not is_fused:
+            return each_member(of_member)(self.members, *arguments)
+        tile = len(self.members.ids)
+        on_tile = each_member(functools.partial(fused, of_member, width=width, members=tile))
+        return as_kernel(on_tile, self.members, *arguments, width=width * tile)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
-from ..backend.vector import Vector
+from ..backend import Vector
 from ..checks import whole_number
 from ..model.system import System, call_user
 from .base import Flow, Method
@@ -34,4 +34,4 @@ class FlowMap(Method):
             self.fn, "fn", field=system.field, t=t, y=system.state(y), dt=dt, args=system.args
         )
         state = system.structure.conform(state, "The value of a `FlowMap`'s function")
-        return Flow(y.like(system.structure.flatten(state)))
+        return Flow(system.structure.flatten(state))

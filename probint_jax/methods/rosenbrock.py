@@ -77,5 +77,5 @@ class Rosenbrock(Method):
         k = for_each_stage(len(B), inputs_of, stage)
         end, is_doubtful = y + weighted_sum(B, k), field.is_doubtful()
         if system.tolerance is None:
-            return Flow(end.map(lambda x: jnp.where(is_doubtful, jnp.nan, x)), is_doubtful)
+            return Flow(jnp.where(is_doubtful, jnp.nan, end), is_doubtful)
         return Flow(end, is_doubtful, system.tolerance.excess(k[-1], y, end))

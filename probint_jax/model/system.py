@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..backend import apply_to_vector
+from ..backend import Vector, along_members
 from ..backend.staging import equations_in
-from ..backend.vector import Vector
 from .state import Structure
 from .tolerance import Tolerance
 
@@ -94,7 +93,7 @@ class System:
         def flat(y: Array) -> Array:
             return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
 
-        return apply_to_vector(flat, y)
+        return along_members(flat, y)
 
     @property
     def can_retry(self) -> bool:
@@ -102,7 +101,7 @@ class System:
         return self.tolerance is not None
 
     def state(self, y: Vector) -> PyTree:
-        return self.structure.unflatten(y.array)
+        return self.structure.unflatten(y)
 
 
 def _inside_domain(field: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:

@@ -1,13 +1,15 @@
 """How large one step's error may be."""
 
-import equinox as eqx
+from dataclasses import field
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend import Scalar, Vector
+from ..backend import STATIC, Scalar, Vector, record
 
 
-class Tolerance(eqx.Module):
+@record
+class Tolerance:
     """An error of `atol + rtol * abs(y)` in each component.
 
     Attributes:
@@ -16,13 +18,12 @@ class Tolerance(eqx.Module):
 
     rtol: Scalar
     atol: Float[Array, ""] | Float[Array, " size"]
-    detects_stiffness: bool = eqx.field(static=True, default=False)
+    detects_stiffness: bool = field(default=False, metadata=STATIC)
 
     def weights(self, start: Vector, end: Vector) -> Vector:
         """The reciprocal of the error allowed in each component, on a step between two states."""
-        atol = start.like(self.atol) if self.atol.ndim else self.atol
-        allowed = abs(start).map(jnp.maximum, abs(end)) * self.rtol + atol
-        return allowed.map(lambda x: 1 / (x + jnp.finfo(x.dtype).tiny))
+        allowed = jnp.maximum(abs(start), abs(end)) * self.rtol + self.atol
+        return 1 / (allowed + jnp.finfo(allowed.dtype).tiny)
 
     def excess(self, error: Vector, start: Vector, end: Vector) -> Scalar:
         """The worst component's error, as a multiple of what is allowed."""

@@ -4,12 +4,14 @@ import abc
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend.vector import Vector, safe_power
+from ..backend import Vector
+from ..backend.vector import safe_power
 from ..checks import real_number
 from ..methods import Method
 from ..model.system import System
@@ -24,7 +26,7 @@ class _Additive(Randomisation):
         deviation = self.scale_at(system, move) * safe_power(abs(move.dt), power)
         if move.offset is not None:
             z = self.inside(move, z, power)
-        return Outcome(y + z * deviation, flow, y.map(jnp.zeros_like) + deviation)
+        return Outcome(y + z * deviation, flow, jnp.zeros_like(y) + deviation)
 
     def inside(self, move: Move, z: Vector, power: Array) -> Vector:
         """The noise process part of the way through the step: 0 at its start, `z` at its end."""
@@ -55,8 +57,7 @@ class Noise(_Additive):
         """Map independent standard normals, entry by entry, to a variable of unit variance."""
 
     def variate(self, memory: Memory, normals: tuple[Vector, ...]) -> tuple[Vector, Memory]:
-        dtype = normals[0].dtype
-        return normals[0].map(lambda *x: self.sample(*x).astype(dtype), *normals[1:]), memory
+        return jax.vmap(self.sample)(*normals).astype(normals[0].dtype), memory
 
 
 class Gaussian(Noise):
@@ -83,7 +84,7 @@ class Gaussian(Noise):
         frequencies = ((np.arange(self.bridge_terms) + 0.5) * math.pi).astype(z.dtype)
         mean = fraction**2 * (3 - fraction) / 2
         terms = math.sqrt(6) * (1 - jnp.cos(frequencies * fraction) - mean) / frequencies**2
-        return z * mean + z.like((terms[:, None] * move.bridge).sum(axis=0))
+        return z * mean + (terms[:, None] * move.bridge).sum(axis=0)
 
 
 class Uniform(Noise):

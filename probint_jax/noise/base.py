@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.vector import Vector
+from ..backend import Vector
 from ..checks import is_traced, real_number
 from ..methods import Flow, Method
 from ..model.state import NUMBERS, as_arrays
@@ -111,13 +111,12 @@ class Randomisation(eqx.Module):
     def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
         """Take `move` with the random variable `z`."""
 
-    def scale_at(self, system: System, move: Move) -> Any:
+    def scale_at(self, system: System, move: Move) -> Array:
         """The scale at the start of the step: a scalar, or a vector like the state."""
         scale = self.scale
         if callable(scale):
             scale = call_user(scale, "scale", t=move.t, y=system.state(move.y), args=system.args)
-        scale = system.structure.per_component(scale, "The noise's `scale`")
-        return move.y.like(scale) if scale.ndim else scale
+        return system.structure.per_component(scale, "The noise's `scale`")
 
 
 def _checked_scale(scale: Any) -> Any:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.vector import Vector, safe_power
+from ..backend import Vector
+from ..backend.vector import safe_power
 from ..methods import Method
 from ..model.system import System, call_user
 from .base import Memory, Move, Outcome, Randomisation
@@ -35,7 +36,7 @@ class RandomStep(Randomisation):
             _check_single(self.scale)
 
     def variate(self, memory: Memory, normals: tuple[Vector, ...]) -> tuple[Vector, Memory]:
-        return normals[0].map(lambda x: jnp.log(jax.lax.erfc(-x * math.sqrt(0.5)) / 2)), memory
+        return jnp.log(jax.lax.erfc(-normals[0] * math.sqrt(0.5)) / 2), memory
 
     def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
         # H / dt = (k + 1) U^k, for a uniform U, has mean 1 and variance k² / (2k + 1). Unlike a

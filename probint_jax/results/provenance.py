@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
+from ..backend import STATIC, HostOrDevice, record
 from ..checks import is_traced
 from ..model.tolerance import Tolerance
 from .version import __version__
@@ -16,7 +16,8 @@ from .version import __version__
 _STIFF_METHOD = "Rosenbrock()"
 
 
-class Provenance(eqx.Module):
+@record
+class Provenance:
     """The method, the noise and the key of a run.
 
     Their numbers are leaves and only the text around them is static, so results that differ in
@@ -28,12 +29,12 @@ class Provenance(eqx.Module):
         shares_inputs: Whether the members differ by the solver's noise alone.
     """
 
-    templates: tuple[str, str] = eqx.field(static=True)
+    templates: tuple[str, str] = dataclasses.field(metadata=STATIC)
     numbers: tuple[tuple[Any, ...], tuple[Any, ...]]
     key: Any
-    tolerances: tuple[Array, Array] | None = None
-    switched: tuple[Array, Array] | None = None
-    shares_inputs: bool = eqx.field(static=True, default=False)
+    tolerances: tuple[HostOrDevice, HostOrDevice] | None = None
+    switched: tuple[HostOrDevice, HostOrDevice] | None = None
+    shares_inputs: bool = dataclasses.field(metadata=STATIC, default=False)
 
     @classmethod
     def of(cls, method: Any, noise: Any, key: Any) -> "Provenance":
@@ -44,7 +45,10 @@ class Provenance(eqx.Module):
         )
 
     def with_steps(
-        self, tolerance: Tolerance | None, switched: tuple[Array, Array] | None, shares_inputs: bool
+        self,
+        tolerance: Tolerance | None,
+        switched: tuple[HostOrDevice, HostOrDevice] | None,
+        shares_inputs: bool,
     ) -> "Provenance":
         tolerances = None if tolerance is None else (tolerance.rtol, tolerance.atol)
         changes = {"tolerances": tolerances, "switched": switched, "shares_inputs": shares_inputs}

@@ -9,7 +9,7 @@ from ..backend import HostOrDevice
 from ..backend.staging import is_tracing
 from ..checks import warn
 from ..engine import Health
-from ..engine.collectors import COARSE
+from ..engine.health import COARSE
 from ..noise import LocalError
 from ..stepping.scheme import Scheme
 from ..stepping.status import Status

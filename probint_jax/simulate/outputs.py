@@ -3,13 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..backend import Scalar
+from ..backend import STATIC, Scalar, record
 from ..backend.staging import Packed
 from ..engine import Job, Members, fill_rows
 from ..model.state import Structure, as_arrays
@@ -17,11 +16,12 @@ from ..model.system import call_user
 from .arguments import hashable
 
 
-class Output(eqx.Module):
+@record
+class Output:
     """`of`, with its values flattened."""
 
     of: Callable[..., PyTree]
-    structure: Structure = eqx.field(static=True)
+    structure: Structure = dataclasses.field(metadata=STATIC)
 
     def __call__(self, t: Scalar, y: PyTree, args: PyTree) -> Float[Array, " size"]:
         return self.structure.flatten(_evaluate(self.of, t, y, args))

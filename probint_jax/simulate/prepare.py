@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend import Times
-from ..backend.bits import Key, key_words
+from ..backend.bits import Key
 from ..checks import MAX_MEMBERS, instance, whole_number
 from ..engine import CounterDraws, Draws, Job, Members, split_rows
 from ..methods import DOP853, RK4, Method
@@ -110,10 +110,10 @@ def _checked_members(problem: Problem, noise: Any, members: Any, first: Any) -> 
 
 def _draws(noise: Any, key: Any) -> Draws:
     if noise is None:
-        return CounterDraws(key_words(0))
+        return CounterDraws.of(0)
     if key is None:
         raise ValueError(
             "A run with noise needs a `key`, such as `key=0`. "
             "For the deterministic method pass `noise=None`."
         )
-    return CounterDraws(key_words(key))
+    return CounterDraws.of(key)

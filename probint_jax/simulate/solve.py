@@ -67,7 +67,7 @@ def solve(
     output = checked_output(of, job, chosen)
     structure = (output or job.scheme).structure
     check_output_fits(job, chosen.size, structure)
-    health, _, outcomes, switched = run(job, PathCollector(structure, output), chosen, progress)
+    health, _, ys, endings = run(job, PathCollector(structure, output), chosen, progress)
     report_health(health, job.scheme, job.mesh.times)
     ts, points = jax.device_put((job.saves.times, job.mesh.times))
     return Ensemble(
@@ -76,8 +76,11 @@ def solve(
         names=structure.component_names(problem.names if of is None else None),
         structure=structure,
         mesh=points,
-        stiff=switched,
-        **outcomes._asdict(),
+        ys=ys,
+        status=endings.status,
+        failed_at=endings.failed_at,
+        steps=endings.steps,
+        stiff=endings.stiff,
     )
 
 

@@ -1,15 +1,15 @@
 """The statistics of an ensemble, in memory that does not grow with its size."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend import Real, Times
+from ..backend import STATIC, Real, Times, record
 from ..backend.bits import Key
 from ..backend.staging import is_tracing
 from ..checks import warn
@@ -95,9 +95,10 @@ def summarize(
     )
 
 
+@record
 class _ValueCollector(Collector):
     of: Output | None
-    structure: Structure = eqx.field(static=True)
+    structure: Structure = dataclasses.field(metadata=STATIC)
 
     def values(self, paths: Paths) -> Array:
         """Times × size × members, NaN in all components where one is not finite."""
@@ -110,6 +111,7 @@ class _ValueCollector(Collector):
         return None, jnp.moveaxis(self.values(paths), -1, 0)
 
 
+@record
 class _SummaryCollector(_ValueCollector):
     keeps_rows: ClassVar[bool] = False
     grid: Grid

@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend import Count, Flag, Scalar, select
+from ..backend import Count, Flag, Scalar
 from ..backend.vector import rough_power
 
 # A step aims at this share of the length that would just meet the tolerance.
-SAFETY = 0.9
+SAFETY = 0.8
 # The bounds on the ratio of one length to the one before.
-LEAST_RATIO, MOST_RATIO = 0.1, 10.0
+LEAST_RATIO, MOST_RATIO = 0.1, 6.0
+LEAST_TREND = 0.5
 # The first trial's share of the span.
 FIRST_SHARE = 1e-3
 # A stiff method can step over a whole transient with a small error at the far end, which says
@@ -34,7 +34,7 @@ class Pace(NamedTuple):
     is_retry: Flag
 
 
-class Control(eqx.Module):
+class Control(NamedTuple):
     """The bounds on a member's steps, on a span of length `span`."""
 
     span: Scalar
@@ -60,10 +60,19 @@ class Control(eqx.Module):
         lands = left <= jnp.maximum(stretched, allowed)
         return Pace(jnp.where(lands, left, allowed), lands, allowed, is_retry)
 
-    def after(self, pace: Pace, excess: Scalar, power: int) -> Scalar:
-        """The length allowed after a trial whose error was `excess` tolerances."""
-        ratio = jnp.clip(SAFETY * rough_power(excess, -1 / power), LEAST_RATIO, MOST_RATIO)
-        allowed = pace.length * select(pace.is_retry, jnp.minimum(ratio, 1), ratio)
+    def ideal(self, pace: Pace, excess: Scalar, power: int) -> Scalar:
+        """The length that would have suited a trial whose error was `excess` tolerances."""
+        return pace.length * jnp.clip(
+            SAFETY * rough_power(excess, -1 / power), LEAST_RATIO, MOST_RATIO
+        )
+
+    def after(self, pace: Pace, ideal: Scalar, last_ideal: Scalar) -> Scalar:
+        """The length allowed after an accepted step.
+
+        Where the ideal length is falling it is expected to fall on, as in Gustafsson's controller.
+        """
+        trend = jnp.clip(ideal / last_ideal, LEAST_TREND, 1)
+        allowed = jnp.where(pace.is_retry, jnp.minimum(ideal, pace.length), ideal) * trend
         # A step that a point cut short is no evidence against a longer one.
-        is_cut = pace.lands & (ratio >= 1)
-        return jnp.where(is_cut, jnp.maximum(allowed, pace.allowed), allowed)
+        is_cut = pace.lands & (ideal >= pace.length)
+        return jnp.where(is_cut, jnp.maximum(ideal, pace.allowed), allowed)

@@ -54,7 +54,7 @@ class Course(NamedTuple):
         if self.amounts is None or self.rows is None:
             return y
         # A dose cannot take away more than there is.
-        return scheme.clamped(y + y.like(row_of(self.amounts, self._at(self.rows, point))))
+        return scheme.clamped(y + row_of(self.amounts, self._at(self.rows, point)))
 
     def _at(self, table: Array, point: Count | int) -> Array:
         return row_of(table, jnp.minimum(jnp.int32(point), self.last))

@@ -1,15 +1,14 @@
 """One randomised step of one member: what the time loop, the filter and the pilot run share."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from ..backend import Scalar, Vector
-from ..backend.vector import uses_lanes
+from ..backend import STATIC, Scalar, Vector, record
 from ..methods import Method
 from ..model.state import Structure
 from ..model.system import System
@@ -18,7 +17,8 @@ from ..noise import Memory, Move, Outcome, Randomisation, step_with_error
 from .mesh import Step
 
 
-class Scheme(eqx.Module):
+@record
+class Scheme:
     """A field, a method and a noise. Without noise it is the deterministic method.
 
     Attributes:
@@ -28,8 +28,8 @@ class Scheme(eqx.Module):
     field: Callable[..., PyTree]
     method: Method
     noise: Randomisation | None
-    structure: Structure = eqx.field(static=True)
-    positive: bool = eqx.field(static=True)
+    structure: Structure = dataclasses.field(metadata=STATIC)
+    positive: bool = dataclasses.field(metadata=STATIC)
     tolerance: Tolerance | None = None
 
     def system(self, args: PyTree, step: Step) -> System:
@@ -72,7 +72,7 @@ class Scheme(eqx.Module):
         assert self.tolerance is not None
         end, errors = outcome.flow.y, [outcome.amplitude]
         if self.positive:
-            errors.append(end.map(lambda x, y: jnp.where((x < 0) & (y > 0), x, 0), start))
+            errors.append(jnp.where((end < 0) & (start > 0), end, 0))
         estimates = [self.tolerance.excess(x, start, end) for x in errors if x is not None]
         estimates += [] if outcome.flow.excess is None else [outcome.flow.excess]
         return functools.reduce(jnp.maximum, estimates)
@@ -92,25 +92,16 @@ class Scheme(eqx.Module):
             return None, memory
         return self.noise.variate(memory, self.vectors(normals))
 
-    @property
-    def in_lanes(self) -> bool:
-        size = self.structure.size
-        return uses_lanes(size, self.method.unknowns(size))
-
-    def vector(self, state: Float[Array, " size"]) -> Vector:
-        """A flat state, in the form in which this scheme's steps run fastest."""
-        return Vector.of(state, self.in_lanes)
-
     def vectors(self, normals: Array) -> tuple[Vector, ...]:
         """Standard normals along a first axis, as the vectors that the noise takes."""
         assert self.noise is not None
         width = 1 if self.noise.shared else self.structure.size
         groups = normals.astype(self.structure.dtype).reshape(-1, width, *normals.shape[1:])
-        return tuple(Vector.of(group, self.noise.shared or self.in_lanes) for group in groups)
+        return tuple(jnp.unstack(groups))
 
     def reflected(self, y: Vector) -> Vector:
         # The true state is not negative, so reflection never adds to the error.
-        return y.map(lambda x: jnp.where(x < 0, -x, x)) if self.positive else y
+        return jnp.where(y < 0, -y, y) if self.positive else y
 
     def clamped(self, y: Vector) -> Vector:
-        return y.map(lambda x: jnp.where(x < 0, 0, x)) if self.positive else y
+        return jnp.where(y < 0, 0, y) if self.positive else y

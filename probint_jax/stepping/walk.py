@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import Count, Entry, Flag, Scalar, Vector, row_of, select, when_any
+from ..backend import Count, Entry, Flag, Scalar, Vector, is_finite, row_of, select, when_any
 from ..noise import Memory
 from .control import Control, Pace
 from .course import Course
@@ -31,6 +31,7 @@ class Place(NamedTuple):
         steps, saves: How many it has taken, and made.
         ahead: The end of an accepted step that the member holds until its saves are made.
         onward: The length allowed for the step after that one.
+        ideal: The length that would have suited the last accepted step.
         stiffness: How strongly the recent trials suggest that the problem is stiff.
     """
 
@@ -45,6 +46,7 @@ class Place(NamedTuple):
     holds: Flag
     ahead: Vector
     onward: Scalar
+    ideal: Scalar
     stiffness: Count
     status: Count
 
@@ -80,11 +82,24 @@ class Walker:
         allowed = self.control.first()
         if self.scheme.method.is_implicit:
             allowed = self.control.cautious(allowed, self._speed(self._slope(zero, t, y), y))
-        status = jnp.where(y.is_finite(), Status.OK, Status.NOT_FINITE)
+        status = jnp.where(is_finite(y), Status.OK, Status.NOT_FINITE)
         status = jnp.where(is_wanted & self.course.mesh.valid, status, Status.INVALID_INPUT)
         pace, is_saving = self._pace(zero, t, allowed, no), self.queue.is_due(zero, zero, t)
         counts, status = (zero,) * 3, status.astype(jnp.int32)
-        return Place(t, y, memory, *counts, pace, is_saving, no, y, pace.allowed, zero, status)
+        return Place(
+            t,
+            y,
+            memory,
+            *counts,
+            pace,
+            is_saving,
+            no,
+            y,
+            pace.allowed,
+            self.control.shortest(t),
+            zero,
+            status,
+        )
 
     def is_going(self, place: Place) -> Flag:
         return (place.status == Status.OK) & (place.is_saving | (place.point < self.course.last))
@@ -97,12 +112,12 @@ class Walker:
         outcome = self.scheme.advance(self.args, step, place.y, z, self.course.sign * part)
         flow, excess = outcome.flow, lax.stop_gradient(self.scheme.excess(place.y, outcome))
 
-        is_finite = outcome.y.is_finite() & ~jnp.isnan(excess)
-        is_sound = is_finite & ~flow.rootless
-        fault = jnp.where(is_finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
+        has_value = is_finite(outcome.y) & ~jnp.isnan(excess)
+        is_sound = has_value & ~flow.rootless
+        fault = jnp.where(has_value, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
         fault = jnp.where(flow.rootless, Status.NO_ROOT, fault).astype(jnp.int32)
         is_used = self.is_going(place) & is_sound & (place.is_saving | (excess <= 1))
-        looks_stiff = ~is_finite | (False if flow.looks_stiff is None else flow.looks_stiff)
+        looks_stiff = ~has_value | (False if flow.looks_stiff is None else flow.looks_stiff)
         verdict = Verdict(is_used, jnp.where(is_sound, excess, jnp.inf), fault, looks_stiff)
         return Trial(outcome.y, memory), verdict
 
@@ -111,7 +126,7 @@ class Walker:
         # A save at the very start of a step needs no value of the field, so it cannot fail.
         is_saved = is_going & place.is_saving & (verdict.is_used | ~place.holds)
         row = jnp.where(is_saved, place.saves, self.queue.count)
-        entry = Entry(row, select(verdict.is_used, trial.y, place.y).array)
+        entry = Entry(row, select(verdict.is_used, trial.y, place.y))
 
         is_accepted = verdict.is_used & ~place.is_saving
         is_refused = is_going & ~is_saved & ~is_accepted
@@ -131,7 +146,8 @@ class Walker:
     def _judged(self, place: Place, verdict: Verdict, is_accepted: Flag, is_refused: Flag) -> Place:
         """What a trial implies for the next. A save that fails makes its whole step fail."""
         is_judged, pace = is_accepted | is_refused, place.pace
-        onward = self.control.after(pace, verdict.excess, self.scheme.error_power)
+        ideal = self.control.ideal(pace, verdict.excess, self.scheme.error_power)
+        onward = jnp.where(is_accepted, self.control.after(pace, ideal, place.ideal), ideal)
         is_stuck = is_refused & ~(pace.length > 1.5 * self.control.shortest(place.t))
         stiffness = place.stiffness
         if self.scheme.detects_stiffness:
@@ -139,6 +155,7 @@ class Walker:
         return place._replace(
             holds=is_accepted | (place.holds & ~is_refused),
             onward=jnp.where(is_judged, onward, place.onward),
+            ideal=jnp.where(is_accepted, ideal, place.ideal),
             stiffness=jnp.where(is_judged, stiffness, place.stiffness),
             status=jnp.where(is_stuck, verdict.fault, place.status),
         )

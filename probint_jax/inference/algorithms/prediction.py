@@ -39,9 +39,8 @@ def predict(
 
     structure, names = on_example(inverse, describe)
     words = key_words(0 if key is None else key)
-    health, (ys, status, failed_at, steps), times, points = compiled(
-        paths, target, positions, words
-    )(positions, words)
+    (ys, endings), times, points = compiled(paths, target, positions, words)(positions, words)
+    health = Health.of(jax.tree.map(np.asarray, endings))
     model = target.model
     scheme = Scheme(model.problem, model.method, model.noise, structure, positive=False)
     # The parameters spread these paths, so noise that rounds away does not mislead.
@@ -53,9 +52,9 @@ def predict(
         structure=structure,
         ys=ys,
         mesh=points,
-        status=status,
-        failed_at=failed_at,
-        steps=steps,
+        status=endings.status,
+        failed_at=endings.failed_at,
+        steps=endings.steps,
     )
 
 
@@ -70,17 +69,12 @@ class _Paths:
             job = self.job(target.model, parameters)
             if job.scheme.noise is not None:
                 job = job._replace(draws=_draws(target.model, job, parameters, latent, inputs[1]))
-            health, _, rows, _ = run(
-                job, PathCollector(job.scheme.structure), Members(1), watch=True
-            )
-            return health, jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times
+            rows = run(job, PathCollector(job.scheme.structure), Members(1), watch=True)[2:]
+            return jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times
 
         keys = jax.random.split(jax_key(words), len(positions))
-        healths, rows, times, points = jax.lax.map(member, (positions, keys))
-        health, _ = jax.lax.scan(
-            lambda a, b: (a.merge(b), None), Health.empty(times.dtype), healths
-        )
-        return health, rows, times[0], points[0]
+        rows, times, points = jax.lax.map(member, (positions, keys))
+        return rows, times[0], points[0]
 
     def job(self, model: Model, parameters: Parameters) -> Job:
         """The calibration's own run, continued as far as the last time that is asked for."""

@@ -8,12 +8,13 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ...checks import warn
 from ...engine import Members, PathCollector, run
-from ...engine.collectors import COARSE
+from ...engine.health import COARSE
 from ...noise import LocalError
 from .target import Target, compiled
 
@@ -49,6 +50,7 @@ def _count_coarse(target: Target, positions: Array) -> Array:
         job = target.model.job(target.unpacked(position)[0])
         # At a scale of zero the error is still estimated, along the deterministic path.
         job = job._replace(scheme=eqx.tree_at(lambda x: x.noise, job.scheme, LocalError(0.0)))
-        return run(job, PathCollector(job.scheme.structure), Members(1), watch=True).health.coarse
+        health = run(job, PathCollector(job.scheme.structure), Members(1), watch=True).health
+        return jnp.asarray(health.coarse)
 
     return jax.lax.map(is_coarse, positions).sum()

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import as_kernel, computed_once, row_of
-from ...backend.vector import Vector, select
+from ...backend import Vector, as_kernel, computed_once, row_of
+from ...backend.vector import select
 from ...checks import is_traced
 from ...engine import Job, course_of, draw_counts, start_of
 from ...stepping.course import Course
@@ -79,7 +79,7 @@ class _Model:
 
     def start(self) -> Belief:
         size, dtype = self.sizes[0], self.job.scheme.structure.dtype
-        y = self._dosed(self.job.scheme.vector(start_of(self.job)), 0).array
+        y = self._dosed(start_of(self.job), 0)
         variances = np.arange(sum(self.sizes)) >= size
         mean = jnp.pad(y, (0, len(variances) - size))
         return Belief(mean, jnp.asarray(np.diag(variances), dtype), jnp.zeros((), dtype))
@@ -92,7 +92,7 @@ class _Model:
             memory = select(
                 row_of(counters, point + 1) > row_of(counters, point), remembered, memory
             )
-            return jnp.concatenate([v.array for v in (self._dosed(y, point + 1), *memory)])
+            return jnp.concatenate([self._dosed(y, point + 1), *memory])
 
         mean, slopes = _with_jacobian(advance, belief.mean)
         spread = _product(_product(slopes, belief.covariance), slopes.T)
@@ -112,7 +112,7 @@ class _Model:
         form = select(present, form, NormalForm._make((0, 1, 0)))
         columns = slopes, form, present
         belief, _ = lax.scan(functools.partial(_conditioned, belief.mean), belief, columns)
-        y = self.job.scheme.reflected(self.job.scheme.vector(belief.mean[: self.sizes[0]])).array
+        y = self.job.scheme.reflected(belief.mean[: self.sizes[0]])
         return belief._replace(mean=jnp.concatenate([y, belief.mean[len(y) :]]))
 
     def _state_at(self, x: Array, row: Array) -> Array:
@@ -125,7 +125,7 @@ class _Model:
             row_of(job.saves.offsets, row),
         )
         bridge = x[-bridges:].reshape(-1, size) if bridges else None
-        return job.scheme.advance(job.args, step, y, z, offset, bridge).y.array
+        return job.scheme.advance(job.args, step, y, z, offset, bridge).y
 
     def _unpacked(self, x: Array) -> tuple[Vector, Any, Vector, Any]:
         """The state, the memory, the step's random variable, and the memory after the step."""
@@ -133,7 +133,7 @@ class _Model:
         assert scheme.noise is not None
         memory = scheme.vectors(x[size : size + run]) if run else ()
         normals = scheme.vectors(x[size + run : size + run + step])
-        return self.job.scheme.vector(x[:size]), memory, *scheme.noise.variate(memory, normals)
+        return x[:size], memory, *scheme.noise.variate(memory, normals)
 
     def _dosed(self, y: Vector, point: Any) -> Vector:
         return self.course.arrived(self.job.scheme, point, y)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ...backend.staging import Packed, hoist, moved_only
+from ...backend.staging import Packed, Staged, moved_only
 from ...checks import instance, is_traced, real_number
 from ...engine import GivenDraws, Job, Members, PathCollector, draw_shapes, run
 from ...methods import RK4, Method
@@ -67,7 +67,7 @@ class Model(eqx.Module):
 
     def log_likelihood(self, parameters: Parameters, latent: Array | None) -> Array:
         """It is −∞ where the solve fails, and its derivatives there are zero."""
-        function, constants = hoist(self._unguarded, parameters, latent)
+        function, constants = Staged.of(self._unguarded, parameters, latent)
         return _finite_or_impossible(function, (constants, parameters, latent))
 
     def measurement(self, y: PyTree, parameters: Parameters) -> Measurement:
@@ -95,7 +95,7 @@ class Model(eqx.Module):
         job = self.job(parameters)
         if latent is not None:
             job = job._replace(draws=given_draws(job, latent))
-        ys, status, *_ = run(job, PathCollector(job.scheme.structure), Members(1)).rows
+        *_, ys, (status, *_) = run(job, PathCollector(job.scheme.structure), Members(1))
         y = jax.tree.map(lambda x: x[0], ys)
         value = self.measurement(y, parameters).log_density(jnp.asarray(self.values))
         return jnp.where((status[0] == Status.OK) & job.saves.valid.all(), value, -jnp.inf)

@@ -1,0 +1,81 @@
+"""How each member's run ended, and the counts of that from which warnings are made."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..backend import HostOrDevice
+from ..checks import is_traced
+from ..stepping.status import Status
+
+# A step whose estimated error is this share of a component's size is not in the range where
+# such estimates hold.
+COARSE = 0.1
+# Noise within this many roundings of the state is mostly rounded away.
+FAINT = 8
+
+
+class Endings(NamedTuple):
+    """One entry a member.
+
+    Attributes:
+        noise_share: The largest noise of any step, as a share of its component's largest size.
+            None if that is not watched.
+        stiff: Whether a stiff method takes the member over. None if none can.
+    """
+
+    status: Int[Array, " members"]
+    failed_at: Float[Array, " members"]
+    steps: Int[Array, " members"]
+    noise_share: Float[Array, " members"] | None
+    stiff: Bool[Array, " members"] | None
+
+
+class Health(NamedTuple):
+    """Counts of members.
+
+    Attributes:
+        statuses: Those with each `Status`.
+        failure_times: The least and the greatest time of a failure.
+        coarse, faint: Those whose noise was above `COARSE`, and below `FAINT`.
+        switched: Those that went to the stiff method. They count in nothing else.
+    """
+
+    statuses: HostOrDevice
+    failure_times: tuple[HostOrDevice, HostOrDevice]
+    coarse: HostOrDevice
+    faint: HostOrDevice
+    switched: HostOrDevice
+
+    @classmethod
+    def of(cls, endings: Endings, counted: HostOrDevice | bool = True) -> "Health":
+        xp = jnp if is_traced(endings, counted) else np
+        status, times, _, share, stiff = jax.lax.stop_gradient(endings) if xp is jnp else endings
+        stiff = xp.zeros(status.shape, bool) if stiff is None else stiff & counted
+        share, stays = xp.full_like(times, np.nan) if share is None else share, ~stiff & counted
+        ok, failed = stays & (status == Status.OK), stays & (status != Status.OK)
+
+        def count(flags: HostOrDevice) -> HostOrDevice:
+            return xp.asarray(flags.sum(dtype=np.int32))
+
+        return cls(
+            xp.stack([count(stays & (status == code)) for code in Status]),
+            (xp.where(failed, times, np.inf).min(), xp.where(failed, times, -np.inf).max()),
+            count(ok & (share > COARSE)),
+            count(ok & (share < FAINT * np.finfo(times.dtype).eps)),
+            count(stiff),
+        )
+
+    def merge(self, other: "Health") -> "Health":
+        xp = jnp if is_traced(self, other) else np
+        (low, high), (other_low, other_high) = self.failure_times, other.failure_times
+        return Health(
+            self.statuses + other.statuses,
+            (xp.minimum(low, other_low), xp.maximum(high, other_high)),
+            self.coarse + other.coarse,
+            self.faint + other.faint,
+            self.switched + other.switched,
+        )
