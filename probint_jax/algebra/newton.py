@@ -84,7 +84,8 @@ def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tupl
     def leg(branch: _Branch) -> _Branch:
         goal = jnp.minimum(branch.share + branch.stride, 1)
         shortened = equations.shortened(goal)
-        root, accepted = _leg(shortened, branch.stages, newton, branch.stride > 0, can_retry)
+        is_first = True if can_retry else branch.legs == 0
+        root, accepted = _leg(shortened, branch.stages, newton, branch.stride > 0, is_first)
         share = jnp.where(accepted, goal, branch.share)
         stride = (goal - branch.share) * jnp.where(accepted, 2, 0.25).astype(dtype)
         going = (share < 1) & (branch.legs < MOST_LEGS) & (stride > 4 * eps * share)
@@ -114,14 +115,14 @@ class _Goal(NamedTuple):
 
 
 def _leg(
-    equations: Equations, start: Stages, newton: Newton, needed: Flag, can_retry: bool
+    equations: Equations, start: Stages, newton: Newton, needed: Flag, is_first: Flag | bool
 ) -> tuple[Stages, Flag]:
     """Newton from `start`, and whether its root continues the branch."""
     goal, residual = _goal(equations, newton), equations.residual(start)
     # At an equilibrium the branch is constant, however unstable or singular the field is there.
     resting = (abs(joined(residual)) <= 0).all()
     needed &= ~resting
-    end = _root_from(equations, start, goal, needed, can_retry)
+    end = _root_from(equations, start, goal, needed, is_first)
     size = abs(joined(end.stages))
     slack = size * goal.rtol + goal.atol + _rounding_floor(size) + goal.rounding * 16
     leg = Leg(start, select(end.iterations == 1, end.stages, end.first), end.stages, slack)
@@ -141,9 +142,12 @@ def _goal(equations: Equations, newton: Newton) -> _Goal:
 
 
 def _root_from(
-    equations: Equations, start: Stages, goal: _Goal, needed: Flag, can_retry: bool
+    equations: Equations, start: Stages, goal: _Goal, needed: Flag, is_first: Flag | bool
 ) -> _Iterate:
-    """Coupled stages first try one cheap matrix throughout, and then Newton's own."""
+    """Coupled stages first try one cheap matrix throughout, and then Newton's own.
+
+    Only on the first leg are the stages alike, so that the cheap matrix points along the branch.
+    """
     exactly = functools.partial(_newton_correction, equations)
     if len(start) == 1 or not equations.rate.solver.forms_matrix:
         return _iterate(exactly, start, goal, needed)
@@ -155,10 +159,12 @@ def _root_from(
 
     # It converges only linearly, so it must go further to leave as small an error.
     rtol = jnp.maximum(goal.rtol * jnp.sqrt(goal.rtol), 16 * eps_of(equations.start))
-    end = _iterate(cheaply, start, goal._replace(rtol=rtol, iterations=2 * goal.iterations), needed)
-    if can_retry:
+    end = _iterate(
+        cheaply, start, goal._replace(rtol=rtol, iterations=2 * goal.iterations), needed & is_first
+    )
+    if is_first is True:
         return end
-    has_failed = needed & ~(end.error <= 1)
+    has_failed = needed & ~(is_first & (end.error <= 1))
     return when_any(has_failed, lambda: _iterate(exactly, start, goal, has_failed), end)
 
 

@@ -82,7 +82,7 @@ def threefry(key: _Pair, counter: _Pair) -> tuple[Array, Array]:
             injection = index // 4 + 1
             left = left + keys[injection % 3]
             right = right + (keys[(injection + 1) % 3] + injection)
-    return left, right
+    return left, right  # type: ignore[return-value]
 
 
 def normal_pair(first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> Complex64[Array, "*n"]:

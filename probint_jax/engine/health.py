@@ -1,5 +1,6 @@
 """How each member's run ended, and the counts of that from which warnings are made."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from ..stepping.status import Status
 COARSE = 0.1
 # Noise within this many roundings of the state is mostly rounded away.
 FAINT = 8
+_CODES = np.arange(len(Status), dtype=np.int32)[:, None]
 
 
 class Endings(NamedTuple):
@@ -56,13 +58,13 @@ class Health(NamedTuple):
         status, times, _, share, stiff = jax.lax.stop_gradient(endings) if xp is jnp else endings
         stiff = xp.zeros(status.shape, bool) if stiff is None else stiff & counted
         share, stays = xp.full_like(times, np.nan) if share is None else share, ~stiff & counted
-        ok, failed = stays & (status == Status.OK), stays & (status != Status.OK)
+        ok, failed = stays & (status == 0), stays & (status != 0)
 
         def count(flags: HostOrDevice) -> HostOrDevice:
             return xp.asarray(flags.sum(dtype=np.int32))
 
         return cls(
-            xp.stack([count(stays & (status == code)) for code in Status]),
+            ((status[None] == _CODES) & stays[None]).sum(axis=1, dtype=np.int32),
             (xp.where(failed, times, np.inf).min(), xp.where(failed, times, -np.inf).max()),
             count(ok & (share > COARSE)),
             count(ok & (share < FAINT * np.finfo(times.dtype).eps)),
@@ -79,3 +81,24 @@ class Health(NamedTuple):
             self.faint + other.faint,
             self.switched + other.switched,
         )
+
+
+class HealthCounter:
+    """Counts batches of endings on the host, many at a time."""
+
+    def __init__(self) -> None:
+        self._counted: list[Health] = []
+        self._waiting: list[Endings] = []
+
+    def add(self, endings: Endings) -> None:
+        self._waiting.append(endings)
+        if len(self._waiting) * len(endings.status) > 2**16:
+            self._counted, self._waiting = [self.health()], []
+
+    def health(self) -> Health:
+        joined = [jax.tree.map(_joined, *self._waiting)] if self._waiting else []
+        return functools.reduce(Health.merge, [*self._counted, *map(Health.of, joined)])
+
+
+def _joined(*arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(arrays)

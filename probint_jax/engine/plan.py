@@ -112,7 +112,7 @@ def thread_count(devices: Any) -> int:
 
 def _widest_tile(job: Job, backend: Backend) -> int:
     size = job.scheme.structure.size
-    unknowns = job.scheme.method.unknowns(size)
+    unknowns = job.scheme.method.coupled_stages * size
     matrix = unknowns**2 if unknowns <= 1000 else 0
     fits = min(
         backend.tile_numbers // size,
@@ -120,7 +120,7 @@ def _widest_tile(job: Job, backend: Backend) -> int:
         backend.saved_numbers // (size * len(job.saves.times)),
     )
     # Members that walk get one tile a call from the host, which a small state does not fill.
-    most = backend.tile * (2 if job.walks and size <= 4 else 1)
+    most = backend.tile * (2 if job.walks and size <= 8 else 1)
     return min(most, 2 ** max(fits.bit_length() - 1, 0))
 
 
@@ -135,7 +135,7 @@ def _balanced(members: int, widest: int) -> int:
 
 def _step_work(job: Job) -> int:
     size, method = job.scheme.structure.size, job.scheme.method
-    return size + 16 * method.unknowns(size)
+    return size + 16 * method.coupled_stages * size
 
 
 def _is_watched(job: Job) -> bool:

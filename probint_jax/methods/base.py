@@ -29,12 +29,14 @@ class Method(eqx.Module):
 
     Attributes:
         is_implicit: Whether it solves linear systems, and so suits stiff problems.
+        coupled_stages: How many states one of those systems has as its unknowns.
         iterates: Whether it does so inside Newton's method.
         estimate_power: The power of dt in `Flow.excess`. None if the method has no estimate of its
             own, and its error is found from two half steps.
     """
 
     is_implicit: ClassVar[bool] = False
+    coupled_stages: ClassVar[int] = 0
     iterates: ClassVar[bool] = False
     estimate_power: ClassVar[int | None] = None
 
@@ -50,7 +52,3 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
         """Advance `y` from `t` by `dt`, which may be negative or zero."""
-
-    def unknowns(self, size: int) -> int:
-        """The size of a step's linear systems, for a state of `size` components."""
-        return 0

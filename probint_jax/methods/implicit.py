@@ -19,6 +19,7 @@ class _Implicit(Method):
     tableau: eqx.AbstractClassVar[Tableau]
     is_implicit: ClassVar[bool] = True
     iterates: ClassVar[bool] = True
+    coupled_stages: ClassVar[int] = 1
     newton: Newton = eqx.field(default_factory=Newton)
 
     def __check_init__(self) -> None:
@@ -27,9 +28,6 @@ class _Implicit(Method):
     @property
     def order(self) -> int:
         return self.tableau.order
-
-    def unknowns(self, size: int) -> int:
-        return len(self.tableau.b) * size
 
     def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
         a, b = self.tableau.a, self.tableau.b
@@ -78,3 +76,4 @@ class Radau5(_Implicit):
     """
 
     tableau: ClassVar[Tableau] = _radau()
+    coupled_stages: ClassVar[int] = 3

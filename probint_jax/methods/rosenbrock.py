@@ -56,10 +56,8 @@ class Rosenbrock(Method):
 
     order: ClassVar[int] = 5
     is_implicit: ClassVar[bool] = True
+    coupled_stages: ClassVar[int] = 1
     estimate_power: ClassVar[int | None] = 5
-
-    def unknowns(self, size: int) -> int:
-        return size
 
     def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
         field = Linearised(system.rate, t, y, GAMMA * dt, system.can_retry)

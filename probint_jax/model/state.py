@@ -1,5 +1,6 @@
 """Conversion between a user's state, which is any PyTree, and a flat real array."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from ..checks import is_traced
@@ -55,14 +57,8 @@ class Structure:
     def of(cls, state: PyTree, leading: int = 0) -> "Structure":
         """The structure of `state`, apart from `leading` axes on each leaf."""
         leaves, treedef = jax.tree.flatten(state)
-        # The weak float makes integers floating, and leaves float32 as it is.
-        common = jnp.result_type(*leaves, float)
-        return cls(
-            treedef,
-            tuple(np.shape(leaf)[leading:] for leaf in leaves),
-            tuple(bool(jnp.iscomplexobj(leaf)) for leaf in leaves),
-            np.promote_types(jnp.finfo(common).dtype, np.float32),
-        )
+        dtype, is_complex = _precision(jax.config.jax_enable_x64, *map(_kind, leaves))
+        return cls(treedef, tuple(np.shape(leaf)[leading:] for leaf in leaves), is_complex, dtype)
 
     @property
     def sizes(self) -> list[int]:
@@ -164,6 +160,23 @@ class Structure:
             stem = stem if stem and not stem[0].isdigit() else f"y{stem}"
             names += [f"{stem}{list(index) or ''}" for index in np.ndindex(leaf.shape)]
         return names
+
+
+def _kind(leaf: ArrayLike) -> np.dtype | type:
+    """A dtype, or for a weakly typed number the Python type that stands for it."""
+    if isinstance(leaf, jax.Array) and leaf.weak_type:
+        return type(leaf.dtype.type(0).item())
+    return getattr(leaf, "dtype", type(leaf))
+
+
+@functools.lru_cache(typed=True)
+def _precision(is_wide: bool, *kinds: np.dtype | type) -> tuple[np.dtype, tuple[bool, ...]]:
+    """The real dtype in which leaves of these kinds are computed, and which are complex."""
+    # The weak float makes integers floating, and leaves float32 as it is.
+    with jax.numpy_dtype_promotion("standard"):
+        common = jnp.result_type(*kinds, float)
+    dtype = np.promote_types(jnp.finfo(common).dtype, np.float32)
+    return dtype, tuple(np.dtype(kind).kind == "c" for kind in kinds)
 
 
 def _as_leaf(node: Any, shape: tuple[int, ...]) -> Any:

@@ -84,8 +84,8 @@ class Ensemble(Statistics):
         }
         return self._dataset(variables, member=np.arange(len(self.status)))
 
-    def __repr__(self) -> str:
-        return self._described(self.status.shape[-1], (~self.ok).sum())
+    def _counts(self) -> tuple[int, Array]:
+        return self.status.shape[-1], (~self.ok).sum()
 
 
 @jax.jit

@@ -85,6 +85,10 @@ class Provenance:
         return dict(zip(("rtol", "atol"), map(_number, self.tolerances or ()), strict=False))
 
     @property
+    def noise_name(self) -> str:
+        return self.templates[1].partition("(")[0]
+
+    @property
     def noise(self) -> str:
         return self.templates[1].format(*map(_number, self.numbers[1]))
 

@@ -55,6 +55,10 @@ class Statistics(eqx.Module):
         return plotting().bands(self, ax=ax, components=components, level=level, **style)
 
     @abc.abstractmethod
+    def _counts(self) -> tuple[Array | int, Array]:
+        """Of the members, and of those that failed."""
+
+    @abc.abstractmethod
     def _means(self) -> Float[Array, "times size"]: ...
 
     @abc.abstractmethod
@@ -69,7 +73,14 @@ class Statistics(eqx.Module):
         coordinates = {"time": np.asarray(self.ts), "component": list(self.names), **coordinates}
         return xarray.Dataset(arrays, coordinates, self.provenance.attributes())
 
-    def _described(self, members: Any, failures: Any) -> str:
+    def __repr__(self) -> str:
+        """Only the default noise measures the solver's error, so only its band is in here."""
+        return self._described(self.provenance.noise_name == "LocalError")
+
+    def __str__(self) -> str:
+        return self._described(with_band=True)
+
+    def _described(self, with_band: bool) -> str:
         name = type(self).__name__
         if is_traced(self) or self.ts.ndim > 1:
             return f"{name}(traced or batched, times of shape {self.ts.shape})"
@@ -78,9 +89,10 @@ class Statistics(eqx.Module):
             f"t = {ts[0]:g}" if len(ts) == 1 else f"{len(ts)} times in [{ts.min():g}, {ts.max():g}]"
         )
         names = self.names if len(self.names) <= 6 else (*self.names[:3], "…", self.names[-1])
-        made, band = self.provenance, self._band() if int(members) - int(failures) > 1 else ""
+        made, (members, failures) = self.provenance, map(int, self._counts())
+        band = self._band() if with_band and members - failures > 1 else ""
         return (
-            f"{name}({int(members):,} member{'s' * (int(members) != 1)}, {int(failures):,} failed, "
+            f"{name}({members:,} member{'s' * (members != 1)}, {failures:,} failed, "
             f"{times}, state ({', '.join(names)}), {made.method_names}, noise={made.noise}{band})"
         )
 

@@ -101,8 +101,8 @@ class Summary(Statistics):
             coordinates["level"] = list(_STORED_LEVELS)
         return self._dataset(variables, **coordinates)
 
-    def __repr__(self) -> str:
-        return self._described(self.count, self.failures)
+    def _counts(self) -> tuple[Array, Array]:
+        return self.count, self.failures
 
     @property
     def _has_covariance(self) -> bool:

@@ -8,6 +8,8 @@ from ..backend import Count, Flag, Scalar
 CONVINCING = 12
 # With fewer steps than this to go, starting again would take longer than going on.
 MANY_STEPS = 300
+# If the first trials all look stiff and leave this many steps to go, no more evidence is needed.
+HOPELESS_STEPS = 300_000
 
 
 def scored(score: Count, looks_stiff: Flag, is_accepted: Flag) -> Count:
@@ -19,4 +21,5 @@ def scored(score: Count, looks_stiff: Flag, is_accepted: Flag) -> Count:
 def should_give_up(score: Count, steps: Count, left: Scalar, length: Scalar) -> Flag:
     """After `steps`, with a time of `left` to go in steps of `length`."""
     worthwhile = (MANY_STEPS + 2 * steps).astype(left.dtype)
-    return (score >= CONVINCING) & (left > worthwhile * length)
+    is_hopeless = (steps == 0) & (score >= 3) & (left > HOPELESS_STEPS * length)
+    return is_hopeless | ((score >= CONVINCING) & (left > worthwhile * length))

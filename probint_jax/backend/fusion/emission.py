@@ -39,6 +39,8 @@ WIDEST = 32
 MOST_OPERATIONS, MOST_PASSED = 9000, 250
 # So few members gain nothing from vector units, so a group's size is no obstacle.
 FEW_MEMBERS = 4
+# Each operation of a group adds to the fixed cost of a call, which one member would notice.
+MOST_PLAIN = 300
 
 
 def fused(
@@ -62,7 +64,7 @@ def _emitter_for(closed: core.ClosedJaxpr, width: int, members: int) -> "_Emitte
     def built(graph: Graph) -> _Emitter:
         inputs = [Node(x.shape, x.dtype, graph.root) for x in map(kind_of, closed.jaxpr.invars)]
         return _Emitter(
-            Block(graph.root, inputs, expand(graph, closed, inputs)), graph.splits_arrays
+            Block(graph.root, inputs, expand(graph, closed, inputs)), graph.splits_arrays, members
         )
 
     with contextlib.suppress(TooLargeError):
@@ -77,7 +79,8 @@ def _emitter_for(closed: core.ClosedJaxpr, width: int, members: int) -> "_Emitte
 class _Emitter:
     """In each scope, groups and tasks take turns. A node's round is the first that it can be in."""
 
-    def __init__(self, block: Block, splits_arrays: bool) -> None:
+    def __init__(self, block: Block, splits_arrays: bool, members: int) -> None:
+        self.members = members
         self.block, self.splits_arrays, self.passed = block, splits_arrays, 0
         self.rounds: dict[Node, int] = {}
         self.work: dict[Scope, dict[int, list[Node]]] = defaultdict(lambda: defaultdict(list))
@@ -121,6 +124,7 @@ class _Emitter:
             group = self._group(nodes)
             # Among operations on whole arrays, it is the kernel around them that matters most.
             is_plain = not (self.splits_arrays or group.is_vectorised(in_kernel=True))
+            is_plain |= self.members == 1 and len(group.operations) <= MOST_PLAIN
             found = (group.evaluate if is_plain else group)(list(map(self._read, group.inputs)))
             self.values.update(zip(group.outputs, found, strict=True))
             for task in (x for x in nodes if type(x) is Task):

@@ -80,7 +80,7 @@ def _as_window(*arrays: Array, group: Group) -> list[Array]:
     def combine(starts: list[Array], entries: list[Array]) -> list[Array]:
         inputs = {i: entries[slots.index(x)] for i, x in zip(own, own_slots, strict=True)}
         inputs |= {i: starts[slots.index(x)] for i, x in zip(shared, shared_slots, strict=True)}
-        found = group.evaluate([inputs[i] for i in range(len(arrays))])
+        found = group.evaluate([inputs[i] for i in sorted(inputs)])
         return list(map(dict(zip(targets, found, strict=True)).get, slots, starts))
 
     def filled(positions: list[int], places: list[tuple[np.dtype, int]]) -> list[Array]:
