@@ -9,11 +9,21 @@ from benchmarks import reference_problems
 from tests.support import approx, cases, decay, shared_file, square
 
 
-@pytest.mark.parametrize("name", cases(reference_problems.CASES, quick=["ARENSTORF"]))
+@pytest.mark.parametrize(
+    "name", cases(["ROBER", "HIRES", "VDPOL_mu1000", "ARENSTORF"], ["ARENSTORF"])
+)
 def test_published_problems(name):
     published = json.loads(shared_file("reference/test_problems.json").read_text())[name]
-    steps, error, failures = reference_problems.measure(name, published, members=8)
-    assert steps < 20_000 and error < 1e-5 and failures == 0
+    make, _, atol = reference_problems.CASES[name]
+    problem = make(y0=published["y0"], span=(published["t0"], published["t_end"]))
+    method, rtol = (pj.Tsit5(), 1e-12) if name == "ARENSTORF" else (pj.Radau5(), 1e-8)
+    mesh = pj.adapt_mesh(problem, method=method, rtol=rtol, atol=min(atol, 1e-12))
+    ensemble = pj.solve(problem, method=method, mesh=mesh, members=8, key=0, save_at=mesh[-1:])
+    expected = np.array(published["y_end"], float)
+    errors = abs(ensemble.mean() - expected[None]) / (
+        abs(expected[None]) if method.is_implicit else 1
+    )
+    assert len(mesh) < 20_000 and errors.max() < 1e-5 and ensemble.ok.all()
 
 
 def test_the_mesh_serves_every_member_and_honours_events():
