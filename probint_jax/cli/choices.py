@@ -14,6 +14,8 @@ METHODS = {
     "heun": methods.Heun,
     "rk4": methods.RK4,
     "tsit5": methods.Tsit5,
+    "dop853": methods.DOP853,
+    "rosenbrock": methods.Rosenbrock,
     "implicit-euler": methods.ImplicitEuler,
     "implicit-midpoint": methods.ImplicitMidpoint,
     "radau5": methods.Radau5,
@@ -28,6 +30,7 @@ NOISES = {
     "random-step": noise.RandomStep,
     "none": None,
 }
+# For noises and measurements that need fixed steps.
 # The stiff ready problems have no step here, and get a mesh from `adapt_mesh`.
 STEPS = {
     "cubic": 0.05,
@@ -68,7 +71,8 @@ def problem_of(text: str) -> Problem:
     return problem
 
 
-def method_of(options: argparse.Namespace) -> Any:
+def method_of(options: argparse.Namespace) -> methods.Method:
+    """The method for fixed steps."""
     is_stiff = ready_name(options.problem) not in (None, *STEPS)
     return METHODS[options.method or ("implicit-euler" if is_stiff else "rk4")]()
 

@@ -6,36 +6,38 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..analysis import adapt_mesh, convergence
+from ..methods import Method
+from ..model.problem import Problem
 from ..results import Ensemble
-from ..simulate import solve
-from ..stepping.mesh import build_mesh
+from ..simulate import Steps, solve
+from ..simulate.steps import equal_times
+from ..stepping.mesh import build_mesh, build_stops
 from . import files
 from .choices import STEPS, method_of, noise_of, problem_of, ready_name
 
 ROWS, COLUMNS = 6, 4
-DEFAULT_RTOL = 1e-4
+# The default tolerance for a mesh, and for a method of low order.
+LOOSE_RTOL = 1e-4
 
 
 def run(options: argparse.Namespace) -> int:
-    problem, method, noise = problem_of(options.problem), method_of(options), noise_of(options)
-    dt, mesh = options.dt, None
-    if dt is None and options.rtol is None:
-        dt = STEPS.get(ready_name(options.problem) or "")
-    if dt is None:
-        rtol = DEFAULT_RTOL if options.rtol is None else options.rtol
-        mesh = adapt_mesh(problem, method=method, rtol=rtol, atol=rtol * 1e-4)
-    times = build_mesh(problem, dt, mesh, np.float64).times
+    problem, noise = problem_of(options.problem), noise_of(options)
+    if options.dt is None and (noise is None or noise.follows_error):
+        method, steps = _to_a_tolerance(options)
+        times = equal_times(build_stops(problem, np.dtype(np.float64)))
+    else:
+        method, steps = _on_a_mesh(options, problem)
+        times = build_mesh(problem, steps.dt, steps.mesh, np.float64).times
     shown = np.unique(np.linspace(0, len(times) - 1, ROWS).round().astype(int))
     keeps_all = options.plot or options.out
     ensemble = solve(
         problem,
         method=method,
         noise=noise,
-        dt=dt,
-        mesh=mesh,
         members=options.members,
         key=options.seed,
         save_at=None if keeps_all else times[shown],
+        **steps._asdict(),
     )
     _print_ensemble(ensemble, shown if keeps_all else range(len(shown)))
     if options.out:
@@ -45,11 +47,32 @@ def run(options: argparse.Namespace) -> int:
     return 0 if ensemble.ok.any() else 1
 
 
+def _to_a_tolerance(options: argparse.Namespace) -> tuple[Method | None, Steps]:
+    method, rtol = options.method and method_of(options), options.rtol
+    if rtol is None and method is not None and method.order < 4:
+        rtol = LOOSE_RTOL
+    return method, Steps(rtol=rtol, atol=None if rtol is None else rtol * 1e-4)
+
+
+def _on_a_mesh(options: argparse.Namespace, problem: Problem) -> tuple[Method, Steps]:
+    method, dt = method_of(options), options.dt
+    if dt is None and options.rtol is None:
+        dt = STEPS.get(ready_name(options.problem) or "")
+    if dt is not None:
+        return method, Steps(dt)
+    rtol = LOOSE_RTOL if options.rtol is None else options.rtol
+    return method, Steps(mesh=adapt_mesh(problem, method=method, rtol=rtol, atol=rtol * 1e-4))
+
+
 def _print_ensemble(ensemble: Ensemble, rows: Sequence[int] | np.ndarray) -> None:
     ok, made = np.asarray(ensemble.ok), ensemble.provenance
+    least, most = (len(ensemble.mesh) - 1,) * 2
+    if made.tolerances is not None:
+        least, most = int(ensemble.steps.min()), int(ensemble.steps.max())
+    steps = f"{most:,}" if least == most else f"{least:,} to {most:,}"
     print(
-        f"{len(ok):,} members, {(~ok).sum():,} failed; {len(ensemble.mesh) - 1:,} steps of "
-        f"{made.method.partition('(')[0]}; noise {made.noise}"
+        f"{len(ok):,} members, {(~ok).sum():,} failed; {steps} steps of {made.method_names}; "
+        f"noise {made.noise}"
     )
     ts, means = np.asarray(ensemble.ts), np.asarray(ensemble._means())[:, :COLUMNS]
     spreads = np.sqrt(np.asarray(ensemble._variances()))[:, :COLUMNS]

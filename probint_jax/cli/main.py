@@ -51,17 +51,17 @@ def _parser() -> argparse.ArgumentParser:
     run = _subcommand(subcommands, "run", "solve a problem and print its mean and spread")
     run.set_defaults(command=commands.run)
     step = run.add_mutually_exclusive_group()
-    step.add_argument("--dt", type=float, help="the step (default: one that suits the problem)")
-    step.add_argument("--rtol", type=float, help="in place of a step, a tolerance for the mesh")
+    step.add_argument("--dt", type=float, help="a fixed step, in place of a tolerance")
+    step.add_argument("--rtol", type=float, help="the relative tolerance (default: 1e-6)")
     run.add_argument(
         "--out", type=Path, metavar="FILE", help="write statistics (.csv) or paths (.npz, .nc)"
     )
 
-    ladder = _subcommand(subcommands, "convergence", "measure the rate at which the error falls")
-    ladder.set_defaults(command=commands.measure_convergence, out=None)
-    ladder.add_argument("--dts", type=float, nargs="+", metavar="DT", help="three or more steps")
-    ladder.add_argument("--moment", type=float, default=2, help="of the error (default: 2)")
-    ladder.add_argument("--continuous", action="store_true", help="measure between steps too")
+    rates = _subcommand(subcommands, "convergence", "measure the rate at which the error falls")
+    rates.set_defaults(command=commands.measure_convergence, out=None)
+    rates.add_argument("--dts", type=float, nargs="+", metavar="DT", help="three or more steps")
+    rates.add_argument("--moment", type=float, default=2, help="of the error (default: 2)")
+    rates.add_argument("--continuous", action="store_true", help="measure between steps too")
     return parser
 
 
@@ -70,7 +70,7 @@ def _subcommand(subcommands: Any, name: str, purpose: str) -> argparse.ArgumentP
     parser = subcommands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
     add = parser.add_argument
     add("problem", metavar="PROBLEM", help=f"file.py:name, or one of {', '.join(problems.__all__)}")
-    add("--method", type=_among(METHODS), choices=METHODS, help="default: rk4, unless stiff")
+    add("--method", type=_among(METHODS), choices=METHODS, help="default: one that suits")
     add("--noise", type=_among(NOISES), choices=NOISES, default="local-error")
     add("--scale", type=float, help="the noise's scale (default: 1)")
     add("--p", type=float, help="the noise's exponent (default: the least that keeps the order)")

@@ -38,7 +38,7 @@ try:
 except ImportError as error:
     print(error)
 from probint_jax.cli import main
-sys.exit(main(["run", "lorenz63"]))
+sys.exit(main(["run", "lorenz63", "--dt", "0.01"]))
 """
     code, out, err = finished(python("-c", program))
     assert (code, err) == (0, "")
@@ -63,6 +63,22 @@ def test_a_users_file_and_each_kind_of_output(model, tmp_path):
         assert arrays["ys"].dtype == np.float64
         np.testing.assert_array_equal(arrays["ys"], xarray.load_dataset("a.nc").ys)
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_users_stiff_model_needs_no_flag(model, tmp_path, capsys):
+    stiff = (
+        "import probint_jax as pj\nproblem = pj.Problem(lambda t, y, _: 1e9 * (t - y), 1, (0, 5))"
+    )
+    (tmp_path / "stiff.py").write_text(stiff)
+    assert main(["run", "stiff.py:problem"]) == 0
+    out, err = capsys.readouterr()
+    assert "0 failed" in out and "Rosenbrock" in out and err == ""
+    assert out.splitlines()[-1].split()[:3] == ["5", "5", "±"]
+
+
+def test_a_noise_of_fixed_scale_gets_a_mesh(capsys):
+    assert main(["run", "cubic", "--noise", "gaussian", "--members", "2"]) == 0
+    assert "steps of RK4; noise Gaussian" in capsys.readouterr().out
 
 
 def test_convergence(model, capsys):
