@@ -42,6 +42,16 @@ def test_order_against_scipy(method, order):
     assert result.errors[-1] < 3 * result.dts[-1] ** order
 
 
+@pytest.mark.parametrize("method,dts", [(pj.Rosenbrock(), [8, 16]), (pj.DOP853(), [2, 4])])
+def test_high_orders_on_a_field_that_depends_on_time(method, dts):
+    problem = pj.Problem(
+        lambda t, y, _: -2 * t * y**2 + jnp.cos(t) + 2 * t * jnp.sin(t) ** 2, 0.0, (0, 2)
+    )
+    ends = [pj.solve(problem, method=method, noise=None, dt=0.5 / n).ys[0, -1] for n in dts]
+    coarse, fine = abs(np.array(ends) - np.sin(2))
+    assert np.log2(coarse / fine) == approx(method.order, abs=0.5)
+
+
 @pytest.mark.parametrize(
     "method", [pj.Heun(), pj.ImplicitEuler(TIGHT)], ids=["explicit", "implicit"]
 )

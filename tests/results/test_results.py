@@ -44,6 +44,7 @@ def test_reprs_are_one_informative_line(ensemble, summary):
         "50 members, 0 failed, 21 times in [0, 2], state (V, R), Euler, noise=Gaussian(scale=0.5)"
     )
     assert (repr(ensemble), repr(summary)) == (f"Ensemble({details})", f"Summary({details})")
+    assert str(ensemble).startswith(f"Ensemble({details}, 95% band within ±1.7e-01")
 
 
 @pytest.mark.parametrize("kind", ["ensemble", "summary"])

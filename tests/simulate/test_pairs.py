@@ -12,7 +12,7 @@ from tests.support import approx, cases, decay
 METHODS = [
     pj.Euler(), pj.Heun(), pj.RK4(), pj.Tsit5(), pj.ExplicitRK(([[0.5]], [0, 1])),
     pj.FlowMap(lambda field, t, y, dt, args: y + dt * field(t, y, args), 1),
-    pj.ImplicitEuler(), pj.ImplicitMidpoint(), pj.Radau5(),
+    pj.ImplicitEuler(), pj.ImplicitMidpoint(), pj.Radau5(), pj.Rosenbrock(), pj.DOP853(),
 ]  # fmt: skip
 NOISES = [
     pj.LocalError(), pj.Gaussian(0.3), pj.Uniform(0.3), pj.StudentT(0.3), pj.Biased(0.3),
@@ -36,7 +36,7 @@ PAIRS = [f"{name(method)}-{name(noise)}" for method in METHODS for noise in NOIS
 
 
 # The quick cases hold each method and each noise at least once.
-@pytest.mark.parametrize("pair", cases(PAIRS, quick=[PAIRS[7 * i + i % 7] for i in range(9)]))
+@pytest.mark.parametrize("pair", cases(PAIRS, quick=[PAIRS[7 * i + i % 7] for i in range(11)]))
 def test_under_jit_vmap_and_grad_and_lowered_for_cuda(pair, monkeypatch):
     method, noise = map(PARTS.get, pair.split("-"))
     monkeypatch.setitem(plan.BACKENDS, "cpu", plan.BACKENDS["accelerator"])
