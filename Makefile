@@ -26,6 +26,8 @@ notebooks: $(VENV)/.has-notebooks
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.sweeps
+	$(BIN)/python -m benchmarks.diffusion
 
 bench-scaling: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.scaling
@@ -39,6 +41,7 @@ reproduce: $(VENV)/.has-plot
 
 coverage-study: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.coverage_to_a_tolerance
 
 calibration-study: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.calibration

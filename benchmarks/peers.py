@@ -58,7 +58,7 @@ def plain_jax(work: Workload, args: Any, scale: Any, key: Any) -> jax.Array:
 
     def step(y: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
         y = method(lambda y: work.problem.field(0.0, y, args), y, work.dt)
-        return y + work.deviation(scale) * jax.random.normal(key, y.shape), None
+        return y + work.deviation(scale) * _normals(key, y.shape), None
 
     def to_next_save(y: jax.Array, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
         y, _ = lax.scan(step, y, keys)
@@ -69,6 +69,22 @@ def plain_jax(work: Workload, args: Any, scale: Any, key: Any) -> jax.Array:
         return lax.scan(to_next_save, jnp.asarray(work.problem.y0, float), keys)[1]
 
     return jax.vmap(member)(jax.random.split(key, work.members))
+
+
+def tuned_jax(work: Workload, args: Any, scale: Any, key: Any) -> jax.Array:
+    """Members along the last axis, and one key a step. The field must work on such arrays."""
+
+    def step(y: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        y = _rk4(lambda y: work.problem.field(0.0, y, args), y, work.dt)
+        return y + work.deviation(scale) * _normals(key, y.shape), None
+
+    start = jnp.tile(jnp.asarray(work.problem.y0, float)[:, None], work.members)
+    return lax.scan(step, start, jax.random.split(key, work.steps))[0].T[:, None]
+
+
+def _normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Of the same resolution as the package's own."""
+    return jax.random.normal(key, shape, jnp.float32)
 
 
 def _rk4(f: Callable[[Any], Any], y: Any, dt: float) -> Any:
@@ -130,7 +146,7 @@ class _Noisy(diffrax.AbstractWrappedSolver):
     ) -> Any:
         inner, count = state
         y1, _, _, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, jumped)
-        y1 += self.deviation * jax.random.normal(jax.random.fold_in(self.key, count), y1.shape)
+        y1 += self.deviation * _normals(jax.random.fold_in(self.key, count), y1.shape)
         return y1, None, {"y0": y0, "y1": y1}, (inner, count + 1), result
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:

@@ -1,4 +1,4 @@
-"""`adapt_mesh` on four standard test problems: FILE holds their spans and published ends."""
+"""Five standard test problems, with only tolerances given. FILE holds their published ends."""
 
 import json
 import sys
@@ -11,6 +11,7 @@ import numpy as np
 import probint_jax as pj
 
 from .report import print_table
+from .sweep_problems import SWEEPS
 
 
 def _arenstorf(t: Any, state: Any, moon: Any) -> Any:
@@ -24,29 +25,33 @@ def arenstorf(*, y0: Any, span: Any) -> pj.Problem:
     return pj.Problem(_arenstorf, y0, span, 0.012277471)
 
 
+def pollu(*, y0: Any, span: Any) -> pj.Problem:
+    return pj.Problem(SWEEPS["pollu"].field, y0, span, 1.0)
+
+
+# Each problem with its `rtol` and `atol`. The published digits must exceed those that these give.
 CASES = {
-    "ROBER": (pj.problems.robertson, pj.Radau5(), 1e-8, 1e-22),
-    "HIRES": (pj.problems.hires, pj.Radau5(), 1e-8, 1e-12),
-    "VDPOL_mu1000": (lambda **x: pj.problems.van_der_pol(1000.0, **x), pj.Radau5(), 1e-8, 1e-12),
-    "ARENSTORF": (arenstorf, pj.Tsit5(), 1e-12, 1e-12),
+    "ROBER": (pj.problems.robertson, 1e-7, 1e-22),
+    "HIRES": (pj.problems.hires, 1e-7, 1e-12),
+    "VDPOL_mu1000": (lambda **x: pj.problems.van_der_pol(1000.0, **x), 1e-7, 1e-12),
+    "ARENSTORF": (arenstorf, 1e-10, 1e-10),
+    "POLLU": (pollu, 1e-7, 1e-14),
 }
 
 
-def measure(name: str, published: dict[str, Any], members: int) -> tuple[int, float, int]:
-    """The steps, the deterministic error at the end, and the members that fail under noise."""
-    make, method, rtol, atol = CASES[name]
+def measure(name: str, published: dict[str, Any]) -> tuple[str, int, float, float]:
+    """The method, its steps, the error of the mean, and the share of the answer in the band."""
+    make, rtol, atol = CASES[name]
     problem = make(y0=published["y0"], span=(published["t0"], published["t_end"]))
-    mesh = pj.adapt_mesh(problem, method=method, rtol=rtol, atol=atol)
-    options = {"method": method, "mesh": mesh, "members": members, "key": 0, "save_at": mesh[-1:]}
-    # Noise of scale zero is the deterministic method, and shares a compilation with the default.
-    plain, noisy = (pj.solve(problem, noise=pj.LocalError(x), **options) for x in (0.0, 1.0))
-    expected = np.array(published["y_end"], float)
-    errors = abs(plain.ys[0, -1] - expected) / (abs(expected) if method.is_implicit else 1)
-    return len(mesh) - 1, float(errors.max()), int((~noisy.ok).sum())
+    ensemble = pj.solve(problem, rtol=rtol, atol=atol, key=0, save_at=[published["t_end"]])
+    expected, (low, high) = np.array(published["y_end"], float), ensemble.quantile([0.025, 0.975])
+    errors = abs(ensemble.mean()[0] - expected) / (abs(expected) if ensemble.stiff.all() else 1)
+    held = np.mean((low <= expected) & (expected <= high))
+    return ensemble.provenance.method, int(ensemble.steps.max()), float(errors.max()), float(held)
 
 
 if __name__ == "__main__":
     problems = json.loads(Path(sys.argv[1]).read_text())
-    results = ((name, *measure(name, problems[name], 100)) for name in CASES)
-    rows = ((name, steps, f"{error:.1e}", failed) for name, steps, error, failed in results)
-    print_table(("Problem", "Steps", "Error", "Failed of 100"), rows)
+    results = ((name, *measure(name, problems[name])) for name in CASES)
+    rows = ((*labels, f"{error:.1e}", f"{held:.2f}") for *labels, error, held in results)
+    print_table(("Problem", "Method", "Steps", "Error", "Share in the band"), rows)

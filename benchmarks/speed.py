@@ -3,6 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,11 +15,14 @@ import probint_jax as pj
 from . import peers
 from .peers import Workload
 from .report import machine, print_table, time_in_turn
+from .sweep_problems import SWEEPS
 
 WORKLOADS = {
     "lorenz63": Workload(pj.problems.lorenz63(span=(0, 1)), 16384, 500),
     "robertson": Workload(pj.problems.robertson(span=(0, 2)), 4096, 200, True, scale=1e-4),
     "lorenz96": Workload(pj.problems.lorenz96(span=(0, 2)), 2048, 200),
+    "hires": Workload(pj.problems.hires(span=(0, 20)), 1024, 200, True, scale=1e-6),
+    "pollu": Workload(replace(SWEEPS["pollu"], end=2).problem(1.0), 512, 100, True, scale=1e-20),
     "gradient-1": Workload(pj.problems.lotka_volterra(), 1, 200, saves=20),
     "gradient-32": Workload(pj.problems.lotka_volterra(), 32, 200, saves=20),
 }
@@ -37,8 +41,9 @@ def contestants(name: str, work: Workload) -> dict[str, Callable[..., Any]]:
         "in a user's jit": calls.pop("probint_jax"),
         **calls,
     }
+    calls["with LocalError"] = functools.partial(peers.ours, work, noise=pj.LocalError)
     if name == "lorenz63":
-        calls["with LocalError"] = functools.partial(peers.ours, work, noise=pj.LocalError)
+        calls["JAX tuned by hand"] = jax.jit(functools.partial(peers.tuned_jax, work))
         calls["Numba"] = functools.partial(peers.lorenz63_with_numba, work)
     return calls
 
@@ -59,7 +64,7 @@ def rows(name: str) -> Iterator[tuple[str, ...]]:
     expected = calls["plain JAX"](args, 0 * scale, key)
     for call in calls.values():
         jax.tree.map(
-            functools.partial(np.testing.assert_allclose, rtol=1e-7),
+            functools.partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-12),
             call(args, 0 * scale, key),
             expected,
         )

@@ -70,28 +70,10 @@ def _hires(y: Sequence, p: object) -> list:
     ]
 
 
-_SPECIES = [
-    "NO2",
-    "NO",
-    "O3P",
-    "O3",
-    "HO2",
-    "OH",
-    "HCHO",
-    "CO",
-    "ALD",
-    "MEO2",
-    "C2O3",
-    "CO2",
-    "PAN",
-    "CH3O",
-    "HNO3",
-    "O1D",
-    "SO2",
-    "SO4",
-    "NO3",
-    "N2O5",
-]
+_SPECIES = (
+    *("NO2", "NO", "O3P", "O3", "HO2", "OH", "HCHO", "CO", "ALD", "MEO2"),
+    *("C2O3", "CO2", "PAN", "CH3O", "HNO3", "O1D", "SO2", "SO4", "NO3", "N2O5"),
+)
 _AIR = {"NO": 0.2, "O3": 0.04, "HCHO": 0.1, "CO": 0.3, "ALD": 0.01, "SO2": 0.007}
 _REACTIONS = {
     "NO2 > NO O3P": 0.35, "NO O3 > NO2": 26.6, "HO2 NO > NO2 OH": 1.23e4,

@@ -23,7 +23,7 @@ from .staging import equations_in, is_inexact, is_moved, of_some
 from .switches import is_enabled
 
 # Loops over more numbers than this run faster as XLA's usual vectorised operations.
-WIDEST = 2**13
+WIDEST = 9000
 # From 4,096 numbers on, XLA hands a reduction to a library that a kernel cannot call.
 LARGEST_REDUCED = 4095
 

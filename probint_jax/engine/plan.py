@@ -115,7 +115,8 @@ def _widest_tile(job: Job, backend: Backend) -> int:
     unknowns = job.scheme.method.coupled_stages * size
     matrix = unknowns**2 if unknowns <= 1000 else 0
     fits = min(
-        backend.tile_numbers // size,
+        # A sparse solve works on one row at a time, which must be long enough to pay.
+        backend.tile_numbers * (8 if unknowns else 2 if job.walks else 1) // size,
         2**12 * backend.tile_numbers // max(matrix, 1),
         backend.saved_numbers // (size * len(job.saves.times)),
     )

@@ -10,6 +10,10 @@ from ..methods import Flow, Method
 from ..model.system import System
 from .base import Memory, Move, Outcome, Randomisation, Scale
 
+# The long steps that a stiff method takes to a tolerance lower its order. Two half steps then
+# remove less of the error than its own order would suggest.
+STIFF_ORDER = 2
+
 
 def step_with_error(
     method: Method, system: System, t: Scalar, y: Vector, dt: Scalar
@@ -17,7 +21,9 @@ def step_with_error(
     """One step, and the signed estimate of its local error from two half steps."""
     whole, first, second = whole_and_halves(functools.partial(method.step, system), t, y, dt)
     rootless = jnp.asarray(whole.rootless | first.rootless | second.rootless)
-    error = (second.y - whole.y) * (1 / (1 - 2.0**-method.order))
+    is_stiff = method.is_implicit and system.tolerance is not None
+    order = min(method.order, STIFF_ORDER) if is_stiff else method.order
+    error = (second.y - whole.y) * (1 / (1 - 2.0**-order))
     return whole._replace(rootless=rootless), error
 
 

@@ -36,7 +36,7 @@ from .values import assembled, parts_of
 WIDEST = 32
 # Past these counts of operations, and of tasks and scalars that pass to or from them, writing
 # arrays out entry by entry would compile for too long.
-MOST_OPERATIONS, MOST_PASSED = 9000, 250
+MOST_OPERATIONS, MOST_PASSED = 6000, 250
 # So few members gain nothing from vector units, so a group's size is no obstacle.
 FEW_MEMBERS = 4
 # Each operation of a group adds to the fixed cost of a call, which one member would notice.

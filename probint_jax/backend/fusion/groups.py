@@ -53,7 +53,7 @@ class Group:
     def is_vectorised(self, in_kernel: bool = False) -> bool:
         slots = len({*_slots(self.inputs), *_slots(self.outputs)})
         most = MOST_SLOTS_IN_KERNEL if in_kernel else MOST_SLOTS
-        return len(self.operations) < LARGEST_GROUP and slots <= most
+        return len(self.operations) <= LARGEST_GROUP and slots <= most
 
     def varying(self, flags: Sequence[bool]) -> list[bool]:
         """Which outputs depend on an input that is flagged."""

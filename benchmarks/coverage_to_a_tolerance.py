@@ -1,0 +1,55 @@
+"""Do the bands hold the truth when members pick their own steps? Name problems to run only those.
+
+The default method and noise run at three tolerances. The save times fall between the steps.
+"""
+
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+import probint_jax as pj
+
+from .coverage import MEMBERS, STUDY, TIMES, score, size
+from .report import machine, print_table
+from .sweep_problems import SWEEPS
+from .truth import true_solution
+
+TOLERANCES = 1e-3, 1e-5, 1e-7
+# Each problem with its `atol` as a share of `rtol`.
+PROBLEMS = {name: (problem, 1e-3) for name, (problem, _) in STUDY.items()} | {
+    f"{name} sweep": (sweep.problem(1.3), sweep.smallness) for name, sweep in SWEEPS.items()
+}
+
+
+def rows_of(name: str) -> Iterator[tuple[str, float, str, int, float, float, float]]:
+    problem, smallness = PROBLEMS[name]
+    ts, truth = np.linspace(*problem.span, TIMES + 1)[1:], None
+    for rtol in TOLERANCES:
+        options = {"rtol": rtol, "atol": rtol * smallness, "save_at": ts, "key": 0}
+        ensemble = pj.solve(problem, members=MEMBERS, **options)
+        # Noise of scale zero leaves the steps as the default noise would choose them.
+        plain = pj.solve(problem, members=MEMBERS, noise=pj.LocalError(0.0), **options)
+        truth = true_solution(problem, bool(ensemble.stiff.any()))(ts) if truth is None else truth
+        error = np.asarray(plain.ys[0]) - truth
+        found = score((*ensemble.quantile([0.025, 0.975]), ensemble.std()), error, truth, 0)
+        method, steps = ensemble.provenance.method_names, int(np.median(ensemble.steps))
+        yield name, rtol, method, steps, size(error, truth), found.coverage, found.ratio
+
+
+def main() -> None:
+    print(machine())
+    rows = [row for name in sys.argv[1:] or PROBLEMS for row in rows_of(name)]
+    cells = ((*x[:4], f"{x[4]:.0e}", f"{x[5]:.2f}", f"{x[6]:.2f}") for x in rows)
+    print_table(
+        ("Problem", "rtol", "Method", "Steps", "Error", "Coverage", "Spread ÷ error"), cells
+    )
+    coverage, ratio = np.array([x[5:] for x in rows if x[4] < 0.1]).T
+    print(
+        f"\nIn the {len(ratio)} rows with error < 0.1, coverage is at least {coverage.min():.2f}, "
+        f"and the median spread is {np.median(ratio):.2f} times the error."
+    )
+
+
+if __name__ == "__main__":
+    main()
