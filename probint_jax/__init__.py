@@ -29,7 +29,11 @@ from .methods import (
     Tableau,
     Tsit5,
 )
-from .model.problem import Dose, PerMember, Problem
+from .model.doses import Dose
+from .model.events import Event
+from .model.forcing import Forcing
+from .model.members import PerMember
+from .model.problem import Problem
 from .noise import Biased, Correlated, Gaussian, LocalError, Noise, RandomStep, StudentT, Uniform
 from .results import Ensemble, Summary
 from .results.version import __version__
@@ -48,7 +52,8 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "DOP853", "RK4", "Biased", "Convergence", "Correlated", "Dose", "Ensemble", "Euler",
-    "ExplicitRK", "FlowMap", "Gaussian", "Heun", "ImplicitEuler", "ImplicitMidpoint", "LocalError",
+    "Event", "ExplicitRK", "FlowMap", "Forcing",
+    "Gaussian", "Heun", "ImplicitEuler", "ImplicitMidpoint", "LocalError",
     "MomentBounds", "Newton", "Noise", "Observations", "PerMember", "Problem", "Radau5",
     "RandomStep", "Rosenbrock", "SolverWarning", "Status", "StudentT", "Summary", "Tableau",
     "Tsit5", "Uniform", "__version__", "adapt_mesh", "calibrate_scale", "convergence",

@@ -9,7 +9,9 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .backend.staging import is_tracing
 
@@ -33,6 +35,11 @@ def warn(message: str) -> None:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: PyTree) -> ModuleType:
+    """NumPy for values that are known, and `jax.numpy` if any is traced."""
+    return jnp if is_traced(*trees) else np
 
 
 def require_concrete(name: str) -> None:

@@ -17,6 +17,7 @@ from .loops import (
 )
 from .open_loop import Entry, empty_table, run_turns
 from .records import STATIC, record
+from .staging import only_where
 from .vector import eps_of, finite_or_zero, is_finite, select, weighted_sum
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "fused",
     "guarded_step",
     "is_finite",
+    "only_where",
     "record",
     "row_of",
     "run_to_end",

@@ -62,6 +62,19 @@ class Staged:
         return frozenset(self.jaxpr.effects)
 
 
+def only_where(flag: Array, function: Callable[..., Result], *arguments: PyTree) -> Result:
+    """`function(*arguments)`, whose derivatives reach nothing unless `flag` holds.
+
+    Its value may then be discarded by a `where`, even if it is NaN.
+    """
+    staged, tracers = Staged.of(function, *arguments)
+
+    def passed(x: Array) -> Array:
+        return jnp.where(flag, x, jax.lax.stop_gradient(x)) if is_inexact(x) else x
+
+    return staged(*jax.tree.map(passed, (tracers, *arguments)))
+
+
 def as_function(jaxpr: Jaxpr, treedef: PyTreeDef) -> Callable[..., PyTree]:
     """What `stage` returned, as a function of the constants and the arguments."""
 

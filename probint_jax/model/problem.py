@@ -10,63 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..backend import Real, Times
 from ..checks import MAX_COMPONENTS, instance, is_traced, real_number
+from .doses import Dose, checked_time
+from .events import Event
+from .members import PerMember, count_members, first_member_of, map_per_member
 from .state import NUMBERS, Structure, as_arrays
-
-
-class PerMember(eqx.Module):
-    """Marks `y0`, or a leaf of `y0` or `args`, as having a leading axis of members.
-
-    Args:
-        array: One row a member. A PyTree of such arrays marks all its leaves.
-    """
-
-    array: PyTree
-
-    def __init__(self, array: PyTree) -> None:
-        self.array = as_arrays(array)
-        leaves = jax.tree.leaves(self.array)
-        if not leaves or not all(isinstance(x, NUMBERS) and np.shape(x)[:1] > (0,) for x in leaves):
-            raise ValueError(
-                f"`PerMember` needs an array with one row a member, but got {array!r}. "
-                "Leave a value that all members share unmarked."
-            )
-
-
-def is_per_member(node: Any) -> bool:
-    return isinstance(node, PerMember)
-
-
-def map_per_member(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
-    """Replace each `PerMember` in `tree` by `function` of each of its arrays."""
-    return jax.tree.map(
-        lambda node: jax.tree.map(function, node.array) if is_per_member(node) else node,
-        tree,
-        is_leaf=is_per_member,
-    )
-
-
-class Dose(eqx.Module):
-    """Adds `amount` to the state when the solver reaches `time`.
-
-    The value saved at `time` includes the dose.
-
-    Args:
-        time: A time in the span.
-        amount: What to add, in the form of `y0`.
-    """
-
-    time: Any
-    amount: PyTree
-
-    def __init__(self, time: Any, amount: PyTree) -> None:
-        self.time = real_number(time, "time")
-        if any(map(is_per_member, jax.tree.leaves(amount, is_leaf=is_per_member))):
-            raise ValueError(
-                "A dose is the same for all members, so it cannot hold `PerMember`. "
-                "For doses that differ, `jax.vmap` a function that builds and solves the problem."
-            )
-        self.amount = as_arrays(amount)
 
 
 class Problem(eqx.Module):
@@ -79,29 +28,33 @@ class Problem(eqx.Module):
         args: Passed to `field`. Its numbers can change without a new compilation.
         names: One name for each entry of `y0`, in the order written, for plots and tables.
         jumps: Times at which `field` is discontinuous. Each step sees its own side of them.
-        doses: Instant additions to the state, as `Dose` objects.
+            They may be `PerMember`.
+        doses: Additions to the state at known times, as `Dose` objects.
+        events: What happens when the state meets a condition, as `Event` objects.
         positive: Whether to reflect a component that a step would make negative.
     """
 
     field: Callable[..., PyTree]
     y0: PyTree
-    span: tuple[Any, Any]
+    span: tuple[Real, Real]
     args: PyTree
     names: tuple[str, ...] | None = eqx.field(static=True)
-    jumps: tuple[Any, ...]
+    jumps: tuple[Real | PerMember, ...]
     doses: tuple[Dose, ...]
+    events: tuple[Event, ...]
     positive: bool = eqx.field(static=True)
 
     def __init__(
         self,
         field: Callable[..., PyTree],
         y0: PyTree,
-        span: Any,
+        span: Times,
         args: PyTree = None,
         *,
         names: Iterable[str] | None = None,
-        jumps: Any = (),
+        jumps: Times | PerMember = (),
         doses: Dose | Iterable[Dose] = (),
+        events: Event | Iterable[Event] = (),
         positive: bool = False,
     ) -> None:
         if not callable(field):
@@ -114,31 +67,31 @@ class Problem(eqx.Module):
         self.args = args
         structure = structure_of(self.y0)
         self.names = _checked_names(names, y0, structure)
-        self.jumps = tuple(real_number(time, "jumps") for time in _as_tuple(jumps))
+        self.jumps = tuple(checked_time(time, "jumps", most_axes=2) for time in _as_tuple(jumps))
         self.doses = _checked_doses(doses, structure)
+        self.events = _as_tuple(events)
+        for event in self.events:
+            instance(event, Event, "events[i]", "`Event(condition)`")
         self.positive = bool(positive)
         member_count(self)
 
 
 def structure_of(y0: PyTree) -> Structure:
     """The structure of one member's state."""
-    return Structure.of(as_arrays(map_per_member(lambda rows: rows[0], y0)))
+    return Structure.of(as_arrays(first_member_of(y0)))
 
 
 def member_count(problem: Problem) -> int | None:
     """The length of the `PerMember` axis, if there is one."""
-    nodes = jax.tree.leaves((problem.y0, problem.args), is_leaf=is_per_member)
-    lengths = {len(rows) for rows in jax.tree.leaves(list(filter(is_per_member, nodes)))}
-    if len(lengths) > 1:
-        raise ValueError(
-            f"The `PerMember` arrays have different lengths: {sorted(lengths)}. "
-            "Give each one row a member, along its first axis."
-        )
-    return lengths.pop() if lengths else None
+    return count_members((problem.y0, problem.args, problem.jumps, problem.doses))
 
 
 def _as_tuple(values: Any) -> tuple[Any, ...]:
-    single = isinstance(values, Dose) or (isinstance(values, NUMBERS) and np.ndim(values) == 0)
+    single = (
+        isinstance(values, Dose | Event | PerMember)
+        or callable(values)
+        or (isinstance(values, NUMBERS) and np.ndim(values) == 0)
+    )
     return (values,) if single else tuple(values)
 
 
@@ -209,7 +162,8 @@ def _checked_doses(doses: Dose | Iterable[Dose], structure: Structure) -> tuple[
     given = _as_tuple(doses)
     for dose in given:
         instance(dose, Dose, "doses[i]", "`Dose(time, amount)`")
-        amounts = jax.tree.leaves(structure.conform(dose.amount, "A dose's `amount`"))
+        amounts = jax.tree.leaves(dose.amount)
+        structure.conform(first_member_of(dose.amount), "A dose's `amount`")
         if not all(is_traced(x) or np.isfinite(x).all() for x in amounts):
             raise ValueError(f"A dose's `amount` must be finite, but is {dose.amount!r}.")
     return given

@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
-from ..checks import is_traced
+from ..backend import HostOrDevice
+from ..checks import array_module, is_traced
 
 NUMBERS = (int, float, complex, np.number, np.bool_, np.ndarray, jax.Array)
 
@@ -71,15 +73,22 @@ class Structure:
 
     def flatten(self, state: PyTree, leading: int = 0) -> Float[Array, "... size"]:
         """The components of a state of this structure, along one last axis."""
+        return self._flattened(jnp, state, leading)
+
+    def flatten_anywhere(self, state: PyTree) -> HostOrDevice:
+        """`flatten`, by NumPy unless the state is traced."""
+        return self._flattened(array_module(state), state, 0)
+
+    def _flattened(self, xp: ModuleType, state: PyTree, leading: int) -> Float[Array, "... size"]:
         pieces = []
         leaves = jax.tree.leaves(state)
         for leaf, is_complex, size in zip(leaves, self.is_complex, self.sizes, strict=True):
-            leaf = jnp.asarray(leaf)
+            leaf = xp.asarray(leaf)
             outer = leaf.shape[:leading]
             if is_complex:
-                leaf = jnp.stack([leaf.real, leaf.imag], axis=-1)
+                leaf = xp.stack([leaf.real, leaf.imag], axis=-1)
             pieces.append(leaf.astype(self.dtype).reshape(*outer, size))
-        return jnp.concatenate(pieces, axis=-1)
+        return xp.concatenate(pieces, axis=-1)
 
     def unflatten(self, flat: Float[Array, "... size"]) -> PyTree:
         """The inverse of `flatten`. Leading axes carry over to every leaf."""

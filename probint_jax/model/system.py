@@ -69,6 +69,7 @@ class System:
             inside the span and on one side of every jump.
         mirrors: Whether a negative stage is reflected if the field has no value there.
         tolerance: What the step's error is judged by. None on a mesh.
+        inflow: What infusions add to the field.
     """
 
     function: Callable[..., PyTree]
@@ -77,6 +78,7 @@ class System:
     clock: Callable[[Array], Array]
     mirrors: bool
     tolerance: Tolerance | None = None
+    inflow: Vector | None = None
 
     def field(self, t: Array, state: PyTree, args: PyTree) -> PyTree:
         """The field on states in the user's form."""
@@ -85,7 +87,10 @@ class System:
             value = call_user(self.function, "field", t=self.clock(t), y=state, args=args)
             return self.structure.conform(value, "The value of `field(t, y, args)`")
 
-        return at(_inside_domain(at, state) if self.mirrors else state)
+        value = at(_inside_domain(at, state) if self.mirrors else state)
+        if self.inflow is None:
+            return value
+        return jax.tree.map(jnp.add, value, self.structure.unflatten(self.inflow))
 
     def rate(self, t: Array, y: Vector) -> Vector:
         """The field on vectors."""

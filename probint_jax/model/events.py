@@ -1,0 +1,57 @@
+"""Things that happen when the state meets a condition."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PyTree
+
+from ..backend import Real
+from ..checks import is_traced, whole_number
+
+
+class Event(eqx.Module):
+    """Fires where `condition` crosses zero. With no reset and no stop it only records the time.
+
+    A condition that is zero at the start, or just after its own reset, does not fire there. A dose
+    or another event's reset that carries it across zero fires it at once. Events at the same time
+    fire in the order of the list, and a value saved at that time includes their resets.
+
+    Args:
+        condition: A function `condition(t, y, args)` that returns one real number.
+        reset: A function `reset(t, y, args)` that returns the new state.
+        direction: 1 for crossings upwards alone, -1 for those downwards, and 0 for both.
+        stop: Whether the member ends there. It is `ok`, and keeps its last state.
+        most: How many of its times are recorded. Later crossings still fire, and are counted.
+    """
+
+    condition: Callable[..., Real]
+    reset: Callable[..., PyTree] | None
+    direction: int = eqx.field(static=True)
+    stop: bool = eqx.field(static=True)
+    most: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        condition: Callable[..., Real],
+        *,
+        reset: Callable[..., PyTree] | None = None,
+        direction: int = 0,
+        stop: bool = False,
+        most: int = 32,
+    ) -> None:
+        if not callable(condition):
+            raise TypeError(
+                f"`condition` must be a function of (t, y, args), but is {condition!r}."
+            )
+        if reset is not None and not callable(reset):
+            raise TypeError(
+                f"`reset` must be a function of (t, y, args), or None, but is {reset!r}."
+            )
+        if is_traced(direction) or np.ndim(direction) or direction not in (-1, 0, 1):
+            raise ValueError(f"`direction` must be 1, -1 or 0, but is {direction!r}.")
+        if not isinstance(stop, bool | np.bool_):
+            raise TypeError(f"`stop` must be True or False, but is {stop!r}.")
+        self.condition, self.reset = condition, reset
+        self.direction, self.stop = int(direction), bool(stop)
+        self.most = whole_number(most, "most", 1)
