@@ -8,16 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend import HostOrDevice, Vector, as_kernel
+from ..backend import Count, HostOrDevice, Vector, as_kernel
 from ..backend.staging import Packed
 from ..backend.vector import select
 from ..checks import MAX_STEPS, real_number, require_concrete, whole_number
-from ..engine import Job, course_of, fill_rows, start_of
+from ..engine import Job, course_of, start_of
 from ..methods import RK4, Method
+from ..model.members import fill_rows
 from ..model.problem import Problem
 from ..noise import step_with_error
 from ..simulate import Steps, prepare
-from ..stepping.mesh import Step
 
 # The attempts in one call from the host, between which Ctrl-C is heard.
 _ATTEMPTS = 256
@@ -52,13 +52,17 @@ def adapt_mesh(
     limit = min(whole_number(max_steps, "max_steps", 1), MAX_STEPS)
     ends = list(dict.fromkeys(map(float, getattr(problem, "span", ()))))
     job, members = prepare(problem, method, None, Steps(mesh=ends))
+    if job.walks:
+        raise ValueError(
+            "`adapt_mesh` makes one mesh for all members, which events, `after_save`, and doses or "
+            "jumps that differ by member rule out. Leave `mesh` out, and `solve` picks the steps."
+        )
     inputs = Packed.of(_Inputs(job, members.rows, *_checked_tolerances(job, rtol, atol)))
-    stretches = np.stack(np.broadcast_arrays(*job.mesh.steps), axis=1)[:-1]
     pilot, times = _begin(inputs), [np.asarray(job.mesh.times[:1])]
-    for index, (stretch, end) in enumerate(zip(stretches, job.mesh.times[1:], strict=True)):
+    for index, end in enumerate(job.mesh.times[1:]):
         pilot = _dosed(inputs, pilot, index)
         while pilot.t != end:
-            pilot, reached = _attempts(inputs, pilot, Step(*stretch), end)
+            pilot, reached = _attempts(inputs, pilot, np.int32(index), end)
             times.append(np.asarray(reached)[~np.isnan(reached)])
             _check_progress(job, pilot, end, sum(map(len, times)) - 1 > limit, limit)
     return np.concatenate(times)
@@ -118,13 +122,13 @@ def _dosed(inputs: Packed, pilot: _Pilot, point: Array) -> _Pilot:
 
 
 @jax.jit
-def _attempts(inputs: Packed, pilot: _Pilot, stretch: Step, end: Array) -> tuple[_Pilot, Array]:
+def _attempts(inputs: Packed, pilot: _Pilot, point: Count, end: Array) -> tuple[_Pilot, Array]:
     """Try steps towards `end`. Also the time that each reached, or NaN if it was refused."""
 
     def turn(pilot: _Pilot, _: None) -> tuple[_Pilot, Array]:
         return lax.cond(
             (pilot.t != end) & (pilot.size >= _shortest(pilot.t)),
-            lambda: _attempt(inputs.tree, pilot, stretch, end),
+            lambda: _attempt(inputs.tree, pilot, point, end),
             lambda: (pilot, jnp.full_like(end, jnp.nan)),
         )
 
@@ -132,13 +136,13 @@ def _attempts(inputs: Packed, pilot: _Pilot, stretch: Step, end: Array) -> tuple
     return as_kernel(lambda pilot: lax.scan(turn, pilot, length=_ATTEMPTS), pilot, width=width)
 
 
-def _attempt(inputs: _Inputs, pilot: _Pilot, stretch: Step, end: Array) -> tuple[_Pilot, Array]:
+def _attempt(inputs: _Inputs, pilot: _Pilot, point: Count, end: Array) -> tuple[_Pilot, Array]:
     job, left = inputs.job, abs(end - pilot.t)
     # Halving what is left avoids a sliver of a last step.
     size = jnp.minimum(pilot.size, left / 2)
     is_last = (left <= pilot.size) | (size < _shortest(pilot.t) / 4)
     target = jnp.where(is_last, end, pilot.t + jnp.sign(end - pilot.t) * size)
-    step = stretch._replace(start=pilot.t, size=target - pilot.t)
+    step = course_of(job).step(point, pilot.t, target - pilot.t)
 
     def of_member(row: tuple[Array, ...], y: Vector) -> tuple[Vector, Array, Array]:
         system = job.scheme.system(fill_rows(job.args, row), step)

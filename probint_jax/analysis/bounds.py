@@ -76,9 +76,9 @@ def moment_bounds(
         raise ValueError(f"`moment` must be even, as in the paper, but is {moment}.")
     job, _ = prepare(problem, ImplicitEuler(), noise, Steps(dt), key=0)
     length = float(problem.span[1] - problem.span[0])
-    if problem.doses or member_count(problem) or length < 0:
+    if problem.doses or problem.events or member_count(problem) or length < 0:
         raise ValueError(
-            "The bounds hold for one problem, forwards in time and without doses. "
+            "The bounds hold for one problem, forwards in time and without doses or events. "
             "Take each member, and each stretch between doses, on its own."
         )
     steps = len(job.mesh.times) - 1
@@ -121,6 +121,6 @@ def _noise_squares(job: Job, paths: Any) -> Any:
         flow = scheme.method.step(scheme.system(job.args, step), step.start, before, step.size)
         return ((after - flow.y) ** 2).sum()
 
-    steps = Step._make(x[:-1] for x in np.broadcast_arrays(*job.mesh.steps))
+    steps = Step(*jnp.stack(jnp.broadcast_arrays(*job.mesh.steps[:4]))[:, :-1])
     squares = jax.vmap(jax.vmap(square), (None, 0, 0))
     return jax.jit(squares)(steps, paths[:, :-1], paths[:, 1:]).sum(axis=1)

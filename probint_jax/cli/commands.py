@@ -9,9 +9,8 @@ from ..analysis import adapt_mesh, convergence
 from ..methods import Method
 from ..model.problem import Problem
 from ..results import Ensemble
-from ..simulate import Steps, solve
+from ..simulate import Steps, prepare, solve
 from ..simulate.steps import equal_times
-from ..stepping.mesh import build_mesh, build_stops
 from . import files
 from .choices import STEPS, method_of, noise_of, problem_of, ready_name
 
@@ -24,10 +23,10 @@ def run(options: argparse.Namespace) -> int:
     problem, noise = problem_of(options.problem), noise_of(options)
     if options.dt is None and (noise is None or noise.follows_error):
         method, steps = _to_a_tolerance(options)
-        times = equal_times(build_stops(problem, np.dtype(np.float64)))
+        times = equal_times(np.array(problem.span, float))
     else:
         method, steps = _on_a_mesh(options, problem)
-        times = build_mesh(problem, steps.dt, steps.mesh, np.float64).times
+        times = prepare(problem, method, None, steps)[0].mesh.times
     shown = np.unique(np.linspace(0, len(times) - 1, ROWS).round().astype(int))
     keeps_all = options.plot or options.out
     ensemble = solve(

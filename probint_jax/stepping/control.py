@@ -58,7 +58,12 @@ class Control(NamedTuple):
         # A little stretch spares a sliver of a last step.
         stretched = jnp.where(is_retry, allowed, jnp.minimum(allowed * 1.05, self.longest))
         lands = left <= jnp.maximum(stretched, allowed)
-        return Pace(jnp.where(lands, left, allowed), lands, allowed, is_retry)
+        # The length must be the one by which the rounded time moves, or errors would pile up.
+        length = jnp.minimum((t + allowed) - t, left)
+        return Pace(jnp.where(lands, left, length), lands, allowed, is_retry)
+
+    def can_shorten(self, t: Scalar, pace: Pace) -> Flag:
+        return pace.length > 1.5 * self.shortest(t)
 
     def ideal(self, pace: Pace, excess: Scalar, power: int) -> Scalar:
         """The length that would have suited a trial whose error was `excess` tolerances."""
@@ -76,3 +81,31 @@ class Control(NamedTuple):
         # A step that a point cut short is no evidence against a longer one.
         is_cut = pace.lands & (ideal >= pace.length)
         return jnp.where(is_cut, jnp.maximum(ideal, pace.allowed), allowed)
+
+
+class FixedSteps(NamedTuple):
+    """In place of `Control` on a mesh: a step goes to the next point, unless an event cuts it."""
+
+    span: Scalar
+    most_steps: Count
+
+    def first(self) -> Scalar:
+        return jnp.asarray(self.span)
+
+    def cautious(self, allowed: Scalar, speed: Scalar) -> Scalar:
+        return allowed
+
+    def shortest(self, t: Scalar) -> Scalar:
+        return jnp.zeros_like(t)
+
+    def pace(self, t: Scalar, left: Scalar, allowed: Scalar, is_retry: Flag) -> Pace:
+        return Pace(left, jnp.array(True), allowed, is_retry)
+
+    def can_shorten(self, t: Scalar, pace: Pace) -> Flag:
+        return jnp.array(False)
+
+    def ideal(self, pace: Pace, excess: Scalar, power: int) -> Scalar:
+        return pace.allowed
+
+    def after(self, pace: Pace, ideal: Scalar, last_ideal: Scalar) -> Scalar:
+        return pace.allowed

@@ -1,60 +1,130 @@
-"""What a member meets on its way: the points of its mesh, with their jumps and doses."""
+"""What a member meets at the points of its mesh, and between them. Every loop over time asks here.
 
-from collections.abc import Sequence
+On reaching a point, a member takes that point's doses. A value saved at that time comes next,
+unless a dose waits for it. Then comes the step, during which the field stays on one side of every
+jump, and any infusion flows in.
+"""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from ..backend import Count, Flag, Scalar, Vector, row_of
-from ..model.state import Structure
-from .mesh import Mesh, Step, first_users
+from .mesh import SAME_TIME, Mesh, Step, first_users
 from .scheme import Scheme
+from .stops import Stops
+
+
+class _Table(NamedTuple):
+    """A vector for each point of a mesh, most of which share one."""
+
+    rows: Int[Array, " points"]
+    vectors: Float[Array, "rows size"]
+
+    def at(self, point: Count) -> Vector:
+        return row_of(self.vectors, row_of(self.rows, point))
 
 
 class Course(NamedTuple):
-    """A mesh with its doses. Its times are multiplied by `sign`, so that they rise.
+    """A mesh with its doses. Its own times are multiplied by `sign`, so that they rise.
 
     Attributes:
-        amounts: What is added to the state at a point. The last row is zero.
-        rows: Each point's row of `amounts`.
+        slack: Times this close to a point count as its own, besides their rounding.
+        boluses: What is added to the state at each point.
+        inflows: What is added to the field after each point.
+        troughs: Whether a point's dose waits for a save.
     """
 
     mesh: Mesh
     sign: Scalar
-    amounts: Float[Array, "doses size"] | None
-    rows: Int[Array, " points"] | None
+    slack: Scalar | float
+    boluses: _Table | None = None
+    inflows: _Table | None = None
+    troughs: Bool[Array, " points"] | None = None
 
     @classmethod
-    def of(cls, mesh: Mesh, doses: Sequence[PyTree], structure: Structure) -> "Course":
-        if not doses:
-            return cls(mesh, mesh.sign, None, None)
-        rows = jnp.asarray(first_users(mesh.dose_points, len(mesh.times)))
-        table = jnp.zeros((len(doses) + 1, structure.size), structure.dtype)
-        amounts = table.at[rows[mesh.dose_points]].add(jnp.stack([*map(structure.flatten, doses)]))
-        return cls(mesh, mesh.sign, amounts, rows)
+    def of(cls, mesh: Mesh, stops: Stops, has_steps: bool) -> "Course":
+        bounds = {
+            name: lax.stop_gradient(getattr(mesh.steps, name)) for name in ("earliest", "latest")
+        }
+        slack = SAME_TIME * jnp.abs(lax.stop_gradient(mesh.steps.size)).max() if has_steps else 0.0
+        course = cls(mesh._replace(steps=mesh.steps._replace(**bounds)), mesh.sign, slack)
+        if not (count := len(stops.after_save)):
+            return course
+        points, amounts = (
+            jnp.asarray(mesh.dose_points),
+            jnp.asarray(stops.amounts, mesh.times.dtype),
+        )
+        is_bolus = jnp.ones(count, bool)
+        if stops.durations is not None:
+            counters = jnp.asarray(mesh.counters)[points]
+            is_bolus = (counters[:count] == counters[count:]) & mesh.doses_inside[count:]
+            course = course._replace(inflows=_inflows(mesh, stops, amounts, is_bolus))
+        if any(stops.after_save):
+            waiting = points[np.flatnonzero(stops.after_save)]
+            course = course._replace(troughs=jnp.zeros(len(mesh.times), bool).at[waiting].set(True))
+        given = jnp.where((is_bolus & mesh.doses_inside[:count])[:, None], amounts, 0)
+        rows = jnp.asarray(first_users(points[:count], len(mesh.times)))
+        sums = (
+            jnp.zeros((count + 1, given.shape[1]), given.dtype).at[rows[points[:count]]].add(given)
+        )
+        return course._replace(boluses=_Table(rows, sums))
 
     @property
     def last(self) -> int:
         return len(self.mesh.times) - 1
 
     def time(self, point: Count | int) -> Scalar:
-        return self.sign * self._at(self.mesh.times, point)
+        return self.sign * row_of(self.mesh.times, self._clipped(point))
 
     def has_length(self, point: Count) -> Flag:
         """Whether the next point is a later one, and not the same but for rounding."""
-        return self._at(self.mesh.counters, point + 1) > self._at(self.mesh.counters, point)
+        counters = self.mesh.counters
+        return row_of(counters, self._clipped(point + 1)) > row_of(counters, self._clipped(point))
 
-    def step(self, point: Count, t: Scalar, length: Scalar) -> Step:
-        """A step between `point` and the next, in which the field sees that side of any jump."""
-        return self.mesh.step_from(point)._replace(start=self.sign * t, size=self.sign * length)
-
-    def arrived(self, scheme: Scheme, point: Count, y: Vector) -> Vector:
+    def arrived(self, scheme: Scheme, point: Count | int, y: Vector) -> Vector:
         """The state of a member that has reached `point` with `y`."""
-        if self.amounts is None or self.rows is None:
+        if self.boluses is None:
             return y
         # A dose cannot take away more than there is.
-        return scheme.clamped(y + row_of(self.amounts, self._at(self.rows, point)))
+        return scheme.clamped(y + self.boluses.at(self._clipped(point)))
 
-    def _at(self, table: Array, point: Count | int) -> Array:
-        return row_of(table, jnp.minimum(jnp.int32(point), self.last))
+    def save_limit(self, point: Count, rounding: Scalar) -> Scalar:
+        """Times before this are saved ahead of the next point. It allows for their rounding."""
+        stop = self.time(point + 1)
+        margin = rounding * abs(stop) + self.slack + np.finfo(stop.dtype).tiny
+        if self.troughs is not None:
+            margin = jnp.where(row_of(self.troughs, self._clipped(point + 1)), -margin, margin)
+        return lax.stop_gradient(stop - margin)
+
+    def step(self, point: Count, start: Scalar, size: Scalar) -> Step:
+        """A step between `point` and the next. `start` and `size` are in the problem's own time."""
+        point = self._clipped(point)
+        earliest, latest = (row_of(x, point) if np.ndim(x) else x for x in self.mesh.steps[2:4])
+        return Step(start, size, earliest, latest, self.inflows and self.inflows.at(point))
+
+    def whole_step(self, point: Count) -> Step:
+        return self.step(point, *(row_of(x, point) for x in self.mesh.steps[:2]))
+
+    def _clipped(self, point: Count | int) -> Count:
+        return jnp.minimum(jnp.int32(point), self.last)
+
+
+def _inflows(mesh: Mesh, stops: Stops, amounts: Array, is_bolus: Array) -> _Table:
+    starts, durations = (jnp.asarray(x, amounts.dtype) for x in (stops.dose_times, stops.durations))
+    # The rounded end sets the rate, so that the whole amount is given however short the time.
+    starts = lax.stop_gradient(jnp.where(jnp.isfinite(starts), starts, 0))
+    lengths = lax.optimization_barrier(starts + mesh.sign * durations) - starts
+    flows = ~is_bolus & (lengths != 0)
+    rates = jnp.where(flows[:, None], amounts / jnp.where(flows, lengths, 1)[:, None], 0)
+    edges = jnp.asarray(mesh.dose_points)
+    order = jnp.argsort(edges, stable=True)
+    totals = jnp.cumsum(jnp.concatenate([rates, -rates])[order], axis=0)
+    # Between infusions, what rounding leaves of their sum must not flow.
+    running = jnp.cumsum(jnp.repeat(jnp.array([1, -1]), len(rates))[order])
+    totals = jnp.pad(jnp.where(running[:, None] != 0, totals, 0), ((1, 0), (0, 0)))
+    rows = jnp.searchsorted(edges[order], jnp.arange(len(mesh.times), dtype=edges.dtype), "right")
+    return _Table(rows.astype(np.int32), totals)

@@ -1,4 +1,4 @@
-"""Step times, with jumps and doses placed on them.
+"""Step times.
 
 A mesh of known numbers is built by NumPy in float64 and rounded once. A traced mesh goes
 through the same code in JAX, and what would be an error makes it `valid=False`.
@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend import Count, row_of
-from ..checks import MAX_STEPS, is_traced, real_number
-from ..model.problem import Problem
+from ..backend import HostOrDevice, Real, Times, Vector
+from ..checks import MAX_STEPS, array_module, is_traced, real_number
 
 # Times this close, as a share of the step, are one time that rounding has split.
 SAME_TIME = 1e-10
@@ -27,6 +25,7 @@ class Step(NamedTuple):
     size: Float[Array, "..."]
     earliest: Float[Array, "..."]
     latest: Float[Array, "..."]
+    inflow: Vector | None = None
 
 
 class Mesh(NamedTuple):
@@ -36,12 +35,14 @@ class Mesh(NamedTuple):
         steps: One a point. The last, of size zero, starts at the end of the span.
         counters: For each step, how many of positive length came before it. They key the noise,
             so a traced event on top of a mesh point does not shift the random numbers.
-        dose_points: For each dose, the point at which it is given.
+        dose_points: The point of each dose, and then of each infusion's end.
+        doses_inside: Whether each of those times lies in the span.
     """
 
     steps: Step
     counters: Int[Array, " points"]
     dose_points: Int[Array, " doses"]
+    doses_inside: Bool[Array, " doses"]
     valid: Bool[Array, ""]
 
     @property
@@ -54,8 +55,10 @@ class Mesh(NamedTuple):
         xp = jnp if is_traced(self.times) else np
         return xp.where(self.times[-1] < self.times[0], -1, 1).astype(self.times.dtype)
 
-    def step_from(self, point: Count) -> Step:
-        return Step(*(row_of(x, point) if np.ndim(x) else x for x in self.steps))
+    def rounded(self, dtype: np.dtype, valid: HostOrDevice) -> "Mesh":
+        xp = array_module(self)
+        steps = Step(*(xp.asarray(x).astype(dtype) for x in self.steps[:4]))
+        return self._replace(steps=steps, valid=self.valid & valid)
 
 
 def first_users(points: Any, count: int) -> Any:
@@ -89,39 +92,27 @@ def resolution(dtype: Any, *given: Any) -> float:
     return max(float(jnp.finfo(kind).eps) for kind in [dtype, *kinds])
 
 
-def build_mesh(problem: Problem, dt: Any, mesh: Any, dtype: Any) -> Mesh:
-    """The checked mesh for `solve`'s arguments."""
-    if (dt is None) == (mesh is None):
-        raise ValueError(
-            "Give either `dt`, the step, or `mesh`, an array of step times. "
-            "`adapt_mesh` makes a mesh from tolerances."
-        )
-    eps = resolution(dtype, *problem.span, mesh)
+def step_times(
+    span: tuple[Real, Real], dt: Real | None, mesh: Times | None, dtype: np.dtype
+) -> tuple[HostOrDevice, HostOrDevice]:
+    """The checked times for `dt` or `mesh`, and whether those that are traced are valid."""
+    if dt is not None and mesh is not None:
+        raise ValueError("Give either `dt`, the step, or `mesh`, an array of step times.")
     if mesh is None:
-        base, valid = _uniform(problem.span, dt, dtype), np.True_
+        base, valid = _uniform(span, dt, dtype), np.array(True)
     else:
-        base, valid = _given(problem.span, mesh, eps)
+        base, valid = _given(span, mesh, resolution(dtype, *span, mesh))
     if not is_traced(base):
         _check_precision(base, dtype)
-    return _rounded(_with_events(base, problem, eps), valid, dtype)
+    return base, valid
 
 
-def build_stops(problem: Problem, dtype: np.dtype) -> Mesh:
-    """The times on which every member's steps must land: the span's ends, jumps and doses.
-
-    Equal times stay apart, so that their values never change a shape.
-    """
-    ends = as_times(problem.span, "span")
+def span_ends(span: tuple[Real, Real], dtype: np.dtype) -> tuple[HostOrDevice, HostOrDevice]:
+    """The same, for members that pick their own steps."""
+    ends = as_times(span, "span")
     if not is_traced(ends) and ends[0] != ends[1]:
         _check_precision(np.linspace(ends[0], ends[1], 9), dtype)
-    built = _with_events(ends, problem, resolution(dtype, *problem.span), has_steps=False)
-    return _rounded(built, (abs(ends) < np.inf).all(), dtype)
-
-
-def _rounded(built: Mesh, valid: Any, dtype: np.dtype) -> Mesh:
-    xp = jnp if is_traced(built) else np
-    steps = Step(*(xp.asarray(x).astype(dtype) for x in built.steps))
-    return built._replace(steps=steps, valid=built.valid & valid)
+    return ends, (abs(ends) < np.inf).all()
 
 
 def decimal(value: Any) -> float:
@@ -196,74 +187,3 @@ def _check_precision(times: np.ndarray, dtype: Any) -> None:
             f"t = {times[k]:g}. Shift time so that the span starts near zero, or "
             f"{wider if dtype == np.float32 else 'use larger steps'}."
         )
-
-
-def _with_events(base: Any, problem: Problem, eps: float, has_steps: bool = True) -> Mesh:
-    events = as_times([*(dose.time for dose in problem.doses), *problem.jumps], "jumps")
-    xp = jnp if is_traced(base, events) else np
-    base, events = xp.asarray(base), xp.asarray(events)
-    earliest, latest = xp.minimum(base[0], base[-1]), xp.maximum(base[0], base[-1])
-    if not events.size:
-        steps = Step(base, xp.diff(base, append=base[-1:]), earliest, latest)
-        counters = np.arange(len(base)) * (has_steps or base[0] != base[-1])
-        return Mesh(steps, counters.astype(np.int32), np.zeros(0, np.int32), np.True_)  # type: ignore[arg-type]
-
-    # From here on time runs forwards.
-    sign = xp.where(base[-1] < base[0], -1, 1).astype(base.dtype)
-    base, events = sign * base, sign * events
-    below = xp.clip(xp.searchsorted(base, events) - 1, 0, len(base) - 1)
-    nearby_step = xp.diff(base, append=base[-1:])[below]
-    if not has_steps:  # The span says little of the steps near an event.
-        span = base[-1] - base[0]
-        nearby_step = xp.where(events == 0, span * 1e-3, xp.minimum(span, 4 * abs(events)))
-    margin = 4 * eps * xp.maximum(abs(events), nearby_step)
-    tolerance = margin + SAME_TIME * nearby_step * has_steps
-    inside = (events >= base[0] - tolerance) & (events <= base[-1] + tolerance)
-    valid = _check_doses(problem, inside[: len(problem.doses)]) & xp.isfinite(events).all()
-    events = xp.where(events < base[0], base[0], xp.where(events > base[-1], base[-1], events))
-
-    def spread(at_base: Any, at_events: Any) -> Any:
-        """Values for all points. An event at an end of the span sorts inside that end."""
-        filler = xp.broadcast_to(xp.asarray(at_base, at_events.dtype), base.shape)
-        return xp.concatenate([filler[:-1], at_events, filler[-1:]])
-
-    order = xp.argsort(spread(base, events), stable=True)
-    times, tolerance = spread(base, events)[order], spread(0, tolerance)[order]
-    moves = xp.diff(times) > xp.maximum(tolerance[1:], tolerance[:-1])
-    counters = xp.concatenate([xp.zeros(1, int), xp.cumsum(moves)]).astype(np.int32)
-    points = xp.argsort(order)[len(base) - 1 : -1].astype(np.int32)
-    low = _running_max(spread(-np.inf, xp.where(inside, events + margin, -np.inf))[order])
-    ahead = spread(-np.inf, xp.where(inside, margin - events, -np.inf))[order]
-    high = -_running_max(xp.append(ahead[1:], ahead[-1])[::-1])[::-1]
-    if xp is np and has_steps:
-        times, last = _merged(times, counters, points)
-        low, high, points, counters = low[last], high[last], counters[points], counters[last]
-    low, high = sign * xp.clip(low, base[0], base[-1]), sign * xp.clip(high, base[0], base[-1])
-    sizes = sign * xp.diff(times, append=times[-1:])
-    steps = Step(sign * times, sizes, xp.minimum(low, high), xp.maximum(low, high))
-    return Mesh(steps, counters, points[: len(problem.doses)], valid)
-
-
-def _running_max(values: Any) -> Any:
-    if isinstance(values, np.ndarray):
-        return np.maximum.accumulate(values)
-    return lax.cummax(lax.stop_gradient(values))
-
-
-def _merged(times: Any, groups: Any, events: Any) -> tuple[np.ndarray, np.ndarray]:
-    """One time for each group of coinciding points, and the group's last point."""
-    last = np.flatnonzero(np.diff(groups, append=groups[-1] + 1))
-    merged = times[last]
-    merged[groups[events]] = times[events]
-    merged[0], merged[-1] = times[0], times[-1]
-    return merged, last
-
-
-def _check_doses(problem: Problem, inside: Any) -> Any:
-    if not is_traced(inside) and not inside.all():
-        time = problem.doses[int(np.argmin(inside))].time
-        raise ValueError(
-            f"The dose at t = {float(time):g} lies outside the span, so it would never be given. "
-            "Widen the span, or leave that dose out."
-        )
-    return inside.all()

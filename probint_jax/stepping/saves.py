@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend import Count, Flag, Scalar, row_of
-from ..checks import is_traced
+from ..backend import Scalar
+from ..checks import array_module, is_traced
 from .mesh import SAME_TIME, Mesh, as_times, resolution
 
 
@@ -20,54 +20,48 @@ class Saves(NamedTuple):
         offsets: How far past that point each time lies. None means that all are on the mesh,
             which spares compiling the partial steps.
         valid: False for a traced time outside the span.
+        rounding: The relative rounding error of the times as they were given.
     """
 
     times: Float[Array, " saves"]
     points: Int[Array, " saves"] | None
     offsets: Float[Array, " saves"] | None
     valid: Bool[Array, " saves"]
+    rounding: float = 0.0
 
 
 class Queue(NamedTuple):
-    """The saves in the order in which a member reaches them, and one more that it never does.
+    """The save times in the order in which a member reaches them, and the first once more.
 
     Attributes:
         times: Multiplied by the span's sign.
         places: For each save in the user's order, its place in the queue.
+        rounding: The relative error within which a save is at the time of a point.
     """
 
     times: Float[Array, " queue"]
-    points: Int[Array, " queue"]
     places: Int[Array, " saves"]
+    rounding: Scalar
 
     @classmethod
     def of(cls, mesh: Mesh, saves: Saves) -> "Queue":
-        xp = jnp if is_traced(mesh, saves) else np
-        points = np.arange(len(mesh.times)) if saves.points is None else saves.points
-        offsets = 0 if saves.offsets is None else saves.offsets
-        near = xp.asarray(mesh.times)[points] + offsets
-        times = mesh.sign * xp.where(offsets == 0, near, saves.times)
-        order = xp.lexsort((times, xp.asarray(points)))
-        queue = xp.append(times[order], times[:1]), xp.append(xp.asarray(points)[order], -1)
-        return cls(queue[0], queue[1].astype(np.int32), xp.argsort(order).astype(np.int32))
+        xp = array_module(mesh.times, saves)
+        times = mesh.sign * xp.where(saves.valid, saves.times, mesh.times[0])
+        order = xp.argsort(times, stable=True)
+        rounding = np.asarray(2 * saves.rounding + SAME_TIME * 1e-3, times.dtype)
+        places = xp.argsort(order).astype(np.int32)
+        return cls(xp.append(times[order], times[:1]), places, rounding)  # type: ignore[arg-type]
 
     @property
     def count(self) -> int:  # type: ignore[override]
         return len(self.places)
-
-    def is_due(self, index: Count, point: Count, t: Scalar) -> Flag:
-        """Whether a member at `point` and time `t` has reached the save at `index`."""
-        return (row_of(self.points, index) == point) & (row_of(self.times, index) <= t)
-
-    def is_inside(self, index: Count, point: Count, end: Scalar) -> Flag:
-        return (row_of(self.points, index) == point) & (row_of(self.times, index) < end)
 
 
 def locate_saves(mesh: Mesh, save_at: Any, has_steps: bool = True) -> Saves:
     """Check `save_at`, and find the step of each time. A mesh of stops alone has no steps."""
     dtype = mesh.times.dtype
     if save_at is None:
-        return Saves(mesh.times, None, None, np.ones(len(mesh.times), bool))  # type: ignore[arg-type]
+        return Saves(mesh.times, None, None, np.ones(len(mesh.times), bool), resolution(dtype))  # type: ignore[arg-type]
     wanted = as_times(save_at, "save_at").reshape(-1)
     if not wanted.size:
         raise ValueError("`save_at` is empty. Give at least one time, or None for the whole mesh.")
@@ -78,7 +72,8 @@ def locate_saves(mesh: Mesh, save_at: Any, has_steps: bool = True) -> Saves:
     below = xp.searchsorted(sign * times, sign * wanted, side="right") - 1
     size = sizes[xp.clip(below, 0, max(len(times) - 2, 0))]
     # A save on a dose includes it, so a time just short of a point belongs to that point.
-    rounding = 2 * resolution(dtype, save_at) * abs(wanted)
+    eps = resolution(dtype, save_at)
+    rounding = 2 * eps * abs(wanted)
     slack = xp.where(below < len(times) - 1, xp.minimum(rounding, size / 4), rounding)
     slack += SAME_TIME * (size if has_steps else xp.minimum(size, abs(wanted)) * 1e-3)
     points = xp.searchsorted(sign * times, sign * wanted + slack, side="right") - 1
@@ -93,8 +88,7 @@ def locate_saves(mesh: Mesh, save_at: Any, has_steps: bool = True) -> Saves:
     on_mesh = abs(offsets) <= slack
     if xp is np:
         is_plain = has_steps and on_mesh.all()
-        return Saves(wanted, points, None if is_plain else offsets * ~on_mesh, valid)
+        return Saves(wanted, points, None if is_plain else offsets * ~on_mesh, valid, eps)
     # Zero in value, while the derivative in the save time passes.
-    return Saves(
-        wanted, points, offsets - lax.stop_gradient(offsets * on_mesh.astype(dtype)), valid
-    )
+    offsets -= lax.stop_gradient(offsets * on_mesh.astype(dtype))
+    return Saves(wanted, points, offsets, valid, eps)

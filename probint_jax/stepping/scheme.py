@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend import STATIC, Scalar, Vector, record
 from ..methods import Method
+from ..model.events import Event
 from ..model.state import Structure
 from ..model.system import System
 from ..model.tolerance import Tolerance
@@ -31,6 +32,7 @@ class Scheme:
     structure: Structure = dataclasses.field(metadata=STATIC)
     positive: bool = dataclasses.field(metadata=STATIC)
     tolerance: Tolerance | None = None
+    events: tuple[Event, ...] = ()
 
     def system(self, args: PyTree, step: Step) -> System:
         def clock(t: Array) -> Array:
@@ -41,7 +43,7 @@ class Scheme:
 
         # Newton must see where the field ends, or it could settle on a mirrored root.
         mirrors = self.positive and not self.method.iterates
-        return System(self.field, args, self.structure, clock, mirrors, self.tolerance)
+        return System(self.field, args, self.structure, clock, mirrors, self.tolerance, step.inflow)
 
     def advance(
         self,
@@ -69,7 +71,8 @@ class Scheme:
 
     def excess(self, start: Vector, outcome: Outcome) -> Scalar:
         """A step's error in tolerances: the largest of its estimates. It ignores the noise."""
-        assert self.tolerance is not None
+        if self.tolerance is None:
+            return jnp.zeros((), start.dtype)
         end, errors = outcome.flow.y, [outcome.amplitude]
         if self.positive:
             errors.append(jnp.where((end < 0) & (start > 0), end, 0))

@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
         INVALID_INPUT: A traced mesh or dose time was one that would otherwise raise an error.
         OUT_OF_STEPS: It took `max_steps` steps without reaching the end.
         STEP_TOO_SMALL: No step met the tolerances, however short.
+        CHATTER: Its events fired again and again without headway, as for a ball coming to rest.
     """
 
     OK = 0
@@ -21,3 +22,4 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 3
     OUT_OF_STEPS = 4
     STEP_TOO_SMALL = 5
+    CHATTER = 6

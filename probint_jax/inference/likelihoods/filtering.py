@@ -87,7 +87,7 @@ class _Model:
     def predict(self, belief: Belief, point: Array) -> Belief:
         def advance(x: Array) -> Array:
             y, memory, z, remembered = self._unpacked(x)
-            y = self.job.scheme.advance(self.job.args, self.job.mesh.step_from(point), y, z).y
+            y = self.job.scheme.advance(self.job.args, self.course.whole_step(point), y, z).y
             counters = self.job.mesh.counters
             memory = select(
                 row_of(counters, point + 1) > row_of(counters, point), remembered, memory
@@ -121,7 +121,7 @@ class _Model:
             return x[:size]
         y, _, z, _ = self._unpacked(x)
         step, offset = (
-            self.job.mesh.step_from(row_of(job.saves.points, row)),
+            self.course.whole_step(row_of(job.saves.points, row)),
             row_of(job.saves.offsets, row),
         )
         bridge = x[-bridges:].reshape(-1, size) if bridges else None
