@@ -1,0 +1,129 @@
+"""A problem's events, as functions of one member's flat state and of time along the run."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..backend import Scalar, Vector, computed_once, only_where
+from ..model.events import Event
+from ..model.state import NUMBERS
+from ..model.system import call_user
+from .scheme import Scheme
+from .search import Flags, Values
+
+# The shares of a step at which its interpolant is read, besides each condition's own extremes.
+_SHARES = np.arange(1, 8) / 8
+# An extreme this much nearer to zero than both ends is worth a probe.
+_NEAR_MISS = 0.1
+
+
+class Tangent(NamedTuple):
+    """A point of a path, with the path's slope there."""
+
+    t: Scalar
+    y: Vector
+    slope: Vector
+
+
+@dataclass(frozen=True)
+class Conditions:
+    scheme: Scheme
+    args: PyTree
+    sign: Scalar
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return self.scheme.events
+
+    @functools.cached_property
+    def directions(self) -> np.ndarray:
+        return np.array([event.direction for event in self.events])
+
+    def values(self, t: Scalar, y: Vector) -> Values:
+        arguments = {"t": self.sign * t, "y": self.scheme.structure.unflatten(y), "args": self.args}
+        found = (call_user(event.condition, "condition", **arguments) for event in self.events)
+        return jnp.stack([_checked(value).astype(y.dtype) for value in found])
+
+    def rates(self, at: Tangent) -> Values:
+        return jax.jvp(self.values, at[:2], (jnp.ones_like(at.t), at.slope))[1]
+
+    def reset(self, firing: Flags, t: Scalar, y: Vector) -> Vector:
+        """The state after the one event that is `firing`, if any is."""
+        after = y
+        for event, is_firing in zip(self.events, jnp.unstack(firing), strict=True):
+            if event.reset is not None:
+                reset = functools.partial(self._reset, event)
+                after = jnp.where(is_firing, only_where(is_firing, reset, t, y), after)
+        return computed_once(self.scheme.clamped(after))
+
+    def _reset(self, event: Event, t: Scalar, y: Vector) -> Vector:
+        structure, reset = self.scheme.structure, event.reset
+        assert reset is not None
+        state = call_user(reset, "reset", t=self.sign * t, y=structure.unflatten(y), args=self.args)
+        return structure.flatten(structure.conform(state, "The value of `reset(t, y, args)`"))
+
+    def suspect(
+        self,
+        start: Tangent,
+        end: Tangent,
+        levels: Values,
+        ends: tuple[Values, Values],
+        sides: Values,
+    ) -> Scalar:
+        """The first share of the step at which its interpolant shows an event, or else 1.
+
+        `ends` are the conditions at the two ends, less their `levels`.
+        """
+        length = end.t - start.t
+        changes = self.rates(start) * length, self.rates(end) * length
+        # A crossing in the other direction matters only if the condition comes back.
+        matters = (sides != self.directions.astype(sides.dtype)) | (sides * ends[1] > 0)
+        first = jnp.ones_like(length)
+        for share in _extremes(*ends, *changes):
+            nearest = _NEAR_MISS * jnp.minimum(abs(ends[0]), abs(ends[1]))
+            is_near = sides * _cubic(share, *ends, *changes) < nearest
+            first = jnp.minimum(first, jnp.where(is_near & matters & (sides != 0), share, 1).min())
+
+        def shows(share: Scalar) -> Array:
+            y = _cubic(share, start.y, end.y, start.slope * length, end.slope * length)
+            return (
+                (sides * (self.values(start.t + share * length, y) - levels) < 0) & matters
+            ).any()
+
+        shares = jnp.asarray(_SHARES, first.dtype)
+        return lax.stop_gradient(
+            jnp.minimum(first, jnp.where(jax.vmap(shows)(shares), shares, 1).min())
+        )
+
+
+def _cubic(share: Array, first: Array, last: Array, leaving: Array, arriving: Array) -> Array:
+    """Hermite's interpolant, from its ends and its slopes there."""
+    rise, rest = last - first, 1 - share
+    return first + share * (rise + rest * (rest * (leaving - rise) + share * (rise - arriving)))
+
+
+def _extremes(first: Array, last: Array, leaving: Array, arriving: Array) -> list[Array]:
+    """The two shares at which `_cubic` turns, each of which is 1 unless it lies inside."""
+    a = 3 * (leaving + arriving - 2 * (last - first))
+    half_b = (arriving - leaving - a) / 2
+    far = -half_b - jnp.where(half_b < 0, -1, 1) * jnp.sqrt(half_b**2 - a * leaving)
+    return [jnp.where((x > 1e-3) & (x < 1), x, 1) for x in (far / a, leaving / far)]
+
+
+def _checked(value: PyTree) -> Scalar:
+    if (
+        not isinstance(value, NUMBERS)
+        or np.size(value) != 1
+        or jnp.asarray(value).dtype.kind not in "iuf"
+    ):
+        raise ValueError(
+            f"`condition(t, y, args)` must return one real number, but returned {value!r}. For "
+            "`y[0] > 1`, return `y[0] - 1`. Give each condition an `Event` of its own."
+        )
+    return jnp.reshape(value, ())

@@ -1,0 +1,102 @@
+"""Finds where in a step a condition first crosses zero, by trying parts of that step.
+
+Each probe is the method's own step of that length with the member's own noise, so the method keeps
+its order. Positions are times since the start of the step.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..backend import Count, Flag, Scalar, eps_of, select
+
+# One entry for each event.
+Values: TypeAlias = Float[Array, " events"]
+Flags: TypeAlias = Bool[Array, " events"]
+
+# Past this many probes, the secant gives way to bisection.
+MOST_SECANTS = 12
+# After the slope has been measured, each further probe makes one more order of derivative right.
+POLISHING_PROBES = 4
+
+
+class Bracket(NamedTuple):
+    """No event fires up to `low`. The conditions are `near` there, and `far` at `high`.
+
+    Attributes:
+        sides: The sign of each condition at `low`, or of where it is going if it is zero there.
+        is_high_newer: Whether the last probe moved `high`, and not `low`.
+    """
+
+    low: Scalar
+    high: Scalar
+    near: Values
+    far: Values
+    sides: Values
+    is_high_newer: Flag
+    probes: Count
+
+
+def fires(directions: np.ndarray, sides: Values, before: Values, after: Values) -> Flags:
+    """Which events fire between two readings."""
+    has_crossed = (sides * after < 0) | ((after == 0) & (before != 0))
+    return has_crossed & (sides != directions.astype(sides.dtype))
+
+
+def signs_or(values: Values, otherwise: Values) -> Values:
+    return jnp.where(values == 0, otherwise, jnp.sign(values))
+
+
+def narrowed(bracket: Bracket, position: Scalar, values: Values, is_past: Flag) -> Bracket:
+    """The bracket after a probe, which `is_past` an event or not."""
+    lower = bracket._replace(low=position, near=values, sides=signs_or(values, bracket.sides))
+    narrower = select(is_past, bracket._replace(high=position, far=values), lower)
+    return narrower._replace(is_high_newer=is_past, probes=bracket.probes + 1)
+
+
+def newest(bracket: Bracket) -> tuple[Scalar, Values]:
+    return select(bracket.is_high_newer, (bracket.high, bracket.far), (bracket.low, bracket.near))
+
+
+def next_probe(
+    bracket: Bracket, older: tuple[Scalar, Values], firing: Flags, least: Scalar
+) -> Scalar:
+    """The secant through the last two probes, kept inside the bracket and `least` from them."""
+    (position, values), (last_position, last_values) = newest(bracket), older
+    inward, width = jnp.where(bracket.is_high_newer, -1, 1), bracket.high - bracket.low
+    roots = position - values * (position - last_position) / (values - last_values)
+    stride = (jnp.where(firing, roots, jnp.inf).min() - position) * inward
+    is_good = (stride >= 0) & (stride < width - least) & (bracket.probes < MOST_SECANTS)
+    # Where rounding makes the condition flat, growing strides cross that sooner than halving.
+    otherwise = jnp.minimum(width / 2, 4 * abs(position - last_position))
+    return position + inward * jnp.maximum(jnp.where(is_good, stride, otherwise), least)
+
+
+class Polish(NamedTuple):
+    """Gives a located time its derivative, by Newton steps that move the derivative alone.
+
+    Attributes:
+        left: The probes still to make. The first measures `slope`, a little way from the root.
+    """
+
+    left: Count
+    slope: Scalar
+
+    @staticmethod
+    def first_probe(root: Scalar, length: Scalar) -> Scalar:
+        gap = eps_of(root) ** 0.5 * length
+        return jnp.where(root > gap, root - gap, root + gap)
+
+    def after(
+        self, root: Scalar, at_root: Scalar, probe: Scalar, value: Scalar
+    ) -> tuple["Polish", Scalar]:
+        """The next probe, after one that found `value`."""
+        is_first, fixed = self.left == POLISHING_PROBES, lax.stop_gradient(value)
+        measured = (at_root - fixed) / (root - lax.stop_gradient(probe))
+        slope = jnp.where(is_first, measured, self.slope)
+        is_usable = (abs(self.slope) > 0) & (abs(self.slope) < np.inf) & ~is_first
+        shift = jnp.where(is_usable, value - fixed, 0) / jnp.where(is_usable, self.slope, 1)
+        return Polish(self.left - 1, slope), jnp.where(is_first, root, probe - shift)
