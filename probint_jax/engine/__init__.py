@@ -3,7 +3,7 @@
 from .collectors import Collector, PathCollector, Paths
 from .draws import CounterDraws, Draws, GivenDraws, draw_counts
 from .health import Endings, Health
-from .job import Job, Members, course_of, fill_rows, split_rows, start_of
+from .job import Job, Members, course_of, start_of
 from .plan import thread_count
 from .run import Run, run
 from .schedule import draw_shapes
@@ -23,9 +23,7 @@ __all__ = [
     "course_of",
     "draw_counts",
     "draw_shapes",
-    "fill_rows",
     "run",
-    "split_rows",
     "start_of",
     "thread_count",
 ]

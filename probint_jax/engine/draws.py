@@ -1,9 +1,8 @@
 """Where the time loop gets its standard normals. Members are on the last axis of each array."""
 
 import abc
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from ..backend.bits import Key, hashed, key_words, normal_pair, threefry
 from ..stepping.scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
+_Lookup: TypeAlias = Callable[[Count], tuple[Array, Array | None]]
 
 
 class Counts(NamedTuple):
@@ -49,8 +49,8 @@ class Draws(abc.ABC):
         """The same for one member."""
 
     @abc.abstractmethod
-    def of_member(self, number: Array, count: int) -> Callable[[Count], Float[Array, " count"]]:
-        """The same look-up for one member, whose steps are counted apart from the others'."""
+    def of_member(self, number: Array, scheme: Scheme) -> _Lookup:
+        """For one member that counts its own steps: a step's normals, and those for its inside."""
 
     @abc.abstractmethod
     def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
@@ -91,14 +91,20 @@ class CounterDraws(Draws):
         key = self._key(_RUN, jnp.arange(count, dtype=jnp.uint32))
         return normal_pair(*threefry(key, (number, np.uint32(0)))).real
 
-    def of_member(self, number: Array, count: int) -> Callable[[Count], Array]:
-        if not count:
-            return lambda _: jnp.zeros(0)
-        key = self._key(_STEPS, jnp.arange(count, dtype=jnp.uint32))
+    def of_member(self, number: Array, scheme: Scheme) -> _Lookup:
+        counts = draw_counts(scheme)
 
-        def of_step(counter: Count) -> Array:
-            pair = normal_pair(*threefry(key, (number, (counter >> 1).astype(jnp.uint32))))
-            return computed_once(jnp.where(counter & 1 == 0, pair.real, pair.imag))
+        def pairs(purpose: int, count: int, counter: Count) -> Array:
+            key = self._key(purpose, jnp.arange(count, dtype=jnp.uint32))
+            return normal_pair(*threefry(key, (number, counter.astype(jnp.uint32))))
+
+        def of_step(counter: Count) -> tuple[Array, Array | None]:
+            pair = pairs(_STEPS, counts.step, counter >> 1) if counts.step else jnp.zeros(0)
+            normals = computed_once(jnp.where(counter & 1 == 0, pair.real, pair.imag))
+            if not counts.bridge:
+                return normals, None
+            bridge = pairs(_BRIDGE, counts.bridge, counter).real.astype(scheme.structure.dtype)
+            return normals, bridge.reshape(-1, scheme.structure.size)
 
         return of_step
 
@@ -113,12 +119,13 @@ class CounterDraws(Draws):
         self, purpose: int, ids: Array, count: int, counters: Int[Array, " steps"]
     ) -> Complex64[Array, "steps count tile"]:
         key = self._key(purpose, jnp.arange(count, dtype=jnp.uint32)[None, :, None])
+        # The barrier stops XLA from running the cipher at compile time for a constant key.
+        key = lax.optimization_barrier(key)
         counter = ids[None, None, :], counters.astype(jnp.uint32)[:, None, None]
         return normal_pair(*threefry(key, counter))
 
     def _key(self, purpose: int, indices: Array) -> tuple[Array, Array]:
-        # The barrier stops XLA from running the cipher at compile time for a constant key.
-        words = lax.optimization_barrier(jnp.asarray(self.words))
+        words = jnp.asarray(self.words)
         return words[0] + purpose, words[1] + indices
 
 
@@ -137,8 +144,8 @@ class GivenDraws(Draws):
         rows = jnp.take(self.for_steps, counters[0] + jnp.arange(len(counters)), 0, mode="clip")
         return lambda counter: row_of(rows, counter - counters[0])[:, None]
 
-    def of_member(self, number: Array, count: int) -> Callable[[Count], Array]:
-        return functools.partial(row_of, self.for_steps)
+    def of_member(self, number: Array, scheme: Scheme) -> _Lookup:
+        return lambda counter: (row_of(self.for_steps, counter), None)
 
     def run_of_member(self, number: Array, count: int) -> Array:
         return self.for_run

@@ -34,6 +34,13 @@ class Endings(NamedTuple):
     steps: Int[Array, " members"]
     noise_share: Float[Array, " members"] | None
     stiff: Bool[Array, " members"] | None
+    event_times: tuple[Float[Array, "members most"], ...] = ()
+    event_counts: tuple[Int[Array, " members"], ...] = ()
+
+
+def noise_share(sizes: Float[Array, "size members"], noises: Float[Array, "size members"]) -> Array:
+    """From the largest size of each component, and of its noise."""
+    return jnp.where(sizes > 0, noises / jnp.where(sizes > 0, sizes, 1), 0).max(axis=0)
 
 
 class Health(NamedTuple):
@@ -55,7 +62,9 @@ class Health(NamedTuple):
     @classmethod
     def of(cls, endings: Endings, counted: HostOrDevice | bool = True) -> "Health":
         xp = jnp if is_traced(endings, counted) else np
-        status, times, _, share, stiff = jax.lax.stop_gradient(endings) if xp is jnp else endings
+        status, times, _, share, stiff, *_ = (
+            jax.lax.stop_gradient(endings) if xp is jnp else endings
+        )
         stiff = xp.zeros(status.shape, bool) if stiff is None else stiff & counted
         share, stays = xp.full_like(times, np.nan) if share is None else share, ~stiff & counted
         ok, failed = stays & (status == 0), stays & (status != 0)

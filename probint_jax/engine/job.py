@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..backend import HostOrDevice
+from ..backend import HostOrDevice, eps_of
 from ..methods import Rosenbrock
-from ..model.problem import map_per_member
+from ..model.members import fill_rows
 from ..model.state import as_arrays
-from ..stepping.control import Control
+from ..stepping.control import Control, FixedSteps
 from ..stepping.course import Course
 from ..stepping.mesh import Mesh
 from ..stepping.saves import Saves
 from ..stepping.scheme import Scheme
+from ..stepping.stops import Stops, with_stops
 from .draws import Draws
 
 
@@ -24,17 +25,18 @@ class Job(NamedTuple):
     """What all members share. Where they differ, `start` and `args` point into `Members.rows`.
 
     Attributes:
-        control: None if the mesh holds all steps. Otherwise it holds only the stops.
+        mesh: It holds the stops too, if they suit one mesh.
+        control: Who picks the steps of members that walk. None for members in lockstep.
     """
 
     scheme: Scheme
     start: PyTree
     args: PyTree
-    doses: tuple[PyTree, ...]
+    stops: Stops
     mesh: Mesh
     saves: Saves
     draws: Draws
-    control: Control | None = None
+    control: Control | FixedSteps | None = None
 
     @property
     def walks(self) -> bool:
@@ -76,34 +78,16 @@ class Batch(NamedTuple):
     rows: tuple[HostOrDevice, ...]
 
 
-class _Row(eqx.Module):
-    index: int = eqx.field(static=True)
-
-
-def split_rows(tree: PyTree) -> tuple[PyTree, tuple[Any, ...]]:
-    """`tree` with a pointer in place of each `PerMember` array, and those arrays."""
-    rows: list[Any] = []
-
-    def point(array: Any) -> _Row:
-        rows.append(array)
-        return _Row(len(rows) - 1)
-
-    return map_per_member(point, tree), tuple(rows)
-
-
-def fill_rows(tree: PyTree, rows: Sequence[Any]) -> PyTree:
-    """The inverse of `split_rows`, for one member."""
-    return jax.tree.map(
-        lambda node: rows[node.index] if isinstance(node, _Row) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, _Row),
-    )
-
-
-def start_of(job: Job, rows: Sequence[Any] = ()) -> Float[Array, " size"]:
+def start_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Float[Array, " size"]:
     """The initial state of the member with these rows."""
     return job.scheme.structure.flatten(as_arrays(fill_rows(job.start, rows)))
 
 
-def course_of(job: Job) -> Course:
-    return Course.of(job.mesh, job.doses, job.scheme.structure)
+def course_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Course:
+    mesh, stops, dtype = job.mesh, fill_rows(job.stops, rows), job.scheme.structure.dtype
+    has_steps = job.scheme.tolerance is None
+    if not job.stops.suit_one_mesh:
+        base = jnp.asarray(mesh.times)
+        stops = jax.tree.map(lambda x: jnp.asarray(x, dtype), stops)
+        mesh = with_stops(base, stops, eps_of(base), has_steps).rounded(dtype, mesh.valid)
+    return Course.of(mesh, stops, has_steps)

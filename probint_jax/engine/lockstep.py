@@ -11,14 +11,16 @@ from jaxtyping import Array, PyTree
 
 from ..backend import Count, Scalar, Vector, as_kernel, each_member
 from ..backend.vector import select
+from ..model.members import fill_rows
 from ..stepping.course import Course
 from .collectors import Paths
 from .draws import draw_counts
 from .guard import finite_members, guarded
-from .job import Batch, Job, course_of, fill_rows, start_of
+from .health import noise_share
+from .job import Batch, Job, course_of, start_of
 from .output import Saved, paths_of
 from .plan import Plan
-from .schedule import Point, Schedule, saved_rows, step_at
+from .schedule import Point, Schedule, saved_rows
 
 
 class Carry(NamedTuple):
@@ -82,7 +84,7 @@ class LockstepTile:
         return self._through(self.begin(), self.schedule.points)
 
     def paths(self, carry: Carry) -> Paths:
-        share = _noise_share(carry)
+        share = carry.peaks and noise_share(*carry.peaks)
         saved = Saved(*carry.saved, self.schedule.save_slots, carry.reached, carry.rootless, share)
         return paths_of(self.job, self.members, saved)
 
@@ -118,8 +120,10 @@ class LockstepTile:
             functools.partial(_written, point.slot), carry.saved, self._to_save(y, z)
         )
 
+        interval = course.step(point.number, point.start, point.size)
+
         def step(y: Vector, z: Any, rows: tuple[Array, ...]) -> tuple[Vector, Any]:
-            outcome = job.scheme.advance(fill_rows(job.args, rows), step_at(job, point), y, z)
+            outcome = job.scheme.advance(fill_rows(job.args, rows), interval, y, z)
             return outcome.y, (
                 outcome.flow.rootless,
                 outcome.amplitude if self.plan.watch else None,
@@ -162,13 +166,3 @@ def _written_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _higher(peak: Array, value: Array) -> Array:
     return jnp.where(abs(value) > peak, abs(value), peak)
-
-
-def _noise_share(carry: Carry) -> Array | None:
-    if carry.peaks is None:
-        return None
-
-    def share(size: Vector, noise: Vector) -> Array:
-        return jnp.where(size > 0, noise / jnp.where(size > 0, size, 1), 0).max()
-
-    return each_member(share)(*carry.peaks)

@@ -10,12 +10,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend import HostOrDevice, Vector, is_finite
+from ..model.members import fill_rows
+from ..stepping.course import Course
 from ..stepping.status import Status
 from .collectors import Paths
 from .draws import draw_counts
 from .guard import finite_members, guarded
 from .health import Endings
-from .job import Batch, Job, fill_rows
+from .job import Batch, Job, course_of
 
 
 class Saved(NamedTuple):
@@ -44,7 +46,7 @@ def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
         lambda x: x[:count] if save_slots is None else x[save_slots], saved[:2]
     )
     if saves.offsets is not None:
-        between = functools.partial(_between_points, job, members)
+        between = functools.partial(_between_points, job, course_of(job), members)
         states = lax.map(lambda x: between(*x), (states, variates, points, saves.offsets, slots))
 
     # Times count along the run from here on, and infinity stands for never.
@@ -70,11 +72,18 @@ def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
 
 
 def _between_points(
-    job: Job, members: Batch, y: Vector, z: Vector | None, point: Array, offset: Array, slot: Array
+    job: Job,
+    course: Course,
+    members: Batch,
+    y: Vector,
+    z: Vector | None,
+    point: Array,
+    offset: Array,
+    slot: Array,
 ) -> Vector:
     """The paper's continuous solution: part of the method's step, plus the noise process."""
     count, ids = draw_counts(job.scheme).bridge, jnp.asarray(members.ids)
-    step = job.mesh.step_from(point)
+    step = course.whole_step(point)
     bridge = None
     if count:
         normals = job.draws.bridge(ids, count, jnp.asarray(job.mesh.counters)[point], slot)

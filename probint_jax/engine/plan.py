@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..backend.device import visible_devices
+from ..model.members import has_rows
 from ..noise import LocalError
 from .job import Job
 
@@ -119,10 +120,18 @@ def _widest_tile(job: Job, backend: Backend) -> int:
         backend.tile_numbers * (8 if unknowns else 2 if job.walks else 1) // size,
         2**12 * backend.tile_numbers // max(matrix, 1),
         backend.saved_numbers // (size * len(job.saves.times)),
+        backend.saved_numbers // (_own_points(job) + sum(x.most for x in job.scheme.events) + 1),
     )
     # Members that walk get one tile a call from the host, which a small state does not fill.
     most = backend.tile * (2 if job.walks and size <= 8 else 1)
     return min(most, 2 ** max(fits.bit_length() - 1, 0))
+
+
+def _own_points(job: Job) -> int:
+    """About how many numbers a member's own mesh takes, if it has one."""
+    if not has_rows(job.stops):
+        return 0
+    return 8 * (len(job.mesh.times) + sum(map(np.size, jax.tree.leaves(job.stops.jumps))))
 
 
 def _balanced(members: int, widest: int) -> int:

@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..checks import is_traced
-from ..stepping.mesh import Step, first_users
+from ..stepping.mesh import first_users
 from .draws import draw_counts
 from .job import Job
 
@@ -25,7 +24,6 @@ class Point(NamedTuple):
     number: Array
     start: Array
     size: Array
-    bounds: tuple[Array, Array] | None
     counter: Array
     moves: Array
     slot: Array
@@ -60,21 +58,15 @@ def build_schedule(job: Job, segments: int, length: int) -> Schedule:
 
     slots, save_slots = _slots(job)
     xp = jnp if is_traced(mesh.counters) else np
-    bounds = mesh.steps.earliest, mesh.steps.latest
     points = Point(
         np.arange(segments * length, dtype=np.int32).reshape(segments, length),  # type: ignore[arg-type]
         padded(mesh.steps.start),
         padded(mesh.steps.size),
-        jax.tree.map(padded, bounds) if np.ndim(bounds[0]) else None,
         padded(mesh.counters),
         padded(xp.diff(mesh.counters, append=mesh.counters[-1:]) > 0),
         padded(slots, saved_rows(job)),
     )
     return Schedule(points, save_slots)
-
-
-def step_at(job: Job, point: Point) -> Step:
-    return Step(point.start, point.size, *(point.bounds or job.mesh.steps[2:]))
 
 
 def _slots(job: Job) -> tuple[Any, Any]:

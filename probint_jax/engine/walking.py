@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
 
 from ..backend import (
     Count,
@@ -21,22 +22,28 @@ from ..backend import (
     select,
 )
 from ..backend.staging import Result
+from ..model.members import fill_rows, has_rows
+from ..stepping.conditions import Conditions
+from ..stepping.course import Course
+from ..stepping.place import Place
 from ..stepping.saves import Queue
 from ..stepping.status import Status
-from ..stepping.walk import Place, Walker, needs_stiff_method
+from ..stepping.walk import Walker
+from ..stepping.walk_with_events import EventWalker
+from ..stepping.watch import Watcher
 from .collectors import Paths
 from .draws import draw_counts
-from .health import Endings
-from .job import Batch, Job, course_of, fill_rows, start_of
+from .health import Endings, noise_share
+from .job import Batch, Job, course_of, start_of
 from .output import reader
 
 
 class Walks(NamedTuple):
-    """Where the members are, and the states that they have saved, in the order of the queue."""
+    """Where the members are, and their tables: the saved states, and the times of any events."""
 
     has_begun: Bool[Array, " tile"]
     places: Place
-    saved: Float[Array, "saves size tile"]
+    tables: tuple[Array, ...]
 
 
 @dataclass(frozen=True)
@@ -46,8 +53,9 @@ class WalkingTile:
     members: Batch
 
     def blank(self) -> Walks:
-        def blank(_: Walker, place: Place) -> Walks:
-            return Walks(jnp.array(False), place, empty_table(self.queue.count, place.y))
+        def blank(walker: Walker, place: Place) -> Walks:
+            tables = map(empty_table, walker.lengths, (place.y, place.t))
+            return Walks(jnp.array(False), place, tuple(tables))
 
         return jax.tree.map(jnp.zeros_like, self._for_each(blank))
 
@@ -56,10 +64,10 @@ class WalkingTile:
 
         def advance(walker: Walker, first: Place, walks: Walks) -> tuple[Walks, Scalar]:
             place = select(walks.has_begun, walks.places, first)
-            place, saved = run_turns(walker, place, (walks.saved,), most_turns)
+            place, tables = run_turns(walker, place, walks.tables, most_turns)
             crossed = (place.t - walker.course.time(0)) / walker.control.span
             done = jnp.where(walker.is_going(place), jnp.where(crossed < 0.999, crossed, 0.999), 1)
-            return Walks(jnp.array(True), place, *saved), done
+            return Walks(jnp.array(True), place, tables), done
 
         return self._for_each(advance, walks, is_fused=True)
 
@@ -67,46 +75,70 @@ class WalkingTile:
         """From start to end, with derivatives."""
 
         def cross(walker: Walker, place: Place) -> Walks:
-            place, saved = run_to_end(walker, place, [self.queue.count])
-            return Walks(jnp.array(True), place, *saved)
+            return Walks(jnp.array(True), *run_to_end(walker, place, walker.lengths))
 
         return self._for_each(cross)
 
     def paths(self, walks: Walks) -> Paths:
         job, places, order = self.job, walks.places, jnp.asarray(self.queue.places)
-        is_saved = (order[:, None] < places.saves[None, :]) & job.saves.valid[:, None]
-        ys = jnp.where(is_saved[:, None, :], walks.saved[order], jnp.nan)
-        failed_at = jnp.where(places.status == Status.OK, jnp.nan, job.mesh.sign * places.t)
-        stiff = needs_stiff_method(places)
-        flags = stiff if job.scheme.detects_stiffness else None
-        endings = Endings(places.status, failed_at, places.steps, None, flags)
+        is_ok, is_saved = places.status == Status.OK, order[:, None] < places.saves[None, :]
+        # Only a member that an event has stopped is well with saves left to make.
+        rest = jnp.where(is_ok[None], places.y, jnp.nan)[None] if places.watch else jnp.nan
+        ys = jnp.where(is_saved[:, None, :], walks.tables[0][order], rest)
+        ys = jnp.where(jnp.asarray(job.saves.valid)[:, None, None], ys, jnp.nan)
+        stiff = places.needs_stiff_method
+        endings = Endings(
+            places.status,
+            jnp.where(is_ok, jnp.nan, job.mesh.sign * places.t),
+            places.steps,
+            places.peaks and noise_share(*places.peaks),
+            stiff if job.scheme.detects_stiffness else None,
+            *self._events(walks),
+        )
         return Paths(ys, endings, ~stiff & self.members.real, reader(job, self.members.rows, ys))
+
+    def _events(self, walks: Walks) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        if walks.places.watch is None:
+            return (), ()
+        counts = jnp.unstack(walks.places.watch.counts)
+        tables = jnp.split(walks.tables[1], np.cumsum([x.most for x in self.job.scheme.events]))
+        return tuple(
+            jnp.where(np.arange(len(table))[None, :] < count[:, None], table.T, jnp.nan)
+            for table, count in zip(tables, counts, strict=False)
+        ), counts
 
     def _for_each(
         self, function: Callable[..., Result], *arguments: PyTree, is_fused: bool = False
     ) -> Result:
         """`function(walker, first place, *arguments)` for each member."""
-        job, course, counts = self.job, course_of(self.job), draw_counts(self.job.scheme)
-        control, width = job.control, job.scheme.structure.size
-        assert control is not None
+        job, shared, own = self.job, None, None
+        if has_rows(job.stops):
+            own = each_member(functools.partial(course_of, job))(self.members.rows)
+        else:
+            shared = course_of(job)
 
-        def of_member(member: Batch, *own: PyTree) -> Result:
-            number, args = jnp.asarray(member.ids), fill_rows(job.args, member.rows)
-            normals = job.draws.of_member(number, counts.step)
-            walker = Walker(job.scheme, args, course, self.queue, control, normals)
-            memory = (
-                job.scheme.vectors(job.draws.run_of_member(number, counts.run))
-                if counts.run
-                else ()
-            )
-            return function(
-                walker,
-                walker.begin(start_of(job, member.rows), memory, jnp.asarray(member.real)),
-                *own,
-            )
+        def of_member(member: Batch, course: Course | None, *arguments: PyTree) -> Result:
+            walker = self._walker(member, course or shared, polishes=not is_fused)
+            count = draw_counts(job.scheme).run
+            normals = job.draws.run_of_member(jnp.asarray(member.ids), count) if count else None
+            memory = () if normals is None else job.scheme.vectors(normals)
+            first = walker.begin(start_of(job, member.rows), memory, jnp.asarray(member.real))
+            return function(walker, first, *arguments)
 
         if not is_fused:
-            return each_member(of_member)(self.members, *arguments)
-        tile = len(self.members.ids)
+            return each_member(of_member)(self.members, own, *arguments)
+        tile, width = len(self.members.ids), job.scheme.structure.size
         on_tile = each_member(functools.partial(fused, of_member, width=width, members=tile))
-        return as_kernel(on_tile, self.members, *arguments, width=width * tile)
+        return as_kernel(on_tile, self.members, own, *arguments, width=width * tile)
+
+    def _walker(self, member: Batch, course: Course | None, polishes: bool) -> Walker:
+        job = self.job
+        assert job.control is not None and course is not None
+        args, normals = (
+            fill_rows(job.args, member.rows),
+            job.draws.of_member(jnp.asarray(member.ids), job.scheme),
+        )
+        parts = job.scheme, args, course, self.queue, job.control, normals
+        if not job.scheme.events:
+            return Walker(*parts)
+        return EventWalker(*parts, Watcher(Conditions(job.scheme, args, course.sign), polishes))

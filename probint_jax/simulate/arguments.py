@@ -1,7 +1,7 @@
 """A user's `args`, in the form in which a compiled run takes them."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +11,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.staging import Packed
-from ..model.problem import is_per_member, map_per_member
-from ..model.state import NUMBERS, Structure
+from ..model.forcing import noting_calls
+from ..model.members import first_member_of, is_per_member
+from ..model.state import NUMBERS
+from ..stepping.scheme import Scheme
 
 
-def traceable_args(args: PyTree, field: Callable[..., Any], structure: Structure) -> PyTree:
+def traceable_args(args: PyTree, scheme: Scheme) -> tuple[PyTree, list[np.ndarray]]:
     """`args` with each integer as a float, unless the field needs it whole, as for an index.
 
     JAX's integers overflow in silence, and make nonsense of `10 ** -n`. As floats they also share
     one compilation with other numbers. The inside of an Equinox module stays as it is.
+    With it come the knots of each `Forcing` that the field closes over.
     """
+    structure, functions = scheme.structure, (scheme.field, jax.tree.leaves(scheme.events))
     leaves, treedef = jax.tree.flatten(args, is_leaf=_is_module)
     leaves = list(map(_checked, leaves))
     integers = [i for i, leaf in enumerate(leaves) if _is_integer(leaf)]
@@ -29,27 +33,36 @@ def traceable_args(args: PyTree, field: Callable[..., Any], structure: Structure
         convert = functools.partial(_converted, structure.dtype)
         return jax.tree.unflatten(treedef, [convert(x, i in chosen) for i, x in enumerate(leaves)])
 
-    def is_accepted(chosen: list[int]) -> bool:
-        example = map_per_member(lambda rows: rows[0], with_floats(chosen))
-        return _tried.eval_shape(Packed.of((field, structure, example))) is not None
+    def tried(chosen: list[int]) -> _Knots | None:
+        return _tried.eval_shape(
+            Packed.of((functions, structure, first_member_of(with_floats(chosen))))
+        )
 
-    # Python's floats get the trial too, so that an integer in their place needs no new trace.
-    needs_trial = integers or any(type(leaf) is float for leaf in leaves)
-    if needs_trial and not is_accepted(integers):
-        integers = [i for i in integers if is_accepted([i])]
-    return with_floats(integers)
+    if (knots := tried(integers)) is None:
+        integers = [i for i in integers if tried([i]) is not None]
+        knots = tried(integers)
+    return with_floats(integers), [] if knots is None else knots.tables
+
+
+@jax.tree_util.register_static
+class _Knots:
+    def __init__(self, tables: list[np.ndarray]) -> None:
+        self.tables = tables
 
 
 @jax.jit
-def _tried(inputs: Packed) -> tuple[()] | None:
-    """None if the field fails. It is `jit` that remembers the answer."""
-    field, structure, args = inputs.tree
+def _tried(inputs: Packed) -> _Knots | None:
+    """None if the field or an event fails. It is `jit` that remembers the answer."""
+    (field, others), structure, args = inputs.tree
     flat = jnp.zeros(structure.size, structure.dtype)
     try:
-        field(flat[0], structure.unflatten(flat), args)
+        with noting_calls() as called:
+            for function in filter(callable, (field, *others)):
+                function(flat[0], structure.unflatten(flat), args)
     except (TypeError, ValueError, IndexError):
         return None
-    return ()
+    known = {id(x.ts): x.ts for x in called if isinstance(x.ts, np.ndarray)}
+    return _Knots(list(known.values()))
 
 
 def _is_module(node: Any) -> bool:

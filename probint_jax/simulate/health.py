@@ -14,6 +14,10 @@ from ..noise import LocalError
 from ..stepping.scheme import Scheme
 from ..stepping.status import Status
 
+_CHATTER = (
+    "fired events again and again without headway, as a ball does when it comes to rest. End the "
+    "span before that, add an event with `stop=True`, or let the reset move clear of the condition"
+)
 _CAUSES = {
     Status.NOT_FINITE: (
         "became infinite or NaN. If the true solution stays finite, use a smaller step or a mesh "
@@ -24,7 +28,9 @@ _CAUSES = {
         "reached an implicit step for which Newton found no root that continues the solution. "
         "Use a smaller step, or a mesh from `adapt_mesh`"
     ),
-    Status.INVALID_INPUT: "had an invalid mesh or dose time. Check that they lie in the span",
+    Status.INVALID_INPUT: "had an invalid mesh or dose time. Check their values",
+    Status.OUT_OF_STEPS: "fired more than ten million events. Solve the span in parts",
+    Status.CHATTER: _CHATTER,
 }
 _CAUSES_TO_A_TOLERANCE = {
     Status.NOT_FINITE: (
@@ -41,6 +47,7 @@ _CAUSES_TO_A_TOLERANCE = {
         "needed a step too small for the precision of the time. The solution may blow up there, or "
         "the field may jump: shorten the span, list that time in `jumps`, or raise `atol`{wider}"
     ),
+    Status.CHATTER: _CHATTER,
 }
 
 

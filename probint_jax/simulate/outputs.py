@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..backend import STATIC, Scalar, record
 from ..backend.staging import Packed
-from ..engine import Job, Members, fill_rows
+from ..engine import Job, Members
+from ..model.members import fill_rows
 from ..model.state import Structure, as_arrays
 from ..model.system import call_user
 from .arguments import hashable

@@ -10,14 +10,16 @@ import numpy as np
 from ..backend import Times
 from ..backend.bits import Key
 from ..checks import MAX_MEMBERS, instance, whole_number
-from ..engine import CounterDraws, Draws, Job, Members, split_rows
+from ..engine import CounterDraws, Draws, Job, Members
 from ..methods import DOP853, RK4, Method
+from ..model.members import split_rows
 from ..model.problem import Problem, member_count, structure_of
 from ..noise import Randomisation
-from ..stepping.control import Control
-from ..stepping.mesh import Mesh, build_mesh, build_stops
+from ..stepping.control import Control, FixedSteps
+from ..stepping.mesh import Mesh, resolution, span_ends, step_times
 from ..stepping.saves import Saves, locate_saves
 from ..stepping.scheme import Scheme
+from ..stepping.stops import Stops, check_doses, with_stops, without_stops
 from .arguments import hashable, traceable_args
 from .steps import (
     Steps,
@@ -26,6 +28,7 @@ from .steps import (
     checked_control,
     checked_tolerance,
     equal_times,
+    fixed_steps,
 )
 
 DEFAULT_MEMBERS = 100
@@ -40,25 +43,39 @@ def _scheme_of(
     if noise is not None:
         instance(noise, Randomisation, "noise", "`LocalError()`, or None")
     field, structure = hashable(problem.field), structure_of(problem.y0)
+    events = jax.tree.map(hashable, problem.events)
     if steps.are_fixed:
-        return Scheme(field, method or RK4(), noise, structure, problem.positive)
+        return Scheme(field, method or RK4(), noise, structure, problem.positive, None, events)
     check_noise_suits(noise)
     tolerance = checked_tolerance(steps.rtol, steps.atol, structure)
     tolerance = dataclasses.replace(tolerance, detects_stiffness=method is None)
-    return Scheme(field, method or DOP853(), noise, structure, problem.positive, tolerance)
+    return Scheme(field, method or DOP853(), noise, structure, problem.positive, tolerance, events)
 
 
 def _timing(
-    problem: Problem, scheme: Scheme, steps: Steps, save_at: Times | None
-) -> tuple[Mesh, Saves, Control | None]:
+    problem: Problem, scheme: Scheme, stops: Stops, steps: Steps, save_at: Times | None
+) -> tuple[Mesh, Saves, Control | FixedSteps | None]:
+    dtype, has_steps = scheme.structure.dtype, scheme.tolerance is None
+    eps = resolution(dtype, *problem.span, steps.mesh)
+    base, valid = (
+        step_times(problem.span, steps.dt, steps.mesh, dtype)
+        if has_steps
+        else span_ends(problem.span, dtype)
+    )
+    check_doses(base, problem, eps)
+    mesh = (
+        with_stops(base, stops, eps, has_steps)
+        if stops.suit_one_mesh
+        else without_stops(base, has_steps)
+    )
+    mesh = mesh.rounded(dtype, valid)
     if scheme.tolerance is None:
-        mesh = build_mesh(problem, steps.dt, steps.mesh, scheme.structure.dtype)
-        return mesh, locate_saves(mesh, save_at), None
-    stops = build_stops(problem, scheme.structure.dtype)
-    control = checked_control(steps, stops)
-    stops = stops._replace(valid=stops.valid & are_valid(scheme.tolerance, control))
-    save_at = equal_times(stops) if save_at is None else save_at
-    return stops, locate_saves(stops, save_at, has_steps=False), control
+        walks = scheme.events or not stops.suit_one_mesh
+        return mesh, locate_saves(mesh, save_at), fixed_steps(mesh) if walks else None
+    control = checked_control(steps, mesh)
+    mesh = mesh._replace(valid=mesh.valid & are_valid(scheme.tolerance, control))
+    save_at = equal_times(mesh.times) if save_at is None else save_at
+    return mesh, locate_saves(mesh, save_at, has_steps=False), control
 
 
 def prepare(
@@ -76,12 +93,12 @@ def prepare(
     scheme = _scheme_of(problem, method, noise, steps)
     size, first = _checked_members(problem, noise, members, first_member)
     draws = _draws(noise, key)
-    mesh, saves, control = _timing(problem, scheme, steps, save_at)
-    doses = [scheme.structure.conform(dose.amount, "A dose") for dose in problem.doses]
-    start, doses = jax.tree.map(lambda x: _floating(x, scheme.structure.dtype), (problem.y0, doses))
-    args = traceable_args(problem.args, scheme.field, scheme.structure)
-    (start, args), rows = split_rows((start, args))
-    job = Job(scheme, start, args, tuple(doses), mesh, saves, draws, control)
+    start = jax.tree.map(lambda x: _floating(x, scheme.structure.dtype), problem.y0)
+    args, knots = traceable_args(problem.args, scheme)
+    stops = Stops.of(problem, scheme.structure, knots)
+    mesh, saves, control = _timing(problem, scheme, stops, steps, save_at)
+    (start, args, stops), rows = split_rows((start, args, stops))
+    job = Job(scheme, start, args, stops, mesh, saves, draws, control)
     return job, Members(size, first, rows)
 
 

@@ -81,6 +81,8 @@ def solve(
         failed_at=endings.failed_at,
         steps=endings.steps,
         stiff=endings.stiff,
+        event_times=endings.event_times,
+        event_counts=endings.event_counts,
     )
 
 

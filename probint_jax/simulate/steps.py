@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..backend import HostOrDevice, Real, Times
-from ..checks import MAX_STEPS, is_traced, real_number, whole_number
+from ..checks import MAX_STEPS, array_module, is_traced, real_number, whole_number
 from ..model.state import Structure
 from ..model.tolerance import Tolerance
 from ..noise import Randomisation
-from ..stepping.control import Control
+from ..stepping.control import Control, FixedSteps
 from ..stepping.mesh import Mesh
 
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-9
@@ -23,6 +23,8 @@ DEFAULT_MAX_STEPS = 100_000
 # By default no step is longer than this share of the span, so a quiet start hides less.
 LONGEST_SHARE = 0.1
 DEFAULT_SAVES = 401
+# The most steps that events and stops may add to a mesh.
+MOST_EVENT_STEPS = 10**7
 
 
 class Steps(NamedTuple):
@@ -99,9 +101,13 @@ def are_valid(tolerance: Tolerance, control: Control) -> HostOrDevice:
     return (rtol >= 0) & (rtol < 1) & xp.all((atol >= 0) & (atol < np.inf)) & has_length
 
 
-def equal_times(stops: Mesh) -> HostOrDevice:
-    xp = jnp if is_traced(stops.times) else np
-    return xp.linspace(stops.times[0], stops.times[-1], DEFAULT_SAVES, dtype=stops.times.dtype)
+def fixed_steps(mesh: Mesh) -> FixedSteps:
+    span = _constant(abs(mesh.times[-1] - mesh.times[0]), mesh.times.dtype)
+    return FixedSteps(span, _constant(len(mesh.times) + MOST_EVENT_STEPS, np.dtype(np.int32)))
+
+
+def equal_times(ends: HostOrDevice) -> HostOrDevice:
+    return array_module(ends).linspace(ends[0], ends[-1], DEFAULT_SAVES, dtype=ends.dtype)
 
 
 def _is_infinite(value: Real) -> bool:

@@ -1,0 +1,74 @@
+"""Where a member that walks is, and what passes between the two halves of its turn."""
+
+from typing import NamedTuple
+
+from ..backend import Count, Flag, Scalar, Vector
+from ..noise import Memory
+from .control import Pace
+from .search import Values
+from .status import Status
+from .watch import Sight, Watch
+
+
+class Place(NamedTuple):
+    """Where a member is.
+
+    Attributes:
+        point: The last point of the mesh that it has reached.
+        steps, saves: How many it has taken, and made.
+        ahead: The end of an accepted step that the member holds until its saves are made.
+        onward: The length allowed for the step after that one.
+        ideal: The length that would have suited the last accepted step.
+        stiffness: How strongly the recent trials suggest that the problem is stiff.
+        peaks: On fixed steps, the largest size so far of each component and of its noise.
+    """
+
+    t: Scalar
+    y: Vector
+    memory: Memory
+    point: Count
+    steps: Count
+    saves: Count
+    pace: Pace
+    is_saving: Flag
+    holds: Flag
+    ahead: Vector
+    onward: Scalar
+    ideal: Scalar
+    stiffness: Count
+    status: Count
+    watch: Watch | None
+    peaks: tuple[Vector, Vector] | None
+
+    @property
+    def needs_stiff_method(self) -> Flag:
+        """Whether an explicit method has failed in a way that stiffness could explain."""
+        has_failed = (self.status != Status.OK) & (self.status != Status.CHATTER)
+        return has_failed & (self.stiffness > 0)
+
+
+class Trial(NamedTuple):
+    """`readings` are those of the events' conditions at `y`."""
+
+    y: Vector
+    memory: Memory
+    readings: Values | None = None
+
+
+class Verdict(NamedTuple):
+    """What is decided from a trial.
+
+    Attributes:
+        excess: Its error, in tolerances.
+        fault: The status that its failure would give.
+        amplitude: The size of its noise, if that is watched.
+        speed: How much a reset has changed the slope, in tolerances for each unit of time.
+    """
+
+    is_used: Flag
+    excess: Scalar
+    fault: Count
+    looks_stiff: Flag
+    amplitude: Vector | None
+    sight: Sight | None = None
+    speed: Scalar | None = None
