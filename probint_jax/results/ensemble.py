@@ -1,5 +1,7 @@
 """The paths of an ensemble."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..checks import is_traced, plotting
 from ..stepping.status import Status
+from .mapped import Mapped, as_series, values_of
 from .statistics import Statistics, centred, per_degree_of_freedom
 
 
@@ -23,6 +26,8 @@ class Ensemble(Statistics):
         failed_at: The first time at which a member had no value, or NaN if it did not fail.
         steps: The number of steps that each member took.
         stiff: Whether each member went to the stiff method. None if the method was not left open.
+        event_times: For each event, its times as members × `most`, with NaN where unused.
+        event_counts: For each event, how often it fired in each member.
         names: One name a component.
     """
 
@@ -32,6 +37,8 @@ class Ensemble(Statistics):
     failed_at: Float[Array, " members"]
     steps: Int[Array, " members"]
     stiff: Bool[Array, " members"] | None = None
+    event_times: tuple[Float[Array, "members most"], ...] = ()
+    event_counts: tuple[Int[Array, " members"], ...] = ()
 
     @property
     def ok(self) -> Bool[Array, " members"]:
@@ -63,6 +70,17 @@ class Ensemble(Statistics):
         values = below + (above - below) * (rank % 1).astype(paths.dtype)
         return jnp.asarray(values.reshape(np.shape(q) + ordered.shape[1:]))
 
+    def map(self, fn: Callable[..., PyTree]) -> Mapped:
+        """Apply `fn(ts, ys)` to each member's path, for the bands of a peak or of daily cases.
+
+        The result has `ys`, `mean()`, `std()`, `quantile(q)` and `plot()`.
+        """
+        values = values_of(fn, self.ts, self.ys, self.ok)
+        ys, ts, structure = as_series(values, self.ts)
+        changes = {"ys": ys, "structure": structure, "names": structure.component_names(None)}
+        series = dataclasses.replace(self, ts=self.ts[:1] if ts is None else ts, **changes)
+        return Mapped(values, series, ts is not None)
+
     def plot_phase(self, x: Any = 0, y: Any = 1, *, ax: Any = None, paths: int = 30) -> Any:
         """Draw sample paths and all members' last states in a plane, and return the axes.
 
@@ -82,6 +100,11 @@ class Ensemble(Statistics):
             "steps": ("member", self.steps),
             "mesh": ("point", self.mesh),
         }
+        for index, (times, counts) in enumerate(
+            zip(self.event_times, self.event_counts, strict=True)
+        ):
+            variables[f"event_times_{index}"] = ("member", f"firing_{index}"), times
+            variables[f"event_counts_{index}"] = "member", counts
         return self._dataset(variables, member=np.arange(len(self.status)))
 
     def _counts(self) -> tuple[int, Array]:

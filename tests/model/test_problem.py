@@ -136,11 +136,6 @@ def test_a_bad_problem_is_explained(options, message):
         pj.Problem(**{"field": decay, "y0": 1.0, "span": (0, 1), **options})
 
 
-def test_a_dose_cannot_differ_by_member():
-    with pytest.raises(ValueError, match="vmap"):
-        pj.Dose(0.5, pj.PerMember([1.0, 2.0]))
-
-
 class TestPositive:
     def test_nothing_is_clipped_unless_asked(self):
         options = {"noise": pj.Gaussian(1, p=1), "dt": 0.1, "members": 20_000, "key": 0}

@@ -75,3 +75,17 @@ def test_a_phase_portrait(ensemble):
     ax = ensemble.plot_phase("R", "V", paths=1)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("R", "V")
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), ensemble.ys[0, :, ::-1])
+
+
+def test_a_function_of_each_path_has_its_own_bands(ensemble):
+    ys = np.asarray(ensemble.ys)
+    peaks, changes = (
+        ensemble.map(lambda ts, ys: ys.max(0)),
+        ensemble.map(lambda ts, ys: ys[1:, 0] - ys[:-1, 0]),
+    )
+    np.testing.assert_array_equal(peaks, ys.max(1))
+    np.testing.assert_allclose(peaks.quantile([0.1, 0.9]), np.quantile(ys.max(1), [0.1, 0.9], 0))
+    np.testing.assert_allclose(changes.std(), np.diff(ys[..., 0]).std(0, ddof=1))
+    assert np.ravel(changes.plot())[0].get_lines()[0].get_xdata()[0] == ensemble.ts[1]
+    with pytest.raises(ValueError, match="histogram"):
+        peaks.plot()
