@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from ..backend import Flag, Scalar, Vector, computed_once, finite_or_zero, sealed
+from ..backend import Flag, Scalar, Vector, computed_once, finite_or_zero, is_finite, sealed
 from ..backend.staging import sparse_jvp
 from .factors import Factors
 from .rate import Rate
@@ -25,12 +26,16 @@ class _Matrix(NamedTuple):
     def times(self, vector: Vector) -> Vector:
         return vector - self.rate.linearise(self.t, self.y)[1](vector) * self.shift
 
-    def factorise(self) -> Factors:
+    def jacobian(self) -> PyTree:
+        """shift · ∂f/∂y, in the form that the solver uses."""
         solver, linear = self.rate.solver, self.rate.linearise(self.t, self.y)[1]
-        if not solver.forms_matrix:
-            scaled = jax.tree_util.Partial(lambda f, shift, x: f(x) * shift, linear, self.shift)
-            return solver.factorise([solver.jacobian(scaled, self.y, tolerant=False)], ((1.0,),))
-        return solver.factorise([solver.jacobian(linear, self.y, True) * self.shift], ((1.0,),))
+        if solver.forms_matrix:
+            return solver.jacobian(linear, self.y, True) * self.shift
+        scaled = jax.tree_util.Partial(lambda f, shift, x: f(x) * shift, linear, self.shift)
+        return solver.jacobian(scaled, self.y, tolerant=False)
+
+    def factorise(self) -> Factors:
+        return self.rate.solver.factorise([self.jacobian()], ((1.0,),))
 
 
 class Linearised:
@@ -67,8 +72,12 @@ class Linearised:
 
     def is_doubtful(self) -> Flag:
         """Whether the step has passed a pole, or should be retried for a pivot near zero."""
-        is_tiny = self._factors.has_tiny_pivot() if self._can_retry else False
-        return jnp.asarray(self._factors.is_past_pole() | is_tiny)
+        if self._can_retry:
+            return jnp.asarray(self._factors.is_past_pole() | self._factors.has_tiny_pivot())
+        # With no error control behind it, the test must see an even number of poles too.
+        matrix = lax.stop_gradient(self._matrix)
+        is_alive = is_finite(matrix.y)
+        return is_alive & ~self.rate.solver.is_regular(matrix.jacobian(), 1.0, is_alive)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -24,9 +24,11 @@ from ..backend import (
     for_each_direction,
     for_each_update,
     row_of,
+    when_any,
 )
 from ..backend.vector import rough_log, taken
 from .factors import Factors, Linear, LinearSolver, Weights
+from .intervals import is_surely_regular
 from .ordering import Elimination, colour_columns, coupled, plan_elimination
 from .poles import passes_no_pole
 from .sparsity import Pattern
@@ -109,13 +111,17 @@ class SparseSolver(LinearSolver[Vector]):
             sizes = rough_log(abs(factors.reciprocals))
             return jnp.where(factors.is_past_pole(), jnp.nan, -sizes.sum()).astype(share.dtype)
 
-        whole = self.factorise([jacobian], ((weight,),))
-        plain = (jnp.minimum(whole.diagonal, whole.pivots) > 0).all()
-        if len(self.pattern) == 1:
+        plan, size = self.plan(1), len(self.pattern)
+        assert plan is not None
+        plain = is_surely_regular(plan, self._matrix(plan, [jacobian], np.array([[weight]])), size)
+        if size == 1:
             return plain
-        needed &= ~plain & ~whole.is_past_pole()
-        largest = abs(jacobian).max() * weight
-        return plain | passes_no_pole(log_determinant, largest, len(self.pattern), needed)
+
+        def slowly() -> Flag:
+            is_open = needed & ~plain & ~self.factorise([jacobian], ((weight,),)).is_past_pole()
+            return passes_no_pole(log_determinant, abs(jacobian).max() * weight, size, is_open)
+
+        return when_any(needed & ~plain, slowly, plain)
 
 
 def _eliminate(matrix: Vector, target: Array, left: Array, right: Array, pivot: Array) -> Scalar:

@@ -34,6 +34,9 @@ _EVERYTHING = frozenset({-1})
 _REARRANGING = frozenset(
     "dynamic_slice dynamic_update_slice gather pad probint_roll rev scatter tile transpose".split()  # noqa: SIM905
 )
+ENTRY_BY_ENTRY = ELEMENTWISE | frozenset(
+    "acos acosh asin asinh atan atanh cbrt cosh digamma erf_inv exp2 lgamma round sinh tan".split()  # noqa: SIM905
+)
 _SUMMING = frozenset({"conv_general_dilated", "cumsum", "dot_general"})
 
 
@@ -51,12 +54,23 @@ class _Value(NamedTuple):
 
 def pattern_of(function: Callable[[Array], Array], x: Array) -> Pattern | None:
     """The pattern of the Jacobian of `function`, or None if it is dense or cannot be found."""
+    return _last_inputs_in(lambda x, change: jax.jvp(function, (x,), (change,))[1], x, x)
+
+
+def dependence_of(function: Callable[[Array], Array], x: Array) -> Pattern | None:
+    """The same for the values themselves, which may also depend on `x` through comparisons."""
+    return _last_inputs_in(lambda _, x: function(x), x, x)
+
+
+def _last_inputs_in(
+    function: Callable[[Array, Array], Array], first: Array, x: Array
+) -> Pattern | None:
     if len(x) > LARGEST_STATE:
         return None
-    jaxpr, constants, _ = stage(lambda x, change: jax.jvp(function, (x,), (change,))[1], x, x)
+    jaxpr, constants, _ = stage(function, first, x)
     columns = _sets([frozenset({column}) for column in range(len(x))])
     (image,) = _follow(jaxpr, [*map(_closed_over, constants), _Value(), _Value(columns)])
-    rows = _sources(image, x.shape)
+    rows = _sources(image, kind_of(jaxpr.outvars[0]).shape)
     if sum(len(x) if row is _EVERYTHING else len(row) for row in rows) > LARGEST_ARRAY:
         return None
     everything = frozenset(range(len(x)))
@@ -80,8 +94,8 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
 
 
 def _outputs(jaxpr: core.Jaxpr, equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-    if equation.primitive.name == "jit":
-        closed = equation.params["jaxpr"]
+    if equation.primitive.name in ("jit", "custom_jvp_call"):
+        closed = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
         return _follow(closed.jaxpr, [*map(_closed_over, closed.consts), *inputs])
 
     def run(*arrays: Array) -> list[Array]:
@@ -119,11 +133,11 @@ def _through(
     if any(kind.size > LARGEST_ARRAY for kind in kinds):
         return None
     sources = [_sources(x, kind.shape) for x, kind in zip(inputs, kinds, strict=True)]
-    if name in ELEMENTWISE:
+    if name in ENTRY_BY_ENTRY:
         return [_elementwise(equation, inputs, sources)]
     if name in MOVES:
         return MOVES[name](*sources, **equation.params)
-    if name == "reduce_sum":
+    if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
         total = sources[0]
         for axis in sorted(equation.params["axes"], reverse=True):
             total = np.asarray(_unions.reduce(total, axis, initial=_NOTHING), object)
@@ -198,9 +212,9 @@ def _summed(
     sources: list[np.ndarray],
 ) -> list[np.ndarray] | None:
     """With 1 for each coefficient that may be other than zero, no term of a sum can cancel."""
-    (moving,) = (i for i, x in enumerate(inputs) if x.sources is not None)
+    moving, *others = (i for i, x in enumerate(inputs) if x.sources is not None)
     kinds, result = list(map(kind_of, equation.invars)), kind_of(equation.outvars[0])
-    if kinds[moving].size * max(result.size, kinds[moving].size) > LARGEST_PROBED:
+    if others or kinds[moving].size * max(result.size, kinds[moving].size) > LARGEST_PROBED:
         return None
     arrays = [
         jnp.asarray(
