@@ -16,7 +16,12 @@ settings.load_profile("seeded")
 # NumPyro's distributions, and users' examples, broadcast freely.
 LENIENT = ("inference", "test_docs")
 # The check for leaked tracers doubles a test's time, so by default it runs on the entry points.
-LEAK_CHECKED = ("tests/simulate", "tests/backend/test_lowering", "tests/stepping/test_saves")
+LEAK_CHECKED = (
+    "tests/simulate/test_solve",
+    "tests/simulate/test_summarize",
+    "tests/backend/test_lowering",
+    "tests/stepping/test_saves",
+)
 
 
 def pytest_addoption(parser):

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend import Count, HostOrDevice, Vector, as_kernel
-from ..backend.staging import Packed
+from ..backend.programs import Packed, jit_while_used
 from ..backend.vector import select
 from ..checks import MAX_STEPS, real_number, require_concrete, whole_number
 from ..engine import Job, course_of, start_of
@@ -106,7 +106,7 @@ def _over_members(function: Any, rows: tuple[HostOrDevice, ...], *arguments: Any
     return jax.vmap(function, in_axes=axes, out_axes=-1, axis_size=count)(rows, *arguments)
 
 
-@jax.jit
+@jit_while_used
 def _begin(inputs: Packed) -> _Pilot:
     job, rows, *_ = inputs.tree
     times = job.mesh.times
@@ -114,14 +114,18 @@ def _begin(inputs: Packed) -> _Pilot:
     return _Pilot(times[0], 1e-6 * abs(times[-1] - times[0]), y, jnp.int32(0), jnp.array(False))
 
 
-@jax.jit
+@jit_while_used
 def _dosed(inputs: Packed, pilot: _Pilot, point: Array) -> _Pilot:
     job, rows, *_ = inputs.tree
-    dosed = _over_members(lambda _, y: course_of(job).arrived(job.scheme, point, y), rows, pilot.y)
+    dosed = _over_members(
+        lambda row, y: course_of(job).arrived(job.scheme, fill_rows(job.args, row), point, y),
+        rows,
+        pilot.y,
+    )
     return pilot._replace(y=dosed, size=jnp.maximum(pilot.size, 4 * _shortest(pilot.t)))
 
 
-@jax.jit
+@jit_while_used
 def _attempts(inputs: Packed, pilot: _Pilot, point: Count, end: Array) -> tuple[_Pilot, Array]:
     """Try steps towards `end`. Also the time that each reached, or NaN if it was refused."""
 

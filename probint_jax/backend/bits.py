@@ -32,6 +32,8 @@ Key: TypeAlias = int | np.integer | np.ndarray | Array
 
 def key_words(key: Key) -> UInt32[Array, " 2"]:
     """The two words of a JAX key, or of `jax.random.key(key)` for an integer."""
+    if isinstance(key, np.ndarray) and key.shape == ():
+        key = key[()]
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -(2**63) <= key < 2**64:
             raise ValueError(f"An integer `key` must fit in 64 bits, but is {key}.")

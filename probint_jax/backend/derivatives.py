@@ -32,6 +32,7 @@ from .batching_rules import Operand
 from .fusion import fused
 from .kernel import as_kernel
 from .open_loop import OpenLoop, State, Tables
+from .settings import own_settings
 from .staging import Result, Tangent, is_inexact, is_moved, of_some, stage
 from .steps import StagedStep
 from .sweeps import StagedLoop
@@ -84,7 +85,8 @@ class _Form:
     def lowered(self, kinds: tuple[jax.ShapeDtypeStruct, ...]) -> core.ClosedJaxpr:
         """What takes the primitive's place, for operands of these kinds."""
         if kinds not in self.cache:
-            self.cache[kinds] = jax.make_jaxpr(functools.partial(_on_batch, self))(*kinds)
+            with own_settings():
+                self.cache[kinds] = jax.make_jaxpr(functools.partial(_on_batch, self))(*kinds)
         return self.cache[kinds]
 
     @functools.cached_property

@@ -1,6 +1,6 @@
 """What `jit` and custom derivative rules need in order to cope with any user function."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
@@ -169,41 +169,3 @@ def is_tracing() -> bool:
     current = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         return current != jax.extend.core.get_opaque_trace_state()
-
-
-_Static: TypeAlias = tuple[PyTreeDef, tuple[tuple[type, Hashable] | None, ...]]
-
-
-@jax.tree_util.register_pytree_node_class
-class Packed:
-    """A PyTree as an argument of `jit`: its numbers are traced, and the rest is static.
-
-    Python integers and booleans count as static, since they may set shapes.
-    """
-
-    def __init__(self, numbers: Sequence[ArrayLike], rest: _Static) -> None:
-        self.numbers, self.rest = numbers, rest
-
-    @classmethod
-    def of(cls, tree: PyTree) -> "Packed":
-        leaves, treedef = jax.tree.flatten(tree)
-        fixed = tuple(None if _is_number(leaf) else (type(leaf), leaf) for leaf in leaves)
-        return cls([leaf for leaf in leaves if _is_number(leaf)], (treedef, fixed))
-
-    @property
-    def tree(self) -> PyTree:
-        (treedef, fixed), numbers = self.rest, iter(self.numbers)
-        return treedef.unflatten([next(numbers) if x is None else x[1] for x in fixed])
-
-    def tree_flatten(self) -> tuple[Sequence[ArrayLike], _Static]:
-        return self.numbers, self.rest
-
-    @classmethod
-    def tree_unflatten(cls, rest: _Static, numbers: Sequence[ArrayLike]) -> "Packed":
-        return cls(numbers, rest)
-
-
-def _is_number(leaf: PyTree) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUmM"
-    return isinstance(leaf, float | complex | jax.Array)

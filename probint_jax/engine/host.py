@@ -12,12 +12,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend import HostOrDevice
-from ..backend.staging import Packed
+from ..backend.programs import Packed, remembered
 from . import stages
 from .health import Health, HealthCounter
 from .job import Batch, Members
 from .plan import Plan, thread_count
-from .programs import remembered
 from .progress import progress_bar, wants_progress
 from .stages import Carry, Rows, Total
 from .transfer import aligned_empty, on_host, replicated, split, split_kind
@@ -90,7 +89,7 @@ class _Driver:
         self.count = members.size if self.chosen is None else len(self.chosen)
         self.shared, batch = replicated(plan, shared), self._batch(0)
         build = functools.partial(_Programs, plan, self.shared, batch)
-        self.programs = remembered(build, plan, (self.shared, batch))
+        self.programs = remembered(build, plan, self.shared, batch)
         self.blank = split(
             plan, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.programs.carry)
         )

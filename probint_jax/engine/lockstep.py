@@ -1,18 +1,20 @@
 """A tile whose members all take the same steps. They lie along the last axis of every array."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import Count, Scalar, Vector, as_kernel, each_member
+from ..backend import Count, Scalar, Vector, as_kernel, each_member, is_finite
 from ..backend.vector import select
 from ..model.members import fill_rows
 from ..stepping.course import Course
+from ..stepping.runaway import Runaway
 from .collectors import Paths
 from .draws import draw_counts
 from .guard import finite_members, guarded
@@ -38,7 +40,8 @@ class Carry(NamedTuple):
     reached: Array
     rootless: Array
     peaks: tuple[Vector, Vector] | None
-    saved: tuple[Vector, PyTree]
+    runaway: Runaway | None
+    saved: tuple[Vector, Vector | None]
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,11 @@ class LockstepTile:
             lambda x: jnp.zeros((saved_rows(job) + 1, *x.shape), x.dtype), self._to_save(y, z)
         )
         none = jnp.zeros(len(self.ids), jnp.int32)
-        return Carry(y, memory, none, none > 0, (zeros, zeros) if self.plan.watch else None, saved)
+        runaway = (
+            Runaway.none(y[0]) if job.scheme.noise and job.scheme.noise.follows_error else None
+        )
+        peaks = (zeros, zeros) if self.plan.watch else None
+        return Carry(y, memory, none, none > 0, peaks, runaway, saved)
 
     def blank(self) -> Carry:
         return jax.tree.map(jnp.zeros_like, self.begin())
@@ -85,7 +92,10 @@ class LockstepTile:
 
     def paths(self, carry: Carry) -> Paths:
         share = carry.peaks and noise_share(*carry.peaks)
-        saved = Saved(*carry.saved, self.schedule.save_slots, carry.reached, carry.rootless, share)
+        reached = carry.reached
+        if carry.runaway is not None:
+            reached = carry.runaway.trusted(reached, reached < len(self.job.mesh.times))
+        saved = Saved(*carry.saved, self.schedule.save_slots, reached, carry.rootless, share)
         return paths_of(self.job, self.members, saved)
 
     def _through(self, carry: Carry, segments: Point) -> Carry:
@@ -101,19 +111,23 @@ class LockstepTile:
             return lax.scan(turn, carry, points)
 
         width = len(self.ids) * self.job.scheme.structure.size
-        body: Any = functools.partial(as_kernel, segment, width=width)
+        body: Callable[..., tuple[Carry, None]] = functools.partial(as_kernel, segment, width=width)
         if self.plan.checkpoint_segments:
             body = jax.checkpoint(body, prevent_cse=False)
         return lax.scan(body, carry, segments)[0]
 
-    def _turn(self, carry: Carry, point: Point, course: Course, normals: Any) -> Carry:
+    def _turn(self, carry: Carry, point: Point, course: Course, normals: Array | None) -> Carry:
         """Dose, check and save the state at a point, then take the step from it.
 
         Saving the state that a turn receives, not the one it computes, keeps XLA from computing
         the step once for the save and again for the carry.
         """
         job = self.job
-        y = each_member(functools.partial(course.arrived, job.scheme, point.number))(carry.y)
+
+        def arrived(y: Vector, rows: tuple[Array, ...]) -> Vector:
+            return course.arrived(job.scheme, fill_rows(job.args, rows), point.number, y)
+
+        y = each_member(arrived)(carry.y, self.members.rows)
         alive = finite_members(y) & (carry.reached == point.number)
         z, memory = self._variate(carry.memory, normals)
         saved = jax.tree.map(
@@ -122,15 +136,17 @@ class LockstepTile:
 
         interval = course.step(point.number, point.start, point.size)
 
-        def step(y: Vector, z: Any, rows: tuple[Array, ...]) -> tuple[Vector, Any]:
-            outcome = job.scheme.advance(fill_rows(job.args, rows), interval, y, z)
-            return outcome.y, (
-                outcome.flow.rootless,
-                outcome.amplitude if self.plan.watch else None,
-            )
-
         wanted = point.number < len(job.mesh.times) - 1
-        moved, (rootless, amplitude) = guarded(step, (y, z, self.members.rows), len(y), wanted)
+
+        def step(y: Vector, z: Vector | None, runaway: Runaway | None, rows: PyTree) -> PyTree:
+            outcome = job.scheme.advance(fill_rows(job.args, rows), interval, y, z)
+            if runaway is not None and outcome.amplitude is not None:
+                runaway = runaway.after(point.number, y, outcome.amplitude, wanted & is_finite(y))
+            amplitude = outcome.amplitude if self.plan.watch else None
+            return outcome.y, (outcome.flow.rootless, amplitude, runaway)
+
+        inputs = y, z, carry.runaway, self.members.rows
+        moved, (rootless, amplitude, runaway) = guarded(step, inputs, len(y), wanted)
         peaks = carry.peaks and jax.tree.map(_higher, carry.peaks, (y, amplitude))
         return Carry(
             moved,
@@ -138,13 +154,14 @@ class LockstepTile:
             carry.reached + alive,
             carry.rootless | (rootless & alive),
             peaks,
+            lax.stop_gradient(runaway),
             saved,
         )
 
-    def _to_save(self, y: Vector, z: Any) -> tuple[Vector, Any]:
+    def _to_save(self, y: Vector, z: Vector | None) -> tuple[Vector, Vector | None]:
         return y, None if self.job.saves.offsets is None else z
 
-    def _variate(self, memory: PyTree, normals: Any) -> tuple[Any, PyTree]:
+    def _variate(self, memory: PyTree, normals: Array | None) -> tuple[Vector | None, PyTree]:
         if self.job.scheme.noise is None:
             return None, memory
         return each_member(self.job.scheme.variate)(memory, normals)
@@ -157,7 +174,7 @@ def _written(slot: Array, table: Array, row: Array) -> Array:
 
 
 @_written.defjvp
-def _written_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _written_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     # Reversing an overwrite would copy the whole table at each step. An addition only reads it.
     place = tangents[1].at[primals[0]]
     change = place.add(tangents[2], mode="promise_in_bounds", wrap_negative_indices=False)

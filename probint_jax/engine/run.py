@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..algebra.rate import NoJacobianError
-from ..backend.staging import Packed, is_tracing
+from ..backend.programs import Packed, jit_while_used
+from ..backend.staging import is_tracing
 from ..stepping.saves import Queue
 from .collectors import Collector
 from .health import Endings, Health
@@ -123,12 +124,12 @@ def _merged(collector: Packed, totals: list[Total]) -> Total:
     )
 
 
-@jax.jit
+@jit_while_used
 def _merged_pair(collector: Packed, first: Total, second: Total) -> Total:
     return collector.tree.merge(first, second)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit_while_used, static=2)
 def _as_one_program(
     plan: Plan, size: int, shared: Packed, first: Array, wanted: Array | None, rows: tuple
 ) -> _Part:

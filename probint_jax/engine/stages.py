@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..backend import Count
-from ..backend.staging import Packed
+from ..backend.programs import Packed
 from ..stepping.saves import Queue
 from .collectors import Collector, Paths
 from .health import Endings
