@@ -5,17 +5,20 @@ unless a dose waits for it. Then comes the step, during which the field stays on
 jump, and any infusion flows in.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..backend import Count, Flag, Scalar, Vector, row_of
+from ..backend import Count, Flag, Scalar, Vector, row_of, when_any
 from .mesh import SAME_TIME, Mesh, Step, first_users
 from .scheme import Scheme
 from .stops import Stops
+from .ties import missed_change
 
 
 class _Table(NamedTuple):
@@ -36,6 +39,7 @@ class Course(NamedTuple):
         boluses: What is added to the state at each point.
         inflows: What is added to the field after each point.
         troughs: Whether a point's dose waits for a save.
+        ties: Whether a point is at the same time as another, if jumps may move.
     """
 
     mesh: Mesh
@@ -44,6 +48,7 @@ class Course(NamedTuple):
     boluses: _Table | None = None
     inflows: _Table | None = None
     troughs: Bool[Array, " points"] | None = None
+    ties: Bool[Array, " points"] | None = None
 
     @classmethod
     def of(cls, mesh: Mesh, stops: Stops, has_steps: bool) -> "Course":
@@ -52,6 +57,9 @@ class Course(NamedTuple):
         }
         slack = SAME_TIME * jnp.abs(lax.stop_gradient(mesh.steps.size)).max() if has_steps else 0.0
         course = cls(mesh._replace(steps=mesh.steps._replace(**bounds)), mesh.sign, slack)
+        if stops.jumps_move:
+            is_empty = jnp.diff(mesh.counters) == 0
+            course = course._replace(ties=jnp.pad(is_empty, (1, 0)) | jnp.pad(is_empty, (0, 1)))
         if not (count := len(stops.after_save)):
             return course
         points, amounts = (
@@ -85,8 +93,12 @@ class Course(NamedTuple):
         counters = self.mesh.counters
         return row_of(counters, self._clipped(point + 1)) > row_of(counters, self._clipped(point))
 
-    def arrived(self, scheme: Scheme, point: Count | int, y: Vector) -> Vector:
+    def arrived(self, scheme: Scheme, args: PyTree, point: Count | int, y: Vector) -> Vector:
         """The state of a member that has reached `point` with `y`."""
+        if self.ties is not None:
+            is_tied = row_of(self.ties, self._clipped(point)) & (point > 0) & (point <= self.last)
+            change = functools.partial(self._missed_change, scheme, args, self._clipped(point), y)
+            y += when_any(is_tied, change, jnp.zeros_like(y))
         if self.boluses is None:
             return y
         # A dose cannot take away more than there is.
@@ -108,6 +120,12 @@ class Course(NamedTuple):
 
     def whole_step(self, point: Count) -> Step:
         return self.step(point, *(row_of(x, point) for x in self.mesh.steps[:2]))
+
+    def _missed_change(self, scheme: Scheme, args: PyTree, point: Count, y: Vector) -> Vector:
+        t = self.sign * self.time(point)
+        before, after = (scheme.system(args, self.step(x, t, 0 * t)) for x in (point - 1, point))
+        plain = dataclasses.replace(before, clock=lambda t: t, mirrors=False)
+        return missed_change(lambda t: plain.rate(t, y), before.clock(t), after.clock(t), y)
 
     def _clipped(self, point: Count | int) -> Count:
         return jnp.minimum(jnp.int32(point), self.last)

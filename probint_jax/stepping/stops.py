@@ -24,6 +24,7 @@ class Stops:
 
     Attributes:
         durations: None if no dose can be an infusion.
+        jumps_move: Whether the times of jumps may have derivatives.
     """
 
     dose_times: Float[Array, " doses"]
@@ -31,6 +32,7 @@ class Stops:
     amounts: Float[Array, "doses size"]
     jumps: tuple[Float[Array, " jumps"], ...]
     after_save: tuple[bool, ...] = dataclasses.field(metadata=STATIC)
+    jumps_move: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, problem: Problem, structure: Structure, knots: list[np.ndarray]) -> "Stops":
@@ -46,6 +48,7 @@ class Stops:
             amounts,
             tuple([_stacked(singles)] * bool(singles) + tables),
             tuple(dose.after_save for dose in doses),
+            is_traced(problem.jumps),
         )
 
     @property

@@ -47,7 +47,7 @@ class Walker:
 
     def begin(self, y: Vector, memory: Memory, is_wanted: Flag) -> Place:
         zero, no, t = jnp.int32(0), jnp.array(False), self.course.time(0)
-        y, allowed = self.course.arrived(self.scheme, zero, y), self.control.first()
+        y, allowed = self.course.arrived(self.scheme, self.args, zero, y), self.control.first()
         if self._is_cautious:
             allowed = self.control.cautious(allowed, self._speed(self._slope(zero, t, y), y))
         status = jnp.where(is_finite(y), Status.OK, Status.NOT_FINITE)
@@ -148,7 +148,7 @@ class Walker:
         counts = moves & self.course.has_length(place.point)
         t, point = jnp.where(moves, end, place.t), place.point + arrives
         y = select(moves, place.ahead, place.y)
-        dosed = select(arrives, self.course.arrived(self.scheme, point, y), y)
+        dosed = select(arrives, self.course.arrived(self.scheme, self.args, point, y), y)
 
         def cautious() -> Scalar:
             change = self._slope(point, t, dosed) - self._slope(place.point, t, y)
