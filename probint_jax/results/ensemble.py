@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..backend.settings import own_settings
 from ..checks import is_traced, plotting
 from ..stepping.status import Status
 from .mapped import Mapped, as_series, values_of
@@ -54,6 +55,7 @@ class Ensemble(Statistics):
     def _variances(self) -> Array:
         return _variance(self._paths())
 
+    @own_settings()
     def cov(self) -> Array:
         """The sample covariance between the components, which are in the order of `names`."""
         return _covariance(self._paths())
@@ -70,6 +72,7 @@ class Ensemble(Statistics):
         values = below + (above - below) * (rank % 1).astype(paths.dtype)
         return jnp.asarray(values.reshape(np.shape(q) + ordered.shape[1:]))
 
+    @own_settings()
     def map(self, fn: Callable[..., PyTree]) -> Mapped:
         """Apply `fn(ts, ys)` to each member's path, for the bands of a peak or of daily cases.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..backend.settings import own_settings
 from ..backend.vector import safe_power
 from ..checks import is_traced, optional_module, plotting
 from ..model.state import Structure
@@ -23,10 +24,12 @@ class Statistics(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
 
+    @own_settings()
     def mean(self) -> PyTree:
         """The mean, in the form of the state with a leading axis of times."""
         return self.structure.unflatten(self._means())
 
+    @own_settings()
     def std(self) -> PyTree:
         """The sample standard deviation, shaped like the mean. It is 0 for a single member."""
         variance = self.structure.unflatten(self._variances())
@@ -36,6 +39,7 @@ class Statistics(eqx.Module):
     def cov(self) -> Float[Array, "times size size"]:
         """The sample covariance between the components, which are in the order of `names`."""
 
+    @own_settings()
     def quantile(self, q: Any) -> PyTree:
         """The quantile `q` of each component. Several values of `q` add a leading axis."""
         return self.structure.unflatten(self._quantiles(checked_levels(q)))
@@ -96,6 +100,7 @@ class Statistics(eqx.Module):
             f"{times}, state ({', '.join(names)}), {made.method_names}, noise={made.noise}{band})"
         )
 
+    @own_settings()
     def _band(self) -> str:
         """The widest 95% band of any component, as a share of that component's largest value."""
         widths = 1.96 * np.sqrt(np.fmax.reduce(np.asarray(self._variances())))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
+from ..backend.settings import own_settings
 from ..checks import instance, is_traced
-from .histogram import MOST_BINS, OCTAVES, Grid, Histogram
 from .moments import MOST_COVARIANCES, Moments
+from .ranks import FEWEST_KNOTS, MOST_IN_ALL, Ranks
 from .statistics import Statistics, checked_levels, per_degree_of_freedom
 
 _STORED_LEVELS = (0.005, 0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975, 0.995)
@@ -29,9 +30,9 @@ class Summary(Statistics):
     count: Int[Array, ""]
     failures: Int[Array, ""]
     mesh: Array
-    _grid: Grid
+    _centre: Array
     _moments: Moments
-    _histogram: Histogram
+    _ranks: Ranks
     # For each job that was merged in: its key's two words, its first member and its count.
     _jobs: UInt32[Array, "jobs 4"]
 
@@ -41,7 +42,7 @@ class Summary(Statistics):
         return self._moments.members
 
     def _means(self) -> Array:
-        mean = self._grid.centre + self._moments.mean
+        mean = self._centre + self._moments.mean
         return jnp.where(self.alive[..., None] > 0, mean, jnp.nan)
 
     def _variances(self) -> Array:
@@ -49,6 +50,7 @@ class Summary(Statistics):
         squares = jnp.diagonal(squares, 0, -2, -1) if self._has_covariance else squares
         return per_degree_of_freedom(squares, self.alive[..., None])
 
+    @own_settings()
     def cov(self) -> Array:
         """The sample covariance between the components, which are in the order of `names`."""
         if not self._has_covariance:
@@ -61,25 +63,28 @@ class Summary(Statistics):
     def _quantiles(self, q: Any) -> Array:
         return self._quantile(q)[0]
 
+    @own_settings()
     def quantile_error(self, q: Any) -> PyTree:
         """A bound on how far `quantile(q)` is from what the stored paths would have given."""
         return self.structure.unflatten(self._quantile(checked_levels(q))[1])
 
+    @own_settings()
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both jobs' members, which must be different ones of the same run."""
         instance(other, Summary, "other", "what `summarize` returns")
         _check_mergeable(self, other)
-        moments, histogram = _merged(self, other)
+        moments, ranks = _merged(self, other)
         return dataclasses.replace(
             self,
             provenance=self.provenance.merge(other.provenance),
             count=self.count + other.count,
             failures=self.failures + other.failures,
             _moments=moments,
-            _histogram=histogram,
+            _ranks=ranks,
             _jobs=jnp.concatenate([self._jobs, other._jobs]),
         )
 
+    @own_settings()
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of the counts, moments and nine quantiles, ready for NetCDF."""
         table = ("time", "component")
@@ -94,7 +99,7 @@ class Summary(Statistics):
         if self._has_covariance:
             variables["cov"] = (*table, "other"), self.cov()
             coordinates["other"] = list(self.names)
-        if self._histogram.per_octave:
+        if self._ranks.knots.size:
             values, errors = self._quantile(np.array(_STORED_LEVELS))
             variables["quantile"] = ("level", *table), values
             variables["quantile_error"] = ("level", *table), errors
@@ -109,25 +114,19 @@ class Summary(Statistics):
         return self._moments.squares.ndim > self._moments.mean.ndim
 
     def _quantile(self, q: Any) -> tuple[Array, Array]:
-        if not self._histogram.per_octave:
+        if not self._ranks.knots.size:
             raise ValueError(
-                f"A summary keeps quantiles of at most {MOST_BINS // (8 * OCTAVES):,} values, "
+                f"A summary keeps quantiles of at most {MOST_IN_ALL // FEWEST_KNOTS:,} values, "
                 "times × components. Give fewer times in `save_at`, or pick components with `of`."
             )
-        values, errors = _quantile(self._grid, self._histogram, q.reshape(-1))
+        values, errors = _quantile(self._ranks, q.reshape(-1), self.alive)
         values = _without_derivative(values, self._moments.mean)
         return values.reshape(q.shape + values.shape[1:]), errors.reshape(
             q.shape + errors.shape[1:]
         )
 
 
-@jax.jit
-def _quantile(grid: Grid, histogram: Histogram, q: Array) -> tuple[Array, Array]:
-    offsets, errors = histogram.quantile(grid, q)
-    values = grid.centre[None] + offsets
-    # A distance is rounded to float32 on its way to a bin.
-    rounding = 1e-6 * (abs(offsets) + grid.spread[None] * (errors > 0))
-    return values, errors + rounding + jnp.finfo(values.dtype).eps * abs(values)
+_quantile = jax.jit(Ranks.quantile)
 
 
 @jax.custom_jvp
@@ -145,11 +144,10 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
-def _merged(first: Summary, second: Summary) -> tuple[Moments, Histogram]:
-    shift = second._grid.centre - first._grid.centre
-    moments = second._moments._replace(mean=second._moments.mean + shift)
-    histogram = second._histogram.moved(second._grid, first._grid)
-    return first._moments.merge(moments), first._histogram.merge(histogram)
+def _merged(first: Summary, second: Summary) -> tuple[Moments, Ranks]:
+    moments = second._moments._replace(mean=second._moments.mean + (second._centre - first._centre))
+    ranks = first._ranks.merge(first.alive, second._ranks, second.alive)
+    return first._moments.merge(moments), ranks
 
 
 def _check_mergeable(first: Summary, second: Summary) -> None:

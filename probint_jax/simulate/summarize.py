@@ -2,32 +2,34 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from ..backend import STATIC, Real, Times, record
+from ..backend import STATIC, HostOrDevice, Real, Times, record
 from ..backend.bits import Key
+from ..backend.settings import own_settings
 from ..backend.staging import is_tracing
-from ..checks import warn
-from ..engine import Collector, Members, Paths, run
+from ..checks import array_module, is_traced, warn
+from ..engine import Collector, Health, Job, Members, Paths, run
 from ..methods import Method
 from ..model.problem import Problem
 from ..model.state import Structure
 from ..noise import LocalError, Randomisation
 from ..results import Summary
-from ..results.histogram import Grid, Histogram
 from ..results.moments import Moments
+from ..results.ranks import Counts, Ranks, knots_of
 from .health import report_health
 from .outputs import Output, checked_output
 from .prepare import prepare
 from .solve import provenance_of
 from .steps import Steps
 
-PILOT_MEMBERS = 16
+# The bounds on the sample of members that places the knots for the quantiles.
+FEWEST_SAMPLED, MOST_SAMPLED, MOST_SAMPLED_NUMBERS = 128, 4096, 2**23
 
 
 def summarize(
@@ -57,25 +59,16 @@ def summarize(
         first_member: The number of the first member. Jobs that cover different members under
             one key `merge` into the summary of them all.
     """
-    job, chosen = prepare(
-        problem,
-        method,
-        noise,
-        Steps(dt, mesh, rtol, atol, max_step, max_steps),
-        members=members,
-        key=key,
-        save_at=save_at,
-        first_member=first_member,
-    )
-    output = checked_output(of, job, chosen)
-    structure = (output or job.scheme).structure
-    # Every job of a key runs the same pilot, and so counts into the same bins.
-    rows = tuple(x[:PILOT_MEMBERS] for x in chosen.rows)
-    pilot = Members(len(rows[0]) if rows else PILOT_MEMBERS if noise else 1, 0, rows)
-    grid = _grid(run(job, _ValueCollector(output, structure), pilot, progress and None).rows)
-    health, (moments, histogram, undefined), *_ = run(
-        job, _SummaryCollector(output, structure, grid), chosen, progress
-    )
+    steps = Steps(dt, mesh, rtol, atol, max_step, max_steps)
+    options = {"members": members, "key": key, "save_at": save_at, "first_member": first_member}
+    with own_settings():
+        job, chosen = prepare(problem, method, noise, steps, **options)  # type: ignore[arg-type]
+        output = checked_output(of, job, chosen)
+        structure = (output or job.scheme).structure
+        health, collector, (moments, counts, undefined) = _collected(
+            job, chosen, _ValueCollector(output, structure), progress
+        )
+        ranks = _ranks(collector.knots, counts)
     report_health(health, job.scheme, job.mesh.times)
     _report_undefined(undefined)
     provenance = provenance_of(job, chosen, health)
@@ -88,54 +81,107 @@ def summarize(
         count=health.statuses.sum(),
         failures=health.statuses[1:].sum(),
         mesh=jnp.asarray(job.mesh.times),
-        _grid=grid,
+        _centre=jnp.asarray(collector.centre),
         _moments=moments,
-        _histogram=histogram,
+        _ranks=ranks,
         _jobs=jnp.append(words, np.array([chosen.first, chosen.size], np.uint32))[None],
     )
 
 
+_Total: TypeAlias = tuple[Moments, Counts, Array]
+
+
 @record
 class _ValueCollector(Collector):
+    """Keeps each member's values, and whether `of` has lost any."""
+
     of: Output | None
     structure: Structure = dataclasses.field(metadata=STATIC)
 
-    def values(self, paths: Paths) -> Array:
-        """Times × size × members, NaN in all components where one is not finite."""
+    def values(self, paths: Paths) -> tuple[Float[Array, "times size members"], Array]:
+        """They are NaN in all components where one is not finite."""
         if self.of is None:
-            return paths.ys
+            return paths.ys, jnp.zeros_like(paths.real)
         values = paths.read(self.of)
-        return jnp.where(jnp.isfinite(values).all(1, keepdims=True), values, jnp.nan)
+        is_defined = jnp.isfinite(values).all(1, keepdims=True)
+        is_lost = (~is_defined[:, 0] & ~jnp.isnan(paths.ys[:, 0])).any(0)
+        return jnp.where(is_defined, values, jnp.nan), is_lost
 
-    def add(self, total: Any, paths: Paths) -> tuple[Any, Any]:
-        return None, jnp.moveaxis(self.values(paths), -1, 0)
+    def add(self, total: PyTree, paths: Paths) -> tuple[PyTree, PyTree]:
+        values, is_lost = self.values(paths)
+        return None, (jnp.moveaxis(values, -1, 0), is_lost)
 
 
 @record
 class _SummaryCollector(_ValueCollector):
+    """Moments are taken about a rough `centre`, which keeps a tiny spread from being rounded."""
+
     keeps_rows: ClassVar[bool] = False
-    grid: Grid
+    centre: Float[Array, "times size"]
+    knots: Float[Array, "times size knots"]
 
-    def empty(self) -> tuple[Moments, Histogram, Array]:
-        sizes: Any = *self.grid.centre.shape, self.structure.dtype
-        return Moments.empty(*sizes), Histogram.empty(*sizes), jnp.zeros((), jnp.int32)
+    def empty(self) -> _Total:
+        moments = Moments.empty(*self.centre.shape, self.structure.dtype)  # type: ignore[call-arg, arg-type]
+        return moments, Counts.empty(self.knots), jnp.zeros((), jnp.int32)
 
-    def add(self, total: Any, paths: Paths) -> tuple[Any, None]:
-        moments, histogram, undefined = total
-        values, real = self.values(paths), paths.real[None, None, :]
-        offsets = jnp.where(real, values - self.grid.centre[..., None], jnp.nan)
-        if self.of is not None:
-            lost = (jnp.isnan(values[:, 0]) & ~jnp.isnan(paths.ys[:, 0])).any(0) & paths.real
-            undefined += lost.sum(dtype=jnp.int32)
-        return (moments.add(offsets), histogram.add(self.grid, offsets), undefined), None
+    def add(self, total: _Total, paths: Paths) -> tuple[_Total, None]:
+        values, is_lost = self.values(paths)
+        return self.added(
+            total, jnp.where(paths.real[None, None], values, jnp.nan), is_lost & paths.real
+        ), None
 
-    def merge(self, first: Any, second: Any) -> Any:
+    def added(self, total: _Total, values: Array, is_lost: Array) -> _Total:
+        moments, counts, undefined = total
+        moments = moments.add(values - self.centre[..., None])
+        return moments, counts.add(self.knots, values), undefined + is_lost.sum(dtype=jnp.int32)
+
+    def merge(self, first: _Total, second: _Total) -> _Total:
         return first[0].merge(second[0]), first[1].merge(second[1]), first[2] + second[2]
 
 
+def _collected(
+    job: Job, members: Members, reader: _ValueCollector, progress: bool | None
+) -> tuple[Health, _SummaryCollector, _Total]:
+    """A sample of the members places the knots. If it holds them all, no more is run."""
+    fits = MOST_SAMPLED_NUMBERS // (len(job.saves.times) * reader.structure.size)
+    size = min(members.size, int(np.clip(fits, FEWEST_SAMPLED, MOST_SAMPLED)))
+    is_all, sample = size == members.size, members
+    if not is_all:
+        # Rows may be in any order, so they are drawn at random. Noise alone needs no draw.
+        drawn = (
+            np.random.default_rng(0).choice(members.size, size, replace=False)
+            if members.rows
+            else None
+        )
+        sample = Members(size, members.first, tuple(x[drawn] for x in members.rows))
+    health, _, (values, is_lost), _ = run(
+        job, reader, sample, progress if is_all else progress and None
+    )
+    fixed = jax.lax.stop_gradient(values) if is_traced(values) else np.asarray(values)
+    collector = _SummaryCollector(reader.of, reader.structure, _centre(fixed), knots_of(fixed))
+    if is_all:
+        return (
+            health,
+            collector,
+            _total_of(dataclasses.replace(collector, of=None), values, is_lost),
+        )
+    health, total, *_ = run(job, collector, members, progress)
+    return health, collector, total
+
+
+def _centre(sample: HostOrDevice) -> Array:
+    xp = array_module(sample)
+    is_there = ~xp.isnan(sample)
+    count = xp.maximum(is_there.sum(0), 1).astype(sample.dtype)
+    return (xp.where(is_there, sample, 0) / count[None]).sum(0)
+
+
 @jax.jit
-def _grid(values: Array) -> Grid:
-    return Grid.of(jnp.moveaxis(values, 0, -1))
+def _total_of(collector: _SummaryCollector, values: Array, is_lost: Array) -> _Total:
+    return collector.added(collector.empty(), jnp.moveaxis(values, 0, -1), is_lost)
+
+
+_ranks = jax.jit(Ranks.of)
 
 
 def _report_undefined(members: Array) -> None:
