@@ -22,6 +22,8 @@ from .reference import computed_reference, given_reference
 
 # The times in each step that stand for all of continuous time.
 POINTS_A_STEP = 8
+# An interval for the rate that is wider than this cannot tell one order from the next.
+WIDEST = 2.0
 # Below this many updates of a component, a run takes less time than its compilation.
 _CHEAP = 3 * 10**7
 
@@ -74,7 +76,12 @@ def convergence(
     worst = np.stack([measure(job, truth, chosen) for job in jobs])
     errors, rate, interval = fit_rate(steps, worst, moment)
     rounding = np.finfo(truth.dtype).eps * abs(truth).max() * np.sqrt(len(times))
-    _report(steps, errors, rounding, doubt)
+    if not _reported(steps, errors, rounding, doubt) and interval[1] - interval[0] > WIDEST:
+        warn(
+            f"The rate is not determined: it lies anywhere from {interval[0]:.2f} to "
+            f"{interval[1]:.2f}. The errors do not follow one power of the step, as when chaos "
+            "has made them as large as the solution. Use smaller steps, or a shorter span."
+        )
     found = guarantees(method, noise, moment, continuous)
     return Convergence(steps, errors, moment, rate, interval, found, method.order)
 
@@ -135,7 +142,7 @@ def _of_one_shape(jobs: list[Job], members: Members) -> list[Job]:
     return list(map(lengthened, jobs))
 
 
-def _report(steps: np.ndarray, errors: np.ndarray, rounding: float, doubt: float) -> None:
+def _reported(steps: np.ndarray, errors: np.ndarray, rounding: float, doubt: float) -> bool:
     def listed(flags: np.ndarray) -> str:
         return ", ".join(f"{dt:g}" for dt in steps[flags])
 
@@ -144,13 +151,15 @@ def _report(steps: np.ndarray, errors: np.ndarray, rounding: float, doubt: float
             f"Members failed at dt = {listed(failed)}, so the error there is infinite and is left "
             "out of the fit, which needs three steps. Use smaller steps, or an implicit method."
         )
-    if (rounded := errors < 10 * rounding).any():
+    rounded, unsure = errors < 10 * rounding, errors < 20 * doubt
+    if rounded.any():
         warn(
             f"At dt = {listed(rounded)} the error is close to rounding error, which spoils the "
             "fitted rate. Use larger steps, or float64 (`jax_enable_x64`)."
         )
-    elif (unsure := errors < 20 * doubt).any():
+    elif unsure.any():
         warn(
             f"The computed reference is uncertain by about {doubt:.1g}, which spoils the errors at "
             f"dt = {listed(unsure)}. Give `reference`, declare any `jumps`, or shorten the span."
         )
+    return bool(failed.any() or rounded.any() or unsure.any())

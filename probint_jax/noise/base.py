@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from ..backend import Vector
 from ..checks import is_traced, real_number
 from ..methods import Flow, Method
-from ..model.state import NUMBERS, as_arrays
+from ..model.state import NUMBERS, as_arrays, kind_of_number
 from ..model.system import System, call_user
 
 # A number, one number a component in any form that `y0` takes, or a function `scale(t, y, args)`.
@@ -124,7 +124,7 @@ def _checked_scale(scale: Any) -> Any:
         return scale
     scale = as_arrays(scale)
     leaves = jax.tree.leaves(scale)
-    real = all(isinstance(x, NUMBERS) and np.result_type(x).kind in "iuf" for x in leaves)
+    real = all(isinstance(x, NUMBERS) and kind_of_number(x) in "iuf" for x in leaves)
     if not (leaves and real and all(is_traced(x) or _is_scale(np.asarray(x)) for x in leaves)):
         raise ValueError(
             "`scale` must be a finite number of at least 0, one such number a component, or a "

@@ -13,18 +13,27 @@ from .base import Memory, Move, Outcome, Randomisation, Scale
 # The long steps that a stiff method takes to a tolerance lower its order. Two half steps then
 # remove less of the error than its own order would suggest.
 STIFF_ORDER = 2
+# A change counts as over if less than this share of it is left for a step's second half.
+EARLY = 0.2
 
 
 def step_with_error(
     method: Method, system: System, t: Scalar, y: Vector, dt: Scalar
 ) -> tuple[Flow, Vector]:
     """One step, and the signed estimate of its local error from two half steps."""
+    return _doubled(method, system, t, y, dt)[:2]
+
+
+def _doubled(
+    method: Method, system: System, t: Scalar, y: Vector, dt: Scalar
+) -> tuple[Flow, Vector, Vector]:
+    """Also the state half way."""
     whole, first, second = whole_and_halves(functools.partial(method.step, system), t, y, dt)
     rootless = jnp.asarray(whole.rootless | first.rootless | second.rootless)
     is_stiff = method.is_implicit and system.tolerance is not None
     order = min(method.order, STIFF_ORDER) if is_stiff else method.order
     error = (second.y - whole.y) * (1 / (1 - 2.0**-order))
-    return whole._replace(rootless=rootless), error
+    return whole._replace(rootless=rootless), error, first.y
 
 
 class LocalError(Randomisation):
@@ -54,6 +63,12 @@ class LocalError(Randomisation):
         return memory[0] + normals[0], memory
 
     def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
-        flow, error = step_with_error(method, system, move.t, move.y, move.length)
+        flow, error, middle = _doubled(method, system, move.t, move.y, move.length)
         factor = self.scale_at(system, move) * z.sum()
-        return Outcome(flow.y + error * factor, flow, abs(error))
+        amplitude = abs(error)
+        if method.is_implicit and method.order > 1 and system.tolerance is None:
+            # A change that is over by the step's middle is hidden from the halves as well.
+            change = flow.y - move.y
+            is_over = (flow.y - middle) * jnp.sign(change) < EARLY * abs(change)
+            amplitude = jnp.where(is_over, jnp.maximum(abs(change), amplitude), amplitude)
+        return Outcome(flow.y + error * factor, flow, amplitude)

@@ -20,13 +20,13 @@ _CHATTER = (
 )
 _CAUSES = {
     Status.NOT_FINITE: (
-        "became infinite or NaN. If the true solution stays finite, use a smaller step or a mesh "
-        "from `adapt_mesh`, an implicit method if the problem is stiff, or `positive=True` if the "
-        "field needs a state that is not negative"
+        "became infinite or NaN, or was on its way there. If the true solution stays finite, use a "
+        "smaller step or leave the step out, use an implicit method if the problem is stiff, or "
+        "`positive=True` if the field needs a state that is not negative"
     ),
     Status.NO_ROOT: (
         "reached an implicit step for which Newton found no root that continues the solution. "
-        "Use a smaller step, or a mesh from `adapt_mesh`"
+        "Use a smaller step, or leave the step out"
     ),
     Status.INVALID_INPUT: "had an invalid mesh or dose time. Check their values",
     Status.OUT_OF_STEPS: "fired more than ten million events. Solve the span in parts",
@@ -56,6 +56,10 @@ def report_health(health: Health, scheme: Scheme, mesh: HostOrDevice) -> None:
     if not is_tracing():
         health, noise = jax.tree.map(np.asarray, health), scheme.noise
         failures = _failures(health, scheme, mesh)
+        if health.statuses[Status.NOT_FINITE] and (
+            jax.config.jax_debug_nans or jax.config.jax_debug_infs
+        ):
+            raise FloatingPointError(failures)
         if message := failures or _coarse(health, noise) or _faint(health, noise):
             warn(message)
 
@@ -89,8 +93,9 @@ def _coarse(health: Health, noise: Any) -> str | None:
         return None
     return (
         f"The step is too coarse for the error estimate to be trusted: in {health.coarse:,} of "
-        f"{health.statuses.sum():,} members, one step's error was over {COARSE:.0%} of a "
-        "component's size. Use a smaller step, a higher order, or a mesh from `adapt_mesh`."
+        f"{health.statuses.sum():,} members, one step's error, or a fast change that it passed "
+        f"over, was over {COARSE:.0%} of a component's size. Use a smaller step, or leave `dt` "
+        "and `mesh` out, so that the members pick their own."
     )
 
 

@@ -82,3 +82,8 @@ def test_the_moment_bounds_are_the_papers_formulas():
     np.testing.assert_allclose(bounds.on_paths(ensemble), twice**2 * (1 + (squares / 0.25) ** 2))
     with pytest.raises(ValueError, match=r"below 0\.5"):
         pj.moment_bounds(problem, alpha=0, beta=1, dt=0.5)
+
+
+def test_a_rate_that_chaos_leaves_open_is_reported():
+    with pytest.warns(pj.SolverWarning, match="rate is not determined"):
+        pj.convergence(pj.problems.lorenz63(), dts=0.01 / 2.0 ** np.arange(4), members=20, key=0)

@@ -44,3 +44,15 @@ def test_a_step_too_coarse_for_the_estimate_gets_a_warning():
 def test_noise_that_float32_rounds_away_gets_a_warning():
     with jax.enable_x64(False), pytest.warns(pj.SolverWarning, match="jax_enable_x64"):
         pj.solve(pj.Problem(decay, 1.0, (0, 1)), dt=0.01, key=0)
+
+
+def test_members_on_their_way_to_infinity_do_not_swamp_the_statistics():
+    with pytest.warns(pj.SolverWarning, match="members failed"):
+        ensemble = pj.solve(pj.problems.hodgkin_huxley(), method=pj.Euler(), dt=0.05, key=0)
+    assert np.nanmax(abs(ensemble.mean())) < 200
+
+
+@pytest.mark.parametrize("steps", cases([40, 4000], [40]))
+def test_a_step_across_an_unresolved_transient_gets_a_warning(steps):
+    with pytest.warns(pj.SolverWarning, match="too coarse"):
+        pj.solve(pj.problems.robertson(), method=pj.Radau5(), dt=40 / steps, members=8, key=0)
