@@ -3,6 +3,7 @@
 import csv
 import os
 import secrets
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,11 @@ def _draft(path: Path) -> Path:
 def _write_whole(path: Path, write: Callable[[Path], Any]) -> None:
     draft = _draft(path)
     try:
+        # The draft is private from the start if the file that it replaces is.
+        draft.touch(path.stat().st_mode & 0o777 if path.exists() else 0o666, exist_ok=False)
         write(draft)
+        if path.exists():
+            shutil.copymode(path, draft)
         draft.replace(path.resolve())
     finally:
         draft.unlink(missing_ok=True)

@@ -15,7 +15,7 @@ from ..checks import MAX_COMPONENTS, instance, is_traced, real_number
 from .doses import Dose, checked_time
 from .events import Event
 from .members import PerMember, count_members, first_member_of, map_per_member
-from .state import NUMBERS, Structure, as_arrays
+from .state import NUMBERS, Structure, as_arrays, kind_of_number
 
 
 class Problem(eqx.Module):
@@ -98,7 +98,7 @@ def _as_tuple(values: Any) -> tuple[Any, ...]:
 def _checked_start(y0: PyTree, positive: bool) -> PyTree:
     y0 = as_arrays(y0)
     leaves = jax.tree.leaves(y0)
-    numeric = all(isinstance(x, NUMBERS) and np.result_type(x).kind in "biufcV" for x in leaves)
+    numeric = all(isinstance(x, NUMBERS) and kind_of_number(x) in "biufcV" for x in leaves)
     if not numeric or not sum(map(np.size, leaves)):
         raise ValueError(f"`y0` must be a number, an array or a PyTree of them, but is {y0!r}.")
     if (size := structure_of(y0).size) > MAX_COMPONENTS:

@@ -18,6 +18,11 @@ from ..checks import array_module, is_traced
 NUMBERS = (int, float, complex, np.number, np.bool_, np.ndarray, jax.Array)
 
 
+def kind_of_number(x: ArrayLike) -> str:
+    """NumPy's letter for it, such as "f" for floating."""
+    return (x.dtype if isinstance(x, jax.Array) else np.asarray(x).dtype).kind
+
+
 def as_arrays(tree: PyTree) -> PyTree:
     """Turn each list or tuple of scalars in `tree` into a vector, and lists of lists into more."""
     return jax.tree.map(

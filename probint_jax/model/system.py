@@ -1,12 +1,15 @@
 """The user's field, as a method sees it during one step of one member."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend import Vector, along_members
@@ -84,8 +87,9 @@ class System:
         """The field on states in the user's form."""
 
         def at(state: PyTree) -> PyTree:
-            value = call_user(self.function, "field", t=self.clock(t), y=state, args=args)
-            return self.structure.conform(value, "The value of `field(t, y, args)`")
+            with _hinting_at_members(args, self.structure):
+                value = call_user(self.function, "field", t=self.clock(t), y=state, args=args)
+                return self.structure.conform(value, "The value of `field(t, y, args)`")
 
         value = at(_inside_domain(at, state) if self.mirrors else state)
         if self.inflow is None:
@@ -107,6 +111,23 @@ class System:
 
     def state(self, y: Vector) -> PyTree:
         return self.structure.unflatten(y)
+
+
+@contextlib.contextmanager
+def _hinting_at_members(args: PyTree, structure: Structure) -> Iterator[None]:
+    """An error of shapes that names the length of an array in `args` has a likely cause."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        own = {length for shape in structure.shapes for length in shape}
+        lengths = {len(x) for x in jax.tree.leaves(args) if np.ndim(x)} - own - {1}
+        named = [x for x in sorted(lengths) if re.search(rf"[(\[, ]{x}[,)\]]", str(error))]
+        if not named or type(error) not in (TypeError, ValueError):
+            raise
+        raise type(error)(
+            f"{str(error).rstrip('.')}. `args` holds an array of {named[-1]:,} rows. If that is "
+            "one row a member, wrap it in `PerMember`."
+        ) from error
 
 
 def _inside_domain(field: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """A user's `args`, in the form in which a compiled run takes them."""
 
+import dataclasses
 import functools
 from collections.abc import Hashable
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..backend.staging import Packed
+from ..backend.programs import Packed
 from ..model.forcing import noting_calls
 from ..model.members import first_member_of, is_per_member
 from ..model.state import NUMBERS
@@ -59,14 +60,18 @@ def _tried(inputs: Packed) -> _Knots | None:
         with noting_calls() as called:
             for function in filter(callable, (field, *others)):
                 function(flat[0], structure.unflatten(flat), args)
-    except (TypeError, ValueError, IndexError):
+    except Exception:  # The run itself will report it.
         return None
     known = {id(x.ts): x.ts for x in called if isinstance(x.ts, np.ndarray)}
     return _Knots(list(known.values()))
 
 
-def _is_module(node: Any) -> bool:
-    return isinstance(node, eqx.Module) and not is_per_member(node)
+def _is_module(node: PyTree) -> bool:
+    """Whether a node may count on the types of its parts, as a sparse array does."""
+    is_container = isinstance(node, list | tuple | dict | None) or is_per_member(node)
+    return (isinstance(node, eqx.Module) and not is_per_member(node)) or not (
+        is_container or dataclasses.is_dataclass(node)
+    )
 
 
 def _is_integer(leaf: Any) -> bool:
@@ -84,13 +89,13 @@ def _converted(dtype: np.dtype, leaf: Any, to_float: bool) -> Any:
 def _checked(node: Any) -> Any:
     for leaf in jax.tree.leaves(node):
         _check_immutable(leaf)
-    return jax.tree.map(hashable, node)
+    return node
 
 
 def _check_immutable(leaf: Any) -> None:
     """A compiled run would not notice a change inside an object that JAX cannot see into."""
     if isinstance(leaf, NUMBERS):
-        opaque = np.result_type(leaf).kind in "OSUmM" if isinstance(leaf, np.ndarray) else False
+        opaque = leaf.dtype.kind in "OSUmM" if isinstance(leaf, np.ndarray) else False
     else:
         by_identity = type(leaf).__hash__ is object.__hash__ and hasattr(leaf, "__dict__")
         opaque = not callable(leaf) and (by_identity or not isinstance(leaf, Hashable))
@@ -99,18 +104,3 @@ def _check_immutable(leaf: Any) -> None:
             f"`args` holds a {type(leaf).__name__}, whose numbers JAX cannot see. Use numeric "
             "arrays, in a tuple, dict, NamedTuple or Equinox module."
         )
-
-
-class _ByIdentity:
-    """Lets a callable without a hash, such as a plain dataclass, be part of a compiled run."""
-
-    def __init__(self, function: Any) -> None:
-        self.__wrapped__ = function
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(*arguments, **keywords)
-
-
-def hashable(leaf: Any) -> Any:
-    # Each wrapper is new, so an object that may have changed is always compiled again.
-    return _ByIdentity(leaf) if callable(leaf) and not isinstance(leaf, Hashable) else leaf

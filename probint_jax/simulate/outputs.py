@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..backend import STATIC, Scalar, record
-from ..backend.staging import Packed
+from ..backend.programs import Packed
 from ..engine import Job, Members
 from ..model.members import fill_rows
 from ..model.state import Structure, as_arrays
 from ..model.system import call_user
-from .arguments import hashable
 
 
 @record
@@ -33,7 +32,6 @@ def checked_output(of: Callable[..., PyTree] | None, job: Job, members: Members)
         return None
     if not callable(of):
         raise TypeError(f"`of` must be a function `of(t, y, args)`, but is {of!r}.")
-    of = hashable(of)
     inputs = Packed.of((of, job.scheme.structure, job.args, [x[0] for x in members.rows]))
     shapes = _example_value.eval_shape(inputs)
     if not sum(x.size for x in jax.tree.leaves(shapes)):

@@ -20,7 +20,7 @@ from ..stepping.mesh import Mesh, resolution, span_ends, step_times
 from ..stepping.saves import Saves, locate_saves
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, check_doses, with_stops, without_stops
-from .arguments import hashable, traceable_args
+from .arguments import traceable_args
 from .steps import (
     Steps,
     are_valid,
@@ -42,8 +42,8 @@ def _scheme_of(
         instance(method, Method, "method", "`RK4()`")
     if noise is not None:
         instance(noise, Randomisation, "noise", "`LocalError()`, or None")
-    field, structure = hashable(problem.field), structure_of(problem.y0)
-    events = jax.tree.map(hashable, problem.events)
+    field, structure = problem.field, structure_of(problem.y0)
+    events = problem.events
     if steps.are_fixed:
         return Scheme(field, method or RK4(), noise, structure, problem.positive, None, events)
     check_noise_suits(noise)

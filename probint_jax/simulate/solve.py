@@ -7,6 +7,7 @@ from jaxtyping import PyTree
 
 from ..backend import Real, Times
 from ..backend.bits import Key
+from ..backend.settings import own_settings
 from ..engine import Health, Job, Members, PathCollector, run
 from ..methods import Method
 from ..model.problem import Problem
@@ -63,11 +64,14 @@ def solve(
             notebook.
     """
     steps = Steps(dt, mesh, rtol, atol, max_step, max_steps)
-    job, chosen = prepare(problem, method, noise, steps, members=members, key=key, save_at=save_at)
-    output = checked_output(of, job, chosen)
-    structure = (output or job.scheme).structure
-    check_output_fits(job, chosen.size, structure)
-    health, _, ys, endings = run(job, PathCollector(structure, output), chosen, progress)
+    with own_settings():
+        job, chosen = prepare(
+            problem, method, noise, steps, members=members, key=key, save_at=save_at
+        )
+        output = checked_output(of, job, chosen)
+        structure = (output or job.scheme).structure
+        check_output_fits(job, chosen.size, structure)
+        health, _, ys, endings = run(job, PathCollector(structure, output), chosen, progress)
     report_health(health, job.scheme, job.mesh.times)
     ts, points = jax.device_put((job.saves.times, job.mesh.times))
     return Ensemble(

@@ -114,3 +114,9 @@ def test_a_failed_write_leaves_the_old_file_whole(model, tmp_path, monkeypatch):
     assert main(["run", model, "--dt", "0.5", "--noise", "none", "--out", "a.csv"]) == 2
     assert (tmp_path / "a.csv").read_text() == "old"
     assert not list(tmp_path.glob(".*"))
+
+
+def test_a_private_file_stays_private(model, tmp_path):
+    (tmp_path / "a.csv").touch(0o600)
+    assert main(["run", model, "--dt", "0.5", "--noise", "none", "--out", "a.csv"]) == 0
+    assert (tmp_path / "a.csv").stat().st_mode & 0o777 == 0o600
