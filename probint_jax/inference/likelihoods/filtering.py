@@ -136,7 +136,7 @@ class _Model:
         return x[:size], memory, *scheme.noise.variate(memory, normals)
 
     def _dosed(self, y: Vector, point: Any) -> Vector:
-        return self.course.arrived(self.job.scheme, point, y)
+        return self.course.arrived(self.job.scheme, self.job.args, point, y)
 
 
 def _conditioned(origin: Array, belief: Belief, datum: Any) -> tuple[Belief, None]:

@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution
 
-from ...checks import instance, is_traced
+from ...checks import instance, is_traced, warn
 from ...data.observations import Observations
 from ...model.problem import Problem, member_count, structure_of
 from ...model.state import Structure
 from ...model.system import call_user
 from .measurement import measurement_of
+from .priors import Parameters, example_parameters
+from .structure import sources_of
 
 LATENT = "solver_noise"
-Parameters = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,16 +66,6 @@ def problem_at(function: Callable[[Parameters], Problem], parameters: Parameters
     return problem
 
 
-def free_shape(prior: Distribution) -> tuple[int, ...]:
-    """The shape of a parameter once its constraints are removed."""
-    return tuple(biject_to(prior.support).inverse_shape(prior.shape()))
-
-
-def example_parameters(priors: Mapping[str, Distribution]) -> Parameters:
-    """Values that the priors allow, and that are not special as 0 or 1 would be."""
-    return {k: biject_to(x.support)(jnp.full(free_shape(x), 0.3)) for k, x in priors.items()}
-
-
 def on_example(inverse: InverseProblem, function: Callable[[Parameters], Any]) -> Any:
     """What `function` learns from abstract parameters, which costs no compilation."""
     results = []
@@ -106,11 +97,45 @@ def _check_model(inverse: InverseProblem, parameters: Parameters) -> None:
         measurement_of(inverse.observe, y, parameters, inverse.data.values.shape).check(
             inverse.data
         )
+        _check_names(inverse, parameters, problem, structure)
     except KeyError as error:
         raise ValueError(
             f"The model asks for {error}, but the priors are {list(inverse.priors)}. "
             "Give each parameter a prior."
         ) from error
+
+
+def _check_names(
+    inverse: InverseProblem, parameters: Parameters, problem: Problem, structure: Structure
+) -> None:
+    """A column that is named for one component and compared with others is surely misplaced."""
+    data, components = (
+        inverse.data,
+        [x.casefold() for x in structure.component_names(problem.names)],
+    )
+    named = {
+        i: components.index(x.casefold())
+        for i, x in enumerate(data.names)
+        if x.casefold() in components
+    }
+    if all(column == component for column, component in named.items()):
+        return
+
+    def densities(y: PyTree) -> Array:
+        found = measurement_of(inverse.observe, y, parameters, data.values.shape)
+        return found.distribution.log_prob(data.values[:, 0] if found.is_flat else data.values)
+
+    sources, columns = sources_of(densities, structure, len(data.ts)), len(data.names)
+    for column, component in named.items() if sources and len(sources) == data.values.size else ():
+        read = {place for row in sources[column::columns] for _, place in row}  # type: ignore[index]
+        if read and component not in read:
+            other = structure.component_names(problem.names)[min(read)]
+            warn(
+                f"`observe` compares the data's column {data.names[column]!r} with the component "
+                f"{other!r}, although another has that very name. Put the columns in the order of "
+                "`names`, or reorder `y` in `observe`."
+            )
+            return
 
 
 def _check_times(problem: Problem, ts: np.ndarray) -> None:

@@ -10,9 +10,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PyTree
 from numpyro.distributions import constraints
 
+from ...backend.staging import is_inexact
 from ...checks import is_traced
 from ...data.observations import Observations
-from ...model.state import Structure
 from ...model.system import call_user
 
 
@@ -32,7 +32,12 @@ class Measurement(NamedTuple):
 
     def log_density(self, values: Float[Array, "times columns"]) -> Array:
         present, filled = self._filled(values)
-        terms = self.distribution.log_prob(filled)
+
+        def passed(part: Array) -> Array:
+            fits = is_traced(part) and is_inexact(part) and part.shape == present.shape
+            return jnp.where(present, part, jax.lax.stop_gradient(part)) if fits else part
+
+        terms = jax.tree.map(passed, self.distribution).log_prob(filled)
         return jnp.where(
             present.all(-1) if self.distribution.event_dim else present, terms, 0
         ).sum()
@@ -116,35 +121,3 @@ def _elementwise(distribution: dist.Distribution) -> dist.Distribution:
     while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution
-
-
-def filter_obstacle(
-    form_at: Callable[[PyTree], NormalForm | None], structure: Structure, times: int
-) -> str | None:
-    """Why a filter cannot take the data one time after another, or None if it can.
-
-    `form_at` is probed: half of the states are replaced, by other numbers and by NaN, in enough
-    patterns to part every two times.
-    """
-    base, other = trial_states(structure, times)
-    if jax.eval_shape(form_at, structure.unflatten(base)) is None:
-        return "the data are not normal, even after a transform"
-    bits = (np.arange(times) >> np.arange(max(times - 1, 1).bit_length())[:, None]) & 1 == 1
-    changed = np.concatenate([np.zeros((1, times), bool), bits, ~bits, bits, ~bits])[..., None]
-    fillers = np.stack([base] + [other] * 2 * len(bits) + [other * np.nan] * 2 * len(bits))
-    probe = jax.jit(jax.vmap(lambda flat: form_at(structure.unflatten(flat))))
-    forms = jax.tree.map(np.asarray, probe(np.where(changed, fillers, base)))
-    same = jax.tree.map(lambda x: np.isclose(x, x[0], rtol=1e-5, atol=0), forms)
-    if not np.isfinite(forms.residual[0]).all():
-        return "`observe` is not finite for states between 0 and 1, so it cannot be probed"
-    if not (same.residual | changed).all():
-        return "`observe` combines the states at different times"
-    if not (same.scale.all() and same.log_slope.all()):
-        return "the spread of the data depends on the state"
-    return None
-
-
-def trial_states(structure: Structure, times: int) -> np.ndarray:
-    """Two arbitrary series of states."""
-    shape = 2, times, structure.size
-    return np.random.default_rng(0).uniform(0.1, 0.9, shape).astype(structure.dtype)

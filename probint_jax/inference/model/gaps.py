@@ -1,0 +1,49 @@
+"""Keeps what `observe` makes of a missing datum out of the derivatives.
+
+There the model may be singular, as the logarithm of a state that starts at zero is. The value is
+dropped, but in reverse mode its zero weight times an infinite slope would still give NaN.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, PyTree
+
+from ...backend.rewriting import rewritten
+from ...backend.staging import Result
+
+_STEEP_AT_ZERO = frozenset({"cbrt", "pow", "sqrt"})
+_SINGULAR = _STEEP_AT_ZERO | {
+    "div",
+    "exp",
+    "integer_pow",
+    "lgamma",
+    "log",
+    "log1p",
+    "mul",
+    "rsqrt",
+    "square",
+}
+
+
+def with_finite_slopes(function: Callable[..., Result], *arguments: PyTree) -> Result:
+    """`function(*arguments)`, in which an operation has no derivative where it is singular."""
+    return rewritten(_made_safe, function, *arguments)
+
+
+def _made_safe(equation: JaxprEqn, inputs: list[Array]) -> list[Array] | None:
+    name = equation.primitive.name
+    if name not in _SINGULAR or not jnp.issubdtype(jnp.result_type(inputs[0]), jnp.floating):
+        return None
+    apply = functools.partial(equation.primitive.bind, **equation.params)
+    value = apply(*lax.stop_gradient(inputs))
+    is_safe = functools.reduce(
+        jnp.logical_and, map(jnp.isfinite, jnp.broadcast_arrays(value, *inputs))
+    )
+    is_safe &= (inputs[0] != 0) | (name not in _STEEP_AT_ZERO)
+    return [
+        jnp.where(is_safe, apply(*(jnp.where(is_safe, x, jnp.ones_like(x)) for x in inputs)), value)
+    ]
