@@ -1,16 +1,18 @@
 """From an inverse problem to a posterior."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ...backend import Real, Times
+from ...backend.bits import Key
 from ...checks import instance, require_concrete
-from ...methods import RK4, Method
+from ...methods import Method
 from ...noise import LocalError, Randomisation
+from ...simulate import Steps
 from ..likelihoods.likelihood import model_of
 from ..model.inverse import InverseProblem
+from ..model.priors import Parameters
 from .algorithm import Algorithm
 from .diagnostics import report_mixing
 from .keys import split_key
@@ -24,13 +26,17 @@ from .target import Slope, Target, compiled
 def calibrate(
     inverse: InverseProblem,
     *,
-    method: Method = RK4(),
+    method: Method | None = None,
     noise: Randomisation | None = LocalError(),
-    dt: Any = None,
-    mesh: Any = None,
+    rtol: Real | None = None,
+    atol: PyTree = None,
+    max_step: Real | None = None,
+    max_steps: int | None = None,
+    dt: Real | None = None,
+    mesh: Times | None = None,
     inference: Algorithm = NUTS(),
     marginalize: str = "auto",
-    key: Any = None,
+    key: Key | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """The posterior of the parameters, with the solver's error integrated out.
@@ -50,8 +56,10 @@ def calibrate(
     if key is None:
         raise ValueError("`calibrate` draws random numbers, so it needs a `key`, such as `key=0`.")
     search_key, sample_key = split_key(key, 2)
-    model = model_of(inverse, method, noise, dt, mesh, marginalize)
-    target = Target(model, tuple(inverse.priors), tuple(inverse.priors.values()))
+    steps = Steps(dt, mesh, rtol, atol, max_step, max_steps)
+    target = Target.of(
+        model := model_of(inverse, method, noise, steps, marginalize), inverse.priors
+    )
     slope, prepared = Slope(target), inference._prepare(target)
     mode = find_mode(target, slope, inference.starts, search_key, progress)
     check_resolution = resolution_check(target, slope.dtype)
@@ -65,5 +73,5 @@ def calibrate(
     return Posterior(samples, model.marginalize, inference, inverse, target, positions, statistics)
 
 
-def _constrained(target: Target, positions: Array) -> Any:
+def _constrained(target: Target, positions: Array) -> Parameters:
     return jax.vmap(jax.vmap(lambda x: target.unpacked(x)[0]))(positions)

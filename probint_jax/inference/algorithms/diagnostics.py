@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from ...checks import warn
+from ...checks import optional_module, warn
 
 # The thresholds of Vehtari et al. (2021).
 HIGHEST_R_HAT = 1.01
@@ -22,9 +21,14 @@ def scalar_draws(samples: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def mixing(draws: np.ndarray) -> tuple[float, float]:
-    """The effective sample size and split R-hat. They are NaN if the draws are all the same."""
+    """The effective sample size and R-hat of ranks. They are NaN if the draws are all the same."""
+    arviz, half = optional_module("arviz", "calibration"), draws.shape[1] // 2
+    if not np.ptp(draws) > 0:
+        return np.nan, np.nan
+    # ArviZ compares chains, so a lone one stands as its two halves.
+    chains = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return float(effective_sample_size(draws)), float(split_gelman_rubin(draws))
+        return float(arviz.ess(draws, method="bulk")), float(arviz.rhat(chains, method="rank"))
 
 
 def report_mixing(samples: Mapping[str, np.ndarray], diverging: np.ndarray) -> None:

@@ -19,6 +19,16 @@ from .resolution import spaced
 from .target import Target
 
 
+class _Table(pd.DataFrame):
+    """A DataFrame that prints in full, with four digits whatever the size of its numbers."""
+
+    def __repr__(self) -> str:
+        return self.to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.to_html(float_format="{:.4g}".format)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
     """Draws of the parameters given the data.
@@ -45,7 +55,7 @@ class Posterior:
             rows[name] = [x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.5, 0.975])]
             rows[name] += mixing(x) if self._statistics else ()
         columns = ["mean", "sd", "2.5%", "50%", "97.5%"] + ["ess", "r_hat"] * bool(self._statistics)
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return _Table(list(rows.values()), list(rows), columns)
 
     def predict(
         self, ts: Any = None, *, key: Any = None, members: int = 500, mesh: Any = None
@@ -93,16 +103,25 @@ class Posterior:
     def to_arviz(self) -> Any:
         """The draws, the sampler's statistics and the data, as ArviZ holds them."""
         arviz, data = optional_module("arviz", "calibration"), self._inverse.data
-        groups = {"posterior": self.samples, "observed_data": {"data": data.values}}
+        if unfit := [x for x in self.samples if x in ("chain", "draw") or "/" in x]:
+            raise ValueError(
+                f'ArviZ cannot hold a parameter named {unfit[0]!r}: it keeps "chain" and "draw" '
+                "for itself, and reads a slash as a path. Rename the parameter in the priors."
+            )
+        groups = {"posterior": self.samples}
         groups |= {"sample_stats": self._statistics} if self._statistics else {}
         labels = {
             "coords": {"time": data.ts, "column": list(data.names)},
             "dims": {"data": ["time", "column"]},
         }
-        is_old = arviz.__version__.startswith("0.")
-        result = (
-            arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
-        )
+        # The data come apart, since their labels would apply to a parameter of the same name.
+        observed = {"observed_data": {"data": data.values}}
+        if arviz.__version__.startswith("0."):
+            result = arviz.from_dict(**groups)
+            result.extend(arviz.from_dict(**observed, **labels))
+        else:
+            result = arviz.from_dict(groups)
+            result["observed_data"] = arviz.from_dict(observed, **labels)["observed_data"]
         result.posterior.attrs.update(
             method=describe(self._target.model.method),
             noise=describe(self._target.model.noise),

@@ -12,14 +12,25 @@ from jaxtyping import Array
 
 from ...backend.bits import key_words
 from ...checks import is_traced
-from ...engine import GivenDraws, Health, Job, Members, PathCollector, draw_shapes, run
+from ...engine import (
+    CounterDraws,
+    Draws,
+    GivenDraws,
+    Health,
+    Job,
+    Members,
+    PathCollector,
+    draw_shapes,
+    run,
+)
 from ...noise import LocalError
 from ...results import Ensemble, Provenance
 from ...simulate import Steps, check_output_fits, prepare, report_health
 from ...stepping.mesh import fixed_times
-from ...stepping.scheme import Scheme
+from ..likelihoods.directions import SteeredDraws
 from ..likelihoods.likelihood import Model, given_draws
-from ..model.inverse import InverseProblem, Parameters, on_example, problem_at
+from ..model.inverse import InverseProblem, on_example, problem_at
+from ..model.priors import Parameters
 from .keys import jax_key
 from .target import Target, compiled
 
@@ -35,19 +46,22 @@ def predict(
     def describe(parameters: Parameters) -> Any:
         job = paths.job(target.model, parameters)
         check_output_fits(job, len(positions), job.scheme.structure)
-        return job.scheme.structure, problem_at(inverse.problem, parameters).names
+        # No tracer may leave this function.
+        scheme = jax.tree.map(lambda x: None if is_traced(x) else x, job.scheme)
+        return scheme, problem_at(inverse.problem, parameters).names
 
-    structure, names = on_example(inverse, describe)
+    scheme, names = on_example(inverse, describe)
     words = key_words(0 if key is None else key)
     (ys, endings), times, points = compiled(paths, target, positions, words)(positions, words)
-    health = Health.of(jax.tree.map(np.asarray, endings))
-    model = target.model
-    scheme = Scheme(model.problem, model.method, model.noise, structure, positive=False)
+    health = Health.of(jax.tree.map(np.asarray, endings._replace(stiff=None)))
+    structure, made = scheme.structure, Provenance.of(scheme.method, scheme.noise, words)
+    if scheme.detects_stiffness:
+        made = made.with_steps(None, (endings.stiff.sum(), np.array(len(positions))), False)
     # The parameters spread these paths, so noise that rounds away does not mislead.
     report_health(health._replace(faint=0 * health.faint), scheme, points)
     return Ensemble(
         ts=times,
-        provenance=Provenance.of(target.model.method, target.model.noise, words),
+        provenance=made,
         names=structure.component_names(names),
         structure=structure,
         ys=ys,
@@ -55,6 +69,9 @@ def predict(
         status=endings.status,
         failed_at=endings.failed_at,
         steps=endings.steps,
+        stiff=endings.stiff,
+        event_times=endings.event_times,
+        event_counts=endings.event_counts,
     )
 
 
@@ -79,27 +96,28 @@ class _Paths:
     def job(self, model: Model, parameters: Parameters) -> Job:
         """The calibration's own run, continued as far as the last time that is asked for."""
         problem = problem_at(model.problem, parameters)
-        dt, mesh = (model.dt, model.mesh) if self.mesh is None else (None, self.mesh)
         if self.mesh is not None:
             problem = eqx.tree_at(lambda x: x.span, problem, (problem.span[0], self.mesh[-1]))
-        elif self.ts and not is_traced(problem.span):
-            start, end = map(float, problem.span)
-            last = (max if end >= start else min)(end, *self.ts)
-            if last != end and dt is None:
+        elif self.ts and not is_traced(problem.span[1]):
+            start, end = problem.span[0], float(problem.span[1])
+            last = (max if is_traced(start) or end >= start else min)(end, *self.ts)
+            if last != end and model.mesh is not None:
                 raise ValueError(
                     f"The calibration's mesh ends at {end:g}, but `ts` reaches {last:g}. "
                     "Give `predict` a longer `mesh`."
                 )
             problem = eqx.tree_at(lambda x: x.span, problem, (start, last))
-        if self.ts is None and is_traced([dose.time for dose in problem.doses], problem.jumps):
-            raise ValueError("The mesh moves with a dose or a jump, so `predict` needs times `ts`.")
-        return prepare(problem, model.method, model.noise, Steps(dt, mesh), key=0, save_at=self.ts)[
-            0
-        ]
+        steps = model.steps(problem) if self.mesh is None else Steps(mesh=self.mesh)
+        moving = [dose.time for dose in problem.doses], problem.jumps
+        if self.ts is None and is_traced(problem.span, moving if steps.are_fixed else ()):
+            raise ValueError("The mesh moves with the parameters, so `predict` needs times `ts`.")
+        return prepare(problem, model.method, model.noise, steps, key=0, save_at=self.ts)[0]
 
 
-def _draws(model: Model, job: Job, parameters: Parameters, latent: Any, key: Array) -> GivenDraws:
+def _draws(model: Model, job: Job, parameters: Parameters, latent: Any, key: Array) -> Draws:
     """Fresh normals, except for those about which the data have told us something."""
+    if job.walks:
+        return _steered(model, job, parameters, key)
     count = sum(map(math.prod, draw_shapes(job)))
     fresh = given_draws(job, jax.random.normal(key, (count,)))
     if latent is not None:
@@ -111,7 +129,16 @@ def _draws(model: Model, job: Job, parameters: Parameters, latent: Any, key: Arr
         head = jnp.where(same, known.for_steps[:steps], fresh.for_steps[:steps])
         return GivenDraws(known.for_run, fresh.for_steps.at[:steps].set(head), fresh.for_bridges)
     if isinstance(model.noise, LocalError):
-        belief, index = model.filtered(parameters), job.scheme.structure.size
+        belief, index = model.filtered(model.job(parameters), parameters), job.scheme.structure.size
         spread = jnp.sqrt(jnp.maximum(belief.covariance[index, index], 0))
         return dataclasses.replace(fresh, for_run=belief.mean[index] + spread * fresh.for_run)
     return fresh
+
+
+def _steered(model: Model, job: Job, parameters: Parameters, key: Array) -> Draws:
+    fitted, draws = model.job(parameters), CounterDraws.of(key)
+    if not fitted.walks:
+        return draws
+    _, mean, covariance = model.integrated(fitted, parameters)
+    spreads = jnp.stack([jnp.sqrt(covariance[0, 0]), jnp.ones_like(mean[0])])
+    return SteeredDraws.along(draws, mean.at[1:].set(0), spreads)

@@ -23,7 +23,10 @@ DRAWS = 40
 
 def resolution_check(target: Target, dtype: np.dtype) -> Callable[[np.ndarray], None]:
     """A function that warns if the step is too coarse for the draws. It compiles meanwhile."""
-    if not isinstance(target.model.noise, LocalError):
+    if (
+        not isinstance(target.model.noise, LocalError)
+        or (target.model.dt or target.model.mesh) is None
+    ):
         return lambda _: None
     count = compiled(_count_coarse, target, np.zeros((DRAWS, target.size), dtype), is_light=True)
 

@@ -1,48 +1,49 @@
 """The posterior density over one flat vector without constraints."""
 
-import math
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from numpyro.distributions import Distribution, biject_to
+from jaxtyping import Array, Float, PyTree
+from numpyro.distributions import Distribution
 
-from ...backend.staging import Packed
+from ...backend.programs import Packed, remembered
 from ..likelihoods.likelihood import Model
-from ..model.inverse import Parameters, free_shape
+from ..model.priors import Parameters, centres_and_widths, constrained, free_draws, typical_draws
 
 
 class Target(eqx.Module):
-    """The vector holds the parameters in the priors' order, then any latent normals."""
+    """The vector holds the parameters in the priors' order, then any latent normals.
+
+    Each is measured from its prior's centre, in its prior's widths.
+    """
 
     model: Model
     names: tuple[str, ...] = eqx.field(static=True)
     priors: tuple[Distribution, ...]
+    centres: Float[Array, " parameters"]
+    widths: Float[Array, " parameters"]
 
-    @property
-    def parameter_count(self) -> int:
-        return sum(math.prod(free_shape(prior)) for prior in self.priors)
+    @classmethod
+    def of(cls, model: Model, priors: Mapping[str, Distribution]) -> "Target":
+        centres, widths = centres_and_widths(typical_draws(priors))
+        return cls(model, tuple(priors), tuple(priors.values()), centres, widths)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
-        return self.parameter_count + self.model.latent_size
+        return len(self.centres) + self.model.latent_size
 
     def unpacked(self, x: Float[Array, " size"]) -> tuple[Parameters, Array | None, Array]:
         """The parameters, the latent normals, and the log prior density of `x`."""
-        parameters, density, start = {}, jnp.zeros((), x.dtype), 0
-        for name, prior in zip(self.names, self.priors, strict=True):
-            shape, transform = free_shape(prior), biject_to(prior.support)
-            free = x[start : (start := start + math.prod(shape))].reshape(shape)
-            value = parameters[name] = transform(free)
-            density += prior.log_prob(value).sum()
-            density += jnp.sum(transform.log_abs_det_jacobian(free, value))
-        latent = x[start:] if self.model.marginalize == "latent" else None
-        return parameters, latent, density - (x[start:] ** 2).sum() / 2
+        own, latent = x[: len(self.centres)], x[len(self.centres) :]
+        priors = dict(zip(self.names, self.priors, strict=True))
+        parameters, density = constrained(priors, self.centres + self.widths * own)
+        density += jnp.log(self.widths).sum() - (latent**2).sum() / 2
+        return parameters, latent if self.model.marginalize == "latent" else None, density
 
     def potential(self, x: Float[Array, " size"]) -> Array:
         """Minus the log density. It is infinite where the solve fails."""
@@ -52,44 +53,39 @@ class Target(eqx.Module):
 
     def from_priors(self, key: Array, count: int) -> Float[Array, "count size"]:
         """Draws from the priors, with the latent normals at zero."""
-        columns = []
-        for prior, one in zip(self.priors, jax.random.split(key, len(self.priors)), strict=True):
-            try:
-                free = biject_to(prior.support).inv(prior.sample(one, (count,)))
-            except NotImplementedError:  # an improper prior
-                free = jax.random.uniform(one, (count, *free_shape(prior)), minval=-2, maxval=2)
-            columns.append(free.reshape(count, -1))
-        return jnp.concatenate([*columns, jnp.zeros((count, self.model.latent_size))], axis=1)
+        own = (free_draws(self.priors, key, count) - self.centres[None]) / self.widths[None]
+        return jnp.concatenate([own, jnp.zeros((count, self.model.latent_size))], axis=1)
 
 
 def compiled(
-    function: Callable[..., Any], target: Target, *example: Any, is_light: bool = False
-) -> Callable[..., Any]:
+    function: Callable[..., PyTree], target: Target, *example: PyTree, is_light: bool = False
+) -> Callable[..., PyTree]:
     """`function(target, ...)`, to be called from any thread. It compiles in the background.
 
     A function that `is_light` does too little work to repay the compiler's optimisation.
     """
-    packed, x64 = jax.device_put(Packed.of(target)), jax.config.jax_enable_x64
-    lowered = (_light_call if is_light else _call).lower(function, packed, *example)
+    original, x64 = Packed.of(target), jax.config.jax_enable_x64
+    packed, options = (
+        jax.device_put(original),
+        {"xla_backend_optimization_level": 0} if is_light else None,
+    )
+    build = functools.partial(
+        jax.jit, functools.partial(_with_target, function), compiler_options=options
+    )
+    lowered = remembered(build, (function, is_light), original).lower(packed, *example)
     pool = ThreadPoolExecutor(1)
     program = pool.submit(jax.enable_x64(x64)(lowered.compile))
     pool.shutdown(wait=False)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         with jax.enable_x64(x64):
             return jax.block_until_ready(program.result()(packed, *arguments))
 
     return call
 
 
-def _with_target(function: Callable[..., Any], target: Packed, *arguments: Any) -> Any:
+def _with_target(function: Callable[..., PyTree], target: Packed, *arguments: PyTree) -> PyTree:
     return function(target.tree, *arguments)
-
-
-_call = jax.jit(_with_target, static_argnums=0)
-_light_call = jax.jit(
-    _with_target, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
-)
 
 
 class Slope:
