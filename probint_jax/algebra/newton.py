@@ -32,6 +32,7 @@ from .continuity import Leg, continues_branch
 from .equations import Equations, Stages, joined, minus
 
 MOST_LEGS = 400
+USUAL_ITERATIONS = 4
 
 
 class Newton(eqx.Module):
@@ -93,7 +94,7 @@ def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tupl
         return _Branch(stages, share, jnp.where(going, stride, 0), branch.legs + 1)
 
     first = _Branch(start, jnp.zeros((), dtype), viable.astype(dtype), jnp.int32(0))
-    end = leg(first) if can_retry else while_needed(lambda x: x.stride > 0, leg, first)
+    end = leg(first) if can_retry else while_needed(lambda x: x.stride > 0, leg, first, usual=1)
     found = end.share == 1
     return jax.tree.map(lambda z: jnp.where(found, z, jnp.nan), end.stages), viable & ~found
 
@@ -196,7 +197,8 @@ def _iterate(
         return (state.error > 1) & (state.iterations < goal.iterations)
 
     error = jnp.where(needed, jnp.inf, 0).astype(start[0].dtype)
-    return while_needed(unfinished, iterate, _Iterate(start, start, error, jnp.int32(0)))
+    first = _Iterate(start, start, error, jnp.int32(0))
+    return while_needed(unfinished, iterate, first, USUAL_ITERATIONS)
 
 
 def _rounding_floor(size: Vector) -> Vector:

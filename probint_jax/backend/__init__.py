@@ -6,8 +6,9 @@ from .calls import sealed
 from .derivatives import guarded_step, run_to_end
 from .fusion import fused
 from .kernel import as_kernel
-from .layout import along_members, computed_once, row_of
+from .layout import along_members, computed_once, matrix_product, row_of, with_jacobian
 from .loops import (
+    fold,
     for_each_direction,
     for_each_stage,
     for_each_update,
@@ -37,12 +38,14 @@ __all__ = [
     "empty_table",
     "eps_of",
     "finite_or_zero",
+    "fold",
     "for_each_direction",
     "for_each_stage",
     "for_each_update",
     "fused",
     "guarded_step",
     "is_finite",
+    "matrix_product",
     "only_where",
     "record",
     "row_of",
@@ -54,4 +57,5 @@ __all__ = [
     "when_any",
     "while_needed",
     "whole_and_halves",
+    "with_jacobian",
 ]

@@ -18,18 +18,23 @@ from jaxtyping import Array, PyTree
 
 from .aliases import Flag
 from .batching_rules import Operand, apply_rule, spread
+from .device import targets_cpu
 from .staging import Result, evaluate_equation, kind_of, stage
 
 _any_member = core.Primitive("probint_any_member")
-_any_member.def_impl(lambda x: x)
-_any_member.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_any_member, lambda _, x: [x])
-batching.primitive_batchers[_any_member] = lambda x, _: (any_member(x[0].any()), None)
+_any_member.def_impl(lambda x, usual: x)
+_any_member.def_abstract_eval(lambda x, usual: x)
+mlir.register_lowering(_any_member, lambda _, x, usual: [x])
+batching.primitive_batchers[_any_member] = lambda x, _, usual: (any_member(x[0].any(), usual), None)
 
 
-def any_member(flag: Flag) -> Flag:
-    """Whether `flag` holds for any of the members that run together. It is the same for all."""
-    return _any_member.bind(flag)
+def any_member(flag: Flag, usual: int | None = None) -> Flag:
+    """Whether `flag` holds for any of the members that run together. It is the same for all.
+
+    `usual` is how often in a row it tends to hold. As the test of a loop, it also promises that
+    further turns would change nothing.
+    """
+    return _any_member.bind(flag, usual=usual)
 
 
 def each_member(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -216,6 +221,10 @@ def _while(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[
     return _operands(lax.while_loop(lambda carry: going(carry).any(), body, start), flags)
 
 
+def _any(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
+    return [Operand(any_member(operands[0].array.any(), **equation.params), False)]
+
+
 def _barrier(_: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
     arrays = lax.optimization_barrier([x.array for x in operands])
     return _operands(arrays, [x.varies for x in operands])
@@ -223,9 +232,14 @@ def _barrier(_: core.JaxprEqn, operands: list[Operand], size: int) -> list[Opera
 
 def _group(equation: core.JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
     """What all members share is computed along with the rest, and read from the first."""
+    group, flags = equation.params["group"], [x.varies for x in operands]
+    if not targets_cpu() and group.suits_plain_code:
+        kinds = [jax.ShapeDtypeStruct((), kind_of(x).dtype) for x in equation.invars]
+        plain = jax.make_jaxpr(functools.partial(group.shared_first, flags))(*kinds)
+        return _call(plain, operands, size)
     arrays = [x.array if x.varies or not np.ndim(x.array) else x.array[..., None] for x in operands]
     outputs = equation.primitive.bind(*arrays, **equation.params)
-    pairs = zip(outputs, _varying_outputs(equation, [x.varies for x in operands]), strict=True)
+    pairs = zip(outputs, group.varying(flags), strict=True)
     return [Operand(x if varies else x[..., 0], varies) for x, varies in pairs]
 
 
@@ -234,7 +248,7 @@ _FOLLOWED: dict[str, Callable[[core.JaxprEqn, list[Operand], int], list[Operand]
     "cond": _cond,
     "jit": lambda equation, operands, size: _call(equation.params["jaxpr"], operands, size),
     "optimization_barrier": _barrier,
-    "probint_any_member": lambda _, x, __: [Operand(any_member(x[0].array.any()), False)],
+    "probint_any_member": _any,
     "probint_group": _group,
     "scan": _scan,
     "while": _while,

@@ -2,6 +2,8 @@
 
 import jax
 
+from .switches import GPU_LAYOUT, is_on
+
 
 def visible_devices() -> list[jax.Device]:
     """All devices, unless the user has chosen one or is sharding the work already."""
@@ -13,4 +15,4 @@ def visible_devices() -> list[jax.Device]:
 
 def targets_cpu() -> bool:
     """Whether the code being traced is meant for a CPU. It decides speed, and never a result."""
-    return visible_devices()[0].platform == "cpu"
+    return visible_devices()[0].platform == "cpu" and not is_on(GPU_LAYOUT)

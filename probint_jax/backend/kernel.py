@@ -16,11 +16,12 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.interpreters import ad, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .calls import call, call_primitive, evaluate
-from .staging import equations_in, is_inexact, is_moved, of_some
-from .switches import is_enabled
+from .device import targets_cpu
+from .staging import Result, Tangent, equations_in, is_inexact, is_moved, of_some
+from .switches import PLAIN_XLA, is_on
 
 # Loops over more numbers than this run faster as XLA's usual vectorised operations.
 WIDEST = 9000
@@ -43,9 +44,9 @@ _SUPPORTED = frozenset(
 _is_inside_kernel = contextvars.ContextVar("is_inside_kernel", default=False)
 
 
-def as_kernel(function: Callable[..., Any], *arguments: Any, width: int) -> Any:
+def as_kernel(function: Callable[..., Result], *arguments: PyTree, width: int) -> Result:
     """`function(*arguments)`, for a loop whose state is about `width` numbers."""
-    if width > WIDEST or jax.config.jax_disable_jit or not is_enabled():
+    if width > WIDEST or jax.config.jax_disable_jit or is_on(PLAIN_XLA) or not targets_cpu():
         return function(*arguments)
     return call(_kernel, function, *arguments, width=width)
 
@@ -79,24 +80,26 @@ def _on_cpu(
 def _as_one_call(*inputs: Array, jaxpr: core.Jaxpr) -> list[Array]:
     # A kernel with an unused input aborts JAX 0.10. So it returns them all, and the barrier
     # keeps XLA from replacing those that are constants or repeats.
-    def whole(*inputs: Any) -> Any:
+    def whole(*inputs: Array) -> tuple[list[Array], tuple[Array, ...]]:
         return evaluate(*inputs, jaxpr=jaxpr), inputs
 
     kernel = xla_metadata_call(whole, xla_cpu_small_call="true", inlineable="false")
     return kernel(*jax.lax.optimization_barrier(inputs))[0]
 
 
-def _outputs(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> Any:
+def _outputs(jaxpr: core.Jaxpr, inputs: Sequence[Array]) -> tuple[list[Array], list[Array]]:
     """The inexact outputs, and all of them."""
     outputs = evaluate(*inputs, jaxpr=jaxpr)
     return [x for x in outputs if is_inexact(x)], outputs
 
 
-def _jvp(primals: Any, tangents: Any, *, jaxpr: core.Jaxpr, width: int) -> tuple[Any, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Tangent], *, jaxpr: core.Jaxpr, width: int
+) -> tuple[list[Array], list[Tangent]]:
     # The linear part is a kernel of its own, so that reverse mode can transpose it.
     moved = [i for i, tangent in enumerate(tangents) if is_moved(tangent)]
 
-    def forward(*primals: Any) -> Any:
+    def forward(*primals: Array) -> tuple[Callable[..., list[Array]], list[Array]]:
         function = of_some(functools.partial(_outputs, jaxpr), primals, moved)
         return jax.linearize(function, *(primals[i] for i in moved), has_aux=True)[1:]
 

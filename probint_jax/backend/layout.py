@@ -5,8 +5,7 @@ field's result is put back, and a periodic shift becomes a look-up of whole rows
 with the arithmetic around it. It does not fuse a concatenation well.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.extend.core as core
@@ -16,8 +15,12 @@ from jax import lax
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .aliases import Count, HostOrDevice
+from .staging import kind_of
+
 # Rows shorter than this do not fill a vector register.
 SHORTEST_ROW = 8
+_SMALL = 12
 
 _pin = core.Primitive("probint_pin")
 _roll = core.Primitive("probint_roll")
@@ -35,7 +38,7 @@ def computed_once(tree: PyTree) -> PyTree:
     return jax.tree.map(_pin.bind, tree)
 
 
-def row_of(table: Any, index: Any) -> Array:
+def row_of(table: HostOrDevice, index: Count | int) -> Array:
     """`table[index]` for an index that is not negative, as a slice, which XLA fuses."""
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
@@ -45,7 +48,7 @@ def _with_rolls(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return jaxpr.replace(eqns=[_rewritten(equation, slices) for equation in jaxpr.eqns])
 
 
-def _rewritten(equation: Any, slices: dict[Any, Any]) -> Any:
+def _rewritten(equation: core.JaxprEqn, slices: dict[core.Var, core.JaxprEqn]) -> core.JaxprEqn:
     if equation.primitive.name == "jit":
         closed = equation.params["jaxpr"]
         inner = _with_rolls(closed.jaxpr)
@@ -55,7 +58,7 @@ def _rewritten(equation: Any, slices: dict[Any, Any]) -> Any:
     if equation.primitive is lax.concatenate_p and len(equation.invars) == 2:
         axis = equation.params["dimension"]
         tail, head = (slices.get(x) if isinstance(x, core.Var) else None for x in equation.invars)
-        if tail and head and _is_rotation(tail, head, axis, equation.outvars[0].aval.shape):
+        if tail and head and _is_rotation(tail, head, axis, kind_of(equation.outvars[0]).shape):
             shift = -tail.params["start_indices"][axis]
             return equation.replace(
                 primitive=_roll, invars=tail.invars, params={"shift": shift, "axis": axis}
@@ -63,11 +66,13 @@ def _rewritten(equation: Any, slices: dict[Any, Any]) -> Any:
     return equation
 
 
-def _is_rotation(tail: Any, head: Any, axis: int, shape: tuple[int, ...]) -> bool:
+def _is_rotation(
+    tail: core.JaxprEqn, head: core.JaxprEqn, axis: int, shape: tuple[int, ...]
+) -> bool:
     """Whether two slices are x[k:] and x[:k] along `axis`, of one array x of this shape."""
     return (
         tail.invars[0] is head.invars[0]
-        and tail.invars[0].aval.shape == shape
+        and kind_of(tail.invars[0]).shape == shape
         and all(set(x.params["strides"] or [1]) == {1} for x in (tail, head))
         and head.params["start_indices"][axis] == 0
         and head.params["limit_indices"][axis] == tail.params["start_indices"][axis]
@@ -81,8 +86,13 @@ def _roll_on_cpu(x: Array, *, shift: int, axis: int) -> Array:
     return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _register(primitive: core.Primitive, anywhere: Any, on_cpu: Any, transpose: Any) -> None:
-    def batch(inputs: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
+def _register(
+    primitive: core.Primitive,
+    anywhere: Callable[..., Array],
+    on_cpu: Callable[..., Array],
+    transpose: Callable[..., list[Array]],
+) -> None:
+    def batch(inputs: Sequence[Array], axes: Sequence[int], **parameters: int) -> tuple[Array, int]:
         x = jnp.moveaxis(inputs[0], axes[0], -1)
         return primitive.bind(x, **parameters), x.ndim - 1
 
@@ -102,3 +112,16 @@ _register(
     _roll_on_cpu,
     lambda x, shift, axis: [_roll.bind(x, shift=-shift, axis=axis)],
 )
+
+
+def matrix_product(left: Array, right: Array) -> Array:
+    """Small ones are written out, so that they can be part of a CPU kernel."""
+    if len(right) > _SMALL:
+        return jnp.matmul(left, right, precision="highest")
+    return computed_once((left[:, :, None] * right[None]).sum(axis=1))
+
+
+def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The value and the Jacobian, from one forward pass."""
+    slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return computed_once((value, slopes))

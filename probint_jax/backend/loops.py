@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -79,21 +80,33 @@ def for_each_update(
     return as_kernel(lambda x: lax.scan(turn, x, table)[0], vector, width=1)
 
 
+def fold(turn: Callable[[Tree, PyTree], Tree], start: Tree, inputs: PyTree) -> Tree:
+    """The state after a turn for each row of `inputs`. Reverse mode stores the states alone."""
+    step = jax.checkpoint(lambda state, row: (turn(state, row), None), prevent_cse=False)
+    width = max(x.size for x in jax.tree.leaves(start))
+    return as_kernel(lambda *x: lax.scan(step, *x)[0], start, inputs, width=width)
+
+
 def while_needed(
-    is_needed: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], start: Tree
+    is_needed: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], start: Tree, usual: int = 0
 ) -> Tree:
-    """`lax.while_loop`, in a form in which a turn, its test and the idling of others are one."""
+    """`lax.while_loop`, in a form in which a turn, its test and the idling of others are one.
+
+    It tends to take no more than `usual` turns, which matters to its speed alone.
+    """
 
     def body(carry: tuple[Tree, Flag]) -> tuple[Tree, Flag]:
         state = select(carry[1], turn(carry[0]), carry[0])
         return state, is_needed(state)
 
-    return lax.while_loop(lambda carry: any_member(carry[1]), body, (start, is_needed(start)))[0]
+    return lax.while_loop(
+        lambda carry: any_member(carry[1], usual), body, (start, is_needed(start))
+    )[0]
 
 
 def when_any(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` where it is `needed`. It is skipped if no member in the tile needs it."""
-    return select(needed, lax.cond(any_member(needed), compute, lambda: otherwise), otherwise)
+    return select(needed, lax.cond(any_member(needed, 0), compute, lambda: otherwise), otherwise)
 
 
 class _Step(Protocol):

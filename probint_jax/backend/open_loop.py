@@ -63,7 +63,15 @@ def run_turns(
         tables = tuple(map(_written, carry.tables, entries))
         return _Carry(state, tables, loop.is_going(state), carry.turns + 1)
 
-    end = lax.while_loop(is_going, turn, _Carry(state, tables, loop.is_going(state), jnp.int32(0)))
+    def turns(carry: _Carry) -> _Carry:
+        # With two kernels, the second writes where the first has read, and nothing is copied.
+        return turn(lax.optimization_barrier(turn(carry)))
+
+    end = lax.while_loop(
+        is_going,
+        turn if targets_cpu() else turns,
+        _Carry(state, tables, loop.is_going(state), jnp.int32(0)),
+    )
     return end.state, end.tables
 
 

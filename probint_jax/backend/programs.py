@@ -11,7 +11,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree, PyTreeDef
 
+from .device import targets_cpu
 from .identity import Identity
+from .switches import positions
 
 # A run's programs take about a hundred of the 65,530 memory mappings that Linux allows.
 MOST_KEPT = 64
@@ -77,7 +79,8 @@ def remembered(
 ) -> Built:
     """`build()`, or what it gave for the same options and settings, and inputs of the same form."""
     leaves, treedef = jax.tree.flatten((packed, others))
-    key = options, treedef, tuple(map(_kind, leaves)), _settings.eval_shape(), packed.rest[1:]
+    settings = _settings.eval_shape(), positions(), targets_cpu()
+    key = options, treedef, tuple(map(_kind, leaves)), settings, packed.rest[1:]
     with _lock:
         found = _kept.get(key)
         if found is not None:

@@ -1,10 +1,16 @@
-"""The environment variable that keeps the package to XLA's documented behaviour."""
+"""The environment variables that change how a run is compiled. Results differ by rounding only."""
 
 import os
 
-VARIABLE = "PROBINT_JAX_PLAIN_XLA"
+# At 1, the package keeps to XLA's documented behaviour: no single kernels, and no groups.
+PLAIN_XLA = "PROBINT_JAX_PLAIN_XLA"
+# At 1, a CPU runs the code that a GPU would get. That is slow, and is there to test that code.
+GPU_LAYOUT = "PROBINT_JAX_GPU_LAYOUT"
 
 
-def is_enabled() -> bool:
-    """Whether to use single kernels and groups. Without them results differ by rounding only."""
-    return os.environ.get(VARIABLE, "0") in ("", "0")
+def is_on(variable: str) -> bool:
+    return os.environ.get(variable, "0") not in ("", "0")
+
+
+def positions() -> tuple[bool, ...]:
+    return is_on(PLAIN_XLA), is_on(GPU_LAYOUT)

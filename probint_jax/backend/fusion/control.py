@@ -11,14 +11,25 @@ from jax import lax
 from jaxtyping import Array
 
 from ..batching import scan_carry
+from ..device import targets_cpu
 from ..staging import kind_of
 from .arithmetic import Arithmetic
 from .arrays import LARGEST
-from .graph import Block, Constant, Graph, Kind, Node, Pack, RunBlock, TooLargeError, Value, objects
+from .graph import (
+    FEW,
+    Block,
+    Constant,
+    Graph,
+    Kind,
+    Node,
+    Pack,
+    RunBlock,
+    TooLargeError,
+    Value,
+    objects,
+)
 from .values import assembled, parts_of
 
-# A loop or a branch of up to this many operations is written out in any case.
-FEW = 200
 MOST_TURNS = 4000
 
 Expand: TypeAlias = Callable[[core.ClosedJaxpr, Sequence[Node]], list[Node]]
@@ -32,7 +43,7 @@ def branch(
         return None
     if type(which) is Constant:
         return expand(branches[int(np.clip(which.value, 0, len(branches) - 1))], operands)
-    with _if_few(graph):
+    with _if_few(graph, is_branch=True):
         return _selected(graph, which, [expand(side, operands) for side in branches])
     blocks = [
         _block(graph, [], functools.partial(_ignoring, expand, x, operands), True) for x in branches
@@ -71,6 +82,11 @@ def loop(graph: Graph, expand: Expand, equation: core.JaxprEqn, inputs: list[Nod
     tested = equation.params["cond_nconsts"]
     first = tested + equation.params["body_nconsts"]
     start, options = inputs[first:], equation.params
+    if graph.runs_ahead and (usual := _usual_turns(options["cond_jaxpr"].jaxpr)) is not None:
+        for _ in range(usual):
+            start = expand(options["body_jaxpr"], inputs[tested:first] + start)
+        expand(options["cond_jaxpr"], inputs[:tested] + start)  # It notes the doubt.
+        return start
     test = _block(graph, start, lambda x: expand(options["cond_jaxpr"], inputs[:tested] + x))
     body = _block(graph, start, lambda x: expand(options["body_jaxpr"], inputs[tested:first] + x))
     forms = [(x,) for x in body.results]
@@ -83,6 +99,16 @@ def loop(graph: Graph, expand: Expand, equation: core.JaxprEqn, inputs: list[Nod
         )
 
     return graph.task(run, start, start, [test, body])
+
+
+def apart(graph: Graph, inputs: list[Node]) -> list[Node]:
+    """The same values, in a later group. Those that are made of parts stay so."""
+    return graph.task(lambda values, _: lax.optimization_barrier(values), inputs, inputs)
+
+
+def _usual_turns(test: core.Jaxpr) -> int | None:
+    names = [x.primitive.name for x in test.eqns]
+    return test.eqns[0].params["usual"] if names == ["probint_any_member"] else None
 
 
 def scan(
@@ -153,16 +179,22 @@ def _row(graph: Graph, table: Node, index: int) -> Node:
 
 
 @contextlib.contextmanager
-def _if_few(graph: Graph) -> Iterator[None]:
+def _if_few(graph: Graph, is_branch: bool = False) -> Iterator[None]:
     """Abandons what is inside if it makes more than a few operations. Its nodes go unused."""
     before = graph.allowance, graph.scope
-    graph.allowance = granted = min(graph.allowance, FEW)
-    allowed, graph.allows_tasks = graph.allows_tasks, False
+    graph.allowance = granted = min(graph.allowance, FEW if is_branch else graph.few)
+    # On a CPU a task ends a group, which is what writing out should spare.
+    allowed, graph.allows_tasks = (
+        graph.allows_tasks,
+        graph.allows_tasks and not (is_branch or targets_cpu()),
+    )
+    doubts = None if graph.doubts is None else list(graph.doubts)
     try:
         yield
         graph.allowance += before[0] - granted
     except TooLargeError:
         graph.allowance, graph.scope = before
+        graph.doubts = doubts
     finally:
         graph.allows_tasks = allowed
 

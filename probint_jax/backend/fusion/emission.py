@@ -1,21 +1,26 @@
 """Turns a graph back into JAX's operations, with its scalar arithmetic in groups."""
 
 import contextlib
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.extend.core as core
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..batching import any_member
+from ..device import targets_cpu
 from ..staging import Result as Returned
 from ..staging import kind_of
-from ..switches import is_enabled
+from ..switches import PLAIN_XLA, is_on
 from .expansion import expand
 from .graph import (
+    FEW,
     Block,
     Constant,
     Graph,
@@ -41,6 +46,8 @@ MOST_OPERATIONS, MOST_PASSED = 6000, 250
 FEW_MEMBERS = 4
 # Each operation of a group adds to the fixed cost of a call, which one member would notice.
 MOST_PLAIN = 300
+# On a GPU, a loop costs so much that it is written out up to this many operations.
+MOST_UNROLLED = 6000
 
 
 def fused(
@@ -51,36 +58,61 @@ def fused(
     It has no derivative.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    if closed.effects or closed.jaxpr.is_high or not is_enabled():
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
+    inputs = jax.tree.leaves(arguments)
+    if closed.effects or closed.jaxpr.is_high or is_on(PLAIN_XLA):
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+    elif targets_cpu():
+        outputs = _for_a_cpu(closed, width, members)(inputs)
     else:
-        emitter = _emitter_for(closed, width, members)
-        values = emitter.run(emitter.block, jax.tree.leaves(arguments))
-        outputs = list(map(assembled, emitter.block.results, values))
+        outputs = _on_a_gpu(closed, width, inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _emitter_for(closed: core.ClosedJaxpr, width: int, members: int) -> "_Emitter":
-    def built(graph: Graph) -> _Emitter:
-        inputs = [Node(x.shape, x.dtype, graph.root) for x in map(kind_of, closed.jaxpr.invars)]
-        return _Emitter(
-            Block(graph.root, inputs, expand(graph, closed, inputs)), graph.splits_arrays, members
-        )
+def _emitter(closed: core.ClosedJaxpr, graph: Graph, members: int | None = None) -> "_Emitter":
+    """Its results are the outputs, and then any doubts."""
+    inputs = [Node(x.shape, x.dtype, graph.root) for x in map(kind_of, closed.jaxpr.invars)]
+    results = expand(graph, closed, inputs) + (graph.doubts or [])
+    return _Emitter(Block(graph.root, inputs, results), graph.splits_arrays, members)
 
+
+def _for_a_cpu(closed: core.ClosedJaxpr, width: int, members: int) -> "_Emitter":
     with contextlib.suppress(TooLargeError):
         if width <= WIDEST:
-            emitter = built(Graph(True, MOST_OPERATIONS))
+            emitter = _emitter(closed, Graph(True, MOST_OPERATIONS), members)
             is_fast = members <= FEW_MEMBERS or emitter.is_vectorised()
             if is_fast and emitter.passed <= MOST_PASSED:
                 return emitter
-    return built(Graph(False, math.inf))
+    return _emitter(closed, Graph(False, math.inf), members)
+
+
+def _on_a_gpu(closed: core.ClosedJaxpr, width: int, inputs: list[Array]) -> list[Array]:
+    """A GPU waits for the host at each loop and branch, so it first takes them all to go their
+    usual way. If they do not for any member, the code runs again as it is written.
+    """
+
+    def built(few: int, runs_ahead: bool) -> _Emitter:
+        with contextlib.suppress(TooLargeError):
+            if width <= WIDEST:
+                return _emitter(closed, Graph(True, 3 * MOST_OPERATIONS, few, runs_ahead))
+        return _emitter(closed, Graph(False, math.inf))
+
+    found, count = built(MOST_UNROLLED, True)(inputs), len(closed.out_avals)
+    if len(found) == count:
+        return found
+    is_doubtful = any_member(functools.reduce(jnp.logical_or, found[count:]))
+    careful = built(FEW, False)
+    careful.is_rare = True
+    return lax.cond(is_doubtful, lambda: careful(inputs), lambda: found[:count])
 
 
 class _Emitter:
-    """In each scope, groups and tasks take turns. A node's round is the first that it can be in."""
+    """In each scope, groups and tasks take turns. A node's round is the first that it can be in.
 
-    def __init__(self, block: Block, splits_arrays: bool, members: int) -> None:
-        self.members = members
+    On a GPU the number of `members` is None, since it does not matter.
+    """
+
+    def __init__(self, block: Block, splits_arrays: bool, members: int | None) -> None:
+        self.members, self.is_rare = members, False
         self.block, self.splits_arrays, self.passed = block, splits_arrays, 0
         self.rounds: dict[Node, int] = {}
         self.work: dict[Scope, dict[int, list[Node]]] = defaultdict(lambda: defaultdict(list))
@@ -91,6 +123,9 @@ class _Emitter:
         for node in _needed(block.results):
             self._place(node)
             self.passed += type(node) is Task or (type(node) is Part and _is_stored(node.inputs[0]))
+
+    def __call__(self, inputs: Sequence[Array]) -> list[Array]:
+        return list(map(assembled, self.block.results, self.run(self.block, inputs)))
 
     def is_vectorised(self) -> bool:
         rounds = (nodes for scope in self.work.values() for nodes in scope.values())
@@ -105,7 +140,8 @@ class _Emitter:
             if scope.depth < node.scope.depth:
                 outer[scope] = max(outer.get(scope, 0), when)
         when = max((when for scope, when in sources if scope is node.scope), default=0)
-        while type(node) is Operation and len(self.work[node.scope][when]) >= LARGEST_GROUP:
+        most = LARGEST_GROUP if self.members else math.inf
+        while type(node) is Operation and len(self.work[node.scope][when]) >= most:
             when += 1
         self.rounds[node] = when + (type(node) is Result)
         if type(node) in (Operation, Task):
@@ -125,6 +161,7 @@ class _Emitter:
             # Among operations on whole arrays, it is the kernel around them that matters most.
             is_plain = not (self.splits_arrays or group.is_vectorised(in_kernel=True))
             is_plain |= self.members == 1 and len(group.operations) <= MOST_PLAIN
+            is_plain &= self.members is not None
             found = (group.evaluate if is_plain else group)(list(map(self._read, group.inputs)))
             self.values.update(zip(group.outputs, found, strict=True))
             for task in (x for x in nodes if type(x) is Task):
@@ -139,7 +176,7 @@ class _Emitter:
         read = (x for node in operations for x in node.inputs)
         inputs = list(dict.fromkeys(x for x in read if x not in own and type(x) is not Constant))
         outputs = [x for x in operations if x in self.shared]
-        return Group(inputs, operations, outputs)
+        return Group(inputs, operations, outputs, self.is_rare)
 
     def _read(self, node: Node) -> PyTree:
         match node:

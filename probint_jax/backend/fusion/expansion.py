@@ -7,6 +7,7 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
+from ..device import targets_cpu
 from ..staging import evaluate_equation, kind_of
 from . import control
 from .arrays import SMALL, on_entries
@@ -56,6 +57,11 @@ def _outputs(
         return inputs
     if name in _CALLS or (name == "probint_kernel" and graph.splits_arrays):
         return expand(graph, equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
+    if name == "probint_any_member" and graph.runs_ahead and equation.params["usual"] is not None:
+        graph.doubts += inputs  # type: ignore[operator]
+        return [graph.constant(False, np.dtype(bool))]
+    if name == "optimization_barrier" and not targets_cpu() and graph.splits_arrays:
+        return control.apart(graph, inputs)
     found = None
     if name in _CONTROL:
         found = _CONTROL[name](graph, functools.partial(expand, graph), equation, inputs)

@@ -11,6 +11,9 @@ import numpy as np
 from jax.core import ShapedArray
 from jaxtyping import Array
 
+# A loop or a branch of up to this many operations is written out in any case.
+FEW = 200
+
 _numbers = itertools.count()
 
 
@@ -131,13 +134,23 @@ class Graph:
     Attributes:
         splits_arrays: Whether arithmetic on small arrays is written out for each entry.
         allowance: How many more operations may be made.
+        few: A loop of up to this many operations is written out.
+        doubts: Unless it is None, loops and branches are taken to go their usual way, and these
+            flags say where they do not.
     """
 
-    def __init__(self, splits_arrays: bool, allowance: float) -> None:
-        self.splits_arrays, self.allowance = splits_arrays, allowance
+    def __init__(
+        self, splits_arrays: bool, allowance: float, few: int = FEW, runs_ahead: bool = False
+    ) -> None:
+        self.splits_arrays, self.allowance, self.few = splits_arrays, allowance, few
+        self.doubts: list[Node] | None = [] if runs_ahead else None
         self.root = self.scope = Scope()
         self.allows_tasks = True
         self._made: dict[Hashable, Node] = {}
+
+    @property
+    def runs_ahead(self) -> bool:
+        return self.doubts is not None and self.scope is self.root
 
     def constant(self, value: object, dtype: np.dtype) -> Node:
         array = np.asarray(value, dtype)

@@ -6,6 +6,7 @@ initial values and the member's entries. The initial values carry what all membe
 """
 
 import functools
+import itertools
 import operator
 from collections import Counter
 from collections.abc import Sequence
@@ -23,6 +24,10 @@ from .graph import Constant, Node, Operation
 
 # XLA fuses so few operations well enough, and with their neighbours too.
 FEW = 6
+# For a GPU, XLA makes one kernel of this many operations unaided, and that one works in place.
+MOST_FUSED = 1800
+# There a window's code is compiled once for each output, which gets slow past this product.
+MOST_INLINED = 100_000
 # LLVM vectorises a group only if it inlines it, which it stops doing at 3,000 instructions, and
 # only if it can tell the arrays apart, which it cannot for many. In a kernel of JAX 0.10 it must
 # compare each pair of them as it runs.
@@ -31,12 +36,17 @@ MOST_SLOTS_IN_KERNEL = MOST_SLOTS if jax.__version_info__ >= (0, 12) else 15
 
 
 class Group:
-    """`operations` come after their inputs."""
+    """`operations` come after their inputs. If it `is_rare`, its compile time matters most."""
 
     def __init__(
-        self, inputs: Sequence[Node], operations: Sequence[Operation], outputs: Sequence[Node]
+        self,
+        inputs: Sequence[Node],
+        operations: Sequence[Operation],
+        outputs: Sequence[Node],
+        is_rare: bool = False,
     ) -> None:
         self.inputs, self.operations, self.outputs = inputs, operations, outputs
+        self.is_rare = is_rare
 
     def __call__(self, arrays: Sequence[Array]) -> list[Array]:
         if len(self.operations) <= FEW or not arrays:
@@ -49,6 +59,26 @@ class Group:
             inputs = (x.value if type(x) is Constant else values[x] for x in node.inputs)
             values[node] = node.primitive.bind(*inputs, **node.parameters)
         return [values[x] for x in self.outputs]
+
+    @property
+    def suits_plain_code(self) -> bool:
+        """Whether a GPU is better served by the operations one by one, which XLA then fuses."""
+        size = len(self.operations)
+        return (size <= MOST_FUSED and not self.is_rare) or size * len(self.outputs) > MOST_INLINED
+
+    def shared_first(self, flags: Sequence[bool], *scalars: Array) -> list[Array]:
+        """`evaluate`, with one group for all that depends on no flagged input."""
+        own = set(itertools.compress(self.inputs, flags))
+        for node in self.operations:
+            own.update([node] * (not own.isdisjoint(node.inputs)))
+        shared, rest = (
+            [x for x in self.operations if (x in own) == side] for side in (False, True)
+        )
+        used = {*self.outputs, *(x for node in rest for x in node.inputs)}
+        values = dict(zip(self.inputs, scalars, strict=True))
+        first = Group([x for x in values if x not in own], shared, [x for x in shared if x in used])
+        values.update(zip(first.outputs, first([values[x] for x in first.inputs]), strict=True))
+        return Group(list(values), rest, self.outputs).evaluate(list(values.values()))
 
     def is_vectorised(self, in_kernel: bool = False) -> bool:
         slots = len({*_slots(self.inputs), *_slots(self.outputs)})
