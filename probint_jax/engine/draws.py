@@ -45,6 +45,12 @@ class Draws(abc.ABC):
         """A look-up of the normals of each step in `counters`, which rise by at most 1 a step."""
 
     @abc.abstractmethod
+    def of_block(
+        self, number: Array, count: int, counters: Array, is_aligned: bool
+    ) -> Float[Array, "steps count"]:
+        """The same for one member. If `is_aligned`, they rise by 1 from an even number."""
+
+    @abc.abstractmethod
     def run_of_member(self, number: Array, count: int) -> Float[Array, " count"]:
         """The same for one member."""
 
@@ -86,6 +92,19 @@ class CounterDraws(Draws):
             return lax.select(counter & 1 == 0, row.real, row.imag)
 
         return of_step
+
+    def of_block(self, number: Array, count: int, counters: Array, is_aligned: bool) -> Array:
+        first, steps = counters[0] >> 1, len(counters)
+        rows = first + np.arange((steps + 1) // 2 if is_aligned else steps // 2 + 1, dtype=np.int32)
+        key = self._key(_STEPS, jnp.arange(count, dtype=jnp.uint32)[None])
+        pairs = normal_pair(*threefry(key, (number, rows.astype(jnp.uint32)[:, None])))
+        normals = jnp.stack([pairs.real, pairs.imag], axis=1).reshape(-1, count)
+        if is_aligned:
+            return normals[:steps]
+        found = jnp.broadcast_to(normals[0], (steps, count))
+        for place in range(1, len(normals)):
+            found = jnp.where((counters - 2 * first == place)[:, None], normals[place][None], found)
+        return found
 
     def run_of_member(self, number: Array, count: int) -> Array:
         key = self._key(_RUN, jnp.arange(count, dtype=jnp.uint32))
@@ -143,6 +162,9 @@ class GivenDraws(Draws):
     def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
         rows = jnp.take(self.for_steps, counters[0] + jnp.arange(len(counters)), 0, mode="clip")
         return lambda counter: row_of(rows, counter - counters[0])[:, None]
+
+    def of_block(self, number: Array, count: int, counters: Array, is_aligned: bool) -> Array:
+        return jnp.stack([row_of(self.for_steps, counter) for counter in counters])
 
     def of_member(self, number: Array, scheme: Scheme) -> _Lookup:
         return lambda counter: (row_of(self.for_steps, counter), None)

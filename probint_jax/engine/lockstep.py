@@ -25,22 +25,46 @@ from .plan import Plan
 from .schedule import Point, Schedule, saved_rows
 
 
+class Report(NamedTuple):
+    """What a step says of itself. `amplitude` is the size of its noise, if that is watched."""
+
+    rootless: Array
+    amplitude: Vector | None
+    runaway: Runaway | None
+
+
+class Marks(NamedTuple):
+    """What is noted of a member on its way. None of it has a derivative.
+
+    Attributes:
+        reached: The number of mesh points at which its state was finite.
+        peaks: The largest size so far of each component and of its noise, if those are watched.
+    """
+
+    reached: Array
+    rootless: Array
+    peaks: tuple[Vector, Vector] | None
+    runaway: Runaway | None
+
+    def after(self, point: Count, is_finite: Array, y: Vector, report: Report) -> "Marks":
+        """After the step from `point`, where the state was `y`."""
+        alive = is_finite & (self.reached == point)
+        peaks = self.peaks and jax.tree.map(_higher, self.peaks, (y, report.amplitude))
+        rootless = self.rootless | (report.rootless & alive)
+        return Marks(self.reached + alive, rootless, peaks, lax.stop_gradient(report.runaway))
+
+
 class Carry(NamedTuple):
     """The state of the loop.
 
     Attributes:
         memory: What the noise remembers from step to step.
-        reached: The number of mesh points at which a member's state was finite.
-        peaks: The largest size so far of each component and of its noise, if those are watched.
         saved: For each slot, the state and, for times off the mesh, the step's random variable.
     """
 
     y: Vector
     memory: PyTree
-    reached: Array
-    rootless: Array
-    peaks: tuple[Vector, Vector] | None
-    runaway: Runaway | None
+    marks: Marks
     saved: tuple[Vector, Vector | None]
 
 
@@ -73,7 +97,7 @@ class LockstepTile:
             Runaway.none(y[0]) if job.scheme.noise and job.scheme.noise.follows_error else None
         )
         peaks = (zeros, zeros) if self.plan.watch else None
-        return Carry(y, memory, none, none > 0, peaks, runaway, saved)
+        return Carry(y, memory, Marks(none, none > 0, peaks, runaway), saved)
 
     def blank(self) -> Carry:
         return jax.tree.map(jnp.zeros_like, self.begin())
@@ -85,20 +109,20 @@ class LockstepTile:
             lambda x: lax.dynamic_slice_in_dim(x, piece * count, count), self.schedule.points
         )
         done = 1 - (self.plan.pieces - 1 - piece).astype(jnp.float32) / self.plan.pieces
-        return self._through(select(piece == 0, self.begin(), carry), segments), done
+        return self.through(select(piece == 0, self.begin(), carry), segments), done
 
     def cross(self) -> Carry:
-        return self._through(self.begin(), self.schedule.points)
+        return self.through(self.begin(), self.schedule.points)
 
     def paths(self, carry: Carry) -> Paths:
-        share = carry.peaks and noise_share(*carry.peaks)
-        reached = carry.reached
-        if carry.runaway is not None:
-            reached = carry.runaway.trusted(reached, reached < len(self.job.mesh.times))
-        saved = Saved(*carry.saved, self.schedule.save_slots, reached, carry.rootless, share)
+        reached, rootless, peaks, runaway = carry.marks
+        if runaway is not None:
+            reached = runaway.trusted(reached, reached < len(self.job.mesh.times))
+        share = peaks and noise_share(*peaks)
+        saved = Saved(*carry.saved, self.schedule.save_slots, reached, rootless, share)
         return paths_of(self.job, self.members, saved)
 
-    def _through(self, carry: Carry, segments: Point) -> Carry:
+    def through(self, carry: Carry, segments: Point) -> Carry:
         """Run through `segments`. Each makes its random numbers at once, which vectorises well."""
         course, count = course_of(self.job), draw_counts(self.job.scheme).step
 
@@ -122,41 +146,40 @@ class LockstepTile:
         Saving the state that a turn receives, not the one it computes, keeps XLA from computing
         the step once for the save and again for the carry.
         """
-        job = self.job
-
-        def arrived(y: Vector, rows: tuple[Array, ...]) -> Vector:
-            return course.arrived(job.scheme, fill_rows(job.args, rows), point.number, y)
-
-        y = each_member(arrived)(carry.y, self.members.rows)
-        alive = finite_members(y) & (carry.reached == point.number)
+        y = self.arrived(course, point.number, carry.y)
         z, memory = self._variate(carry.memory, normals)
-        saved = jax.tree.map(
-            functools.partial(_written, point.slot), carry.saved, self._to_save(y, z)
-        )
+        saved, inputs = self.with_save(carry.saved, point.slot, y, z), (y, z, carry.marks.runaway)
+        step, wanted = functools.partial(self.step, course, point), point.number < course.last
+        moved, report = guarded(step, (*inputs, self.members.rows), len(y), wanted)
+        marks = carry.marks.after(point.number, finite_members(y), y, report)
+        return Carry(moved, select(point.moves, memory, carry.memory), marks, saved)
 
+    def arrived(self, course: Course, point: Count | int, y: Vector) -> Vector:
+        def of_member(y: Vector, rows: tuple[Array, ...]) -> Vector:
+            return course.arrived(self.job.scheme, fill_rows(self.job.args, rows), point, y)
+
+        return each_member(of_member)(y, self.members.rows)
+
+    def step(
+        self,
+        course: Course,
+        point: Point,
+        y: Vector,
+        z: Vector | None,
+        runaway: Runaway | None,
+        rows: tuple[Array, ...],
+    ) -> tuple[Vector, Report]:
+        """One member's step from `point`."""
         interval = course.step(point.number, point.start, point.size)
+        outcome = self.job.scheme.advance(fill_rows(self.job.args, rows), interval, y, z)
+        if runaway is not None and outcome.amplitude is not None:
+            counts = (point.number >= 0) & (point.number < course.last) & is_finite(y)
+            runaway = runaway.after(point.number, y, outcome.amplitude, counts)
+        amplitude = outcome.amplitude if self.plan.watch else None
+        return outcome.y, Report(jnp.asarray(outcome.flow.rootless), amplitude, runaway)
 
-        wanted = point.number < len(job.mesh.times) - 1
-
-        def step(y: Vector, z: Vector | None, runaway: Runaway | None, rows: PyTree) -> PyTree:
-            outcome = job.scheme.advance(fill_rows(job.args, rows), interval, y, z)
-            if runaway is not None and outcome.amplitude is not None:
-                runaway = runaway.after(point.number, y, outcome.amplitude, wanted & is_finite(y))
-            amplitude = outcome.amplitude if self.plan.watch else None
-            return outcome.y, (outcome.flow.rootless, amplitude, runaway)
-
-        inputs = y, z, carry.runaway, self.members.rows
-        moved, (rootless, amplitude, runaway) = guarded(step, inputs, len(y), wanted)
-        peaks = carry.peaks and jax.tree.map(_higher, carry.peaks, (y, amplitude))
-        return Carry(
-            moved,
-            select(point.moves, memory, carry.memory),
-            carry.reached + alive,
-            carry.rootless | (rootless & alive),
-            peaks,
-            lax.stop_gradient(runaway),
-            saved,
-        )
+    def with_save(self, saved: PyTree, slot: Count, y: Vector, z: Vector | None) -> PyTree:
+        return jax.tree.map(functools.partial(_written, slot), saved, self._to_save(y, z))
 
     def _to_save(self, y: Vector, z: Vector | None) -> tuple[Vector, Vector | None]:
         return y, None if self.job.saves.offsets is None else z

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class Saved(NamedTuple):
 
     states: Vector
     variates: Vector | None
-    slots: Array | None
+    slots: HostOrDevice | None
     reached: Array
     rootless: Array
     noise_share: Array | None
@@ -89,7 +89,9 @@ def _between_points(
         normals = job.draws.bridge(ids, count, jnp.asarray(job.mesh.counters)[point], slot)
         bridge = normals.astype(y.dtype).reshape(-1, job.scheme.structure.size, len(ids))
 
-    def part_step(y: Vector, z: Any, bridge: Any, rows: tuple[Array, ...]) -> tuple[Vector, None]:
+    def part_step(
+        y: Vector, z: Vector | None, bridge: Array | None, rows: tuple[Array, ...]
+    ) -> tuple[Vector, None]:
         return job.scheme.advance(fill_rows(job.args, rows), step, y, z, offset, bridge).y, None
 
     moved, _ = guarded(part_step, (y, z, bridge, members.rows), len(y))

@@ -2,15 +2,18 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..backend.device import visible_devices
+from ..backend.device import targets_cpu, visible_devices
+from ..backend.fusion import WIDEST
 from ..model.members import has_rows
 from ..noise import LocalError
 from .job import Job
+from .schedule import blocks_of
 
 # The numbers that a reverse pass may store before it recomputes in place of storing.
 MOST_STORED = 2**22
@@ -49,9 +52,10 @@ class Plan(NamedTuple):
             walk, `length` is the number of turns in the first call.
         pieces: The calls that it takes a tile to cross the mesh, or 0 if that is unknown.
         watch: Whether to record the size of the noise, for warnings.
+        block: The steps that a GPU takes at once. `length` then counts blocks.
     """
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     tile: int
     tiles: int
     length: int
@@ -60,6 +64,7 @@ class Plan(NamedTuple):
     watch: bool
     checkpoint_segments: bool
     checkpoint_tiles: bool
+    block: int | None = None
 
     @property
     def batch(self) -> int:
@@ -69,7 +74,7 @@ class Plan(NamedTuple):
 
 def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan:
     devices = visible_devices()
-    backend = BACKENDS["cpu" if devices[0].platform == "cpu" else "accelerator"]
+    backend = BACKENDS["cpu" if targets_cpu() else "accelerator"]
     size, points = job.scheme.structure.size, len(job.mesh.times)
     widest = _widest_tile(job, backend)
     # Inside a user's own program, only a run that needs several tiles is worth spreading.
@@ -85,8 +90,13 @@ def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan
         return Plan(tuple(devices), tile, tiles if traced else 1, turns, 1, 0, False, False, False)
 
     longest = max(backend.draw_numbers // (tile * size), math.isqrt(points), 1)
-    segments = _ceil(points, longest)
-    length, pieces = _ceil(points, segments), 1
+    block = None if targets_cpu() else _block_length(job)
+    turns = points if block is None else len(blocks_of(job, block))
+    segments = _ceil(turns, longest if block is None else math.isqrt(turns))
+    length, pieces = _ceil(turns, segments), 1
+    if block is not None:  # A turn that only pads would cost as much as any.
+        length = min(range(_ceil(length, 2), length + 1), key=lambda x: (-turns % x, -x))
+        segments = _ceil(turns, length)
     if not traced:
         work = tile * points * _step_work(job)
         tiles = min(_ceil(tiles, thread_count(devices)), max(backend.call_work // work, 1))
@@ -101,14 +111,26 @@ def make_plan(job: Job, members: int, traced: bool, watch: bool = False) -> Plan
         (watch or not traced) and _is_watched(job),
         traced and segments > 1 and share * size * points > MOST_STORED,
         traced and tiles > 1 and share * size * (segments + len(job.saves.times)) > MOST_STORED,
+        block,
     )
 
 
-def thread_count(devices: Any) -> int:
+def thread_count(devices: Sequence[jax.Device]) -> int:
     """XLA runs a loop like ours on one core, so on a lone CPU device each core gets a thread."""
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _block_length(job: Job) -> int:
+    """As long as compiles quickly, unless the saves would leave many blocks half empty.
+
+    A wide state's block stays a loop, so its length costs no compile time.
+    """
+    size, points = job.scheme.structure.size, len(job.mesh.times)
+    longest = 16 if size > WIDEST else 2 if size > 4 or job.scheme.method.is_implicit else 4
+    fitting = (x for x in range(longest, 1, -1) if blocks_of(job, x).size <= 1.25 * points + x)
+    return next(fitting, 1)
 
 
 def _widest_tile(job: Job, backend: Backend) -> int:

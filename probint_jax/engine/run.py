@@ -95,7 +95,9 @@ class _Engine(NamedTuple):
             shared = Shared(job, self.collector, Queue.of(job.mesh, job.saves))
         else:
             segments = plan.segments * plan.pieces
-            shared = Shared(job, self.collector, build_schedule(job, segments, plan.length))
+            shared = Shared(
+                job, self.collector, build_schedule(job, segments, plan.length, plan.block)
+            )
         if not self.is_traced:
             return _Part(*drive(plan, Packed.of(shared), members, self.progress))
         own = np.uint32(members.first), members.wanted, members.rows

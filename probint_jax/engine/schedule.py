@@ -1,12 +1,13 @@
 """What happens at each point of the mesh, cut into the segments that the loop scans."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..checks import is_traced
+from ..backend import STATIC, HostOrDevice, record
+from ..checks import array_module, is_traced
 from ..stepping.mesh import first_users
 from .draws import draw_counts
 from .job import Job
@@ -16,6 +17,7 @@ class Point(NamedTuple):
     """One turn of the loop, or arrays of them. Nobody reads what follows the last point.
 
     Attributes:
+        number: That of the point, or -1 for a turn that only fills a block.
         counter: Keys the step's noise.
         moves: Whether the next step has a counter of its own.
         slot: The row in which the state is saved. The last row takes what nobody wants.
@@ -29,11 +31,17 @@ class Point(NamedTuple):
     slot: Array
 
 
-class Schedule(NamedTuple):
-    """The points as segments × steps, and the row that each save reads."""
+@record
+class Schedule:
+    """The points as segments × turns, or × blocks × turns, and the row that each save reads.
+
+    Attributes:
+        is_aligned: Whether each block's counters rise by 1 from an even number.
+    """
 
     points: Point
-    save_slots: Array | None
+    save_slots: HostOrDevice | None
+    is_aligned: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
 def saved_rows(job: Job) -> int:
@@ -47,29 +55,42 @@ def draw_shapes(job: Job) -> tuple[tuple[int, ...], ...]:
     return (run,), (max(len(job.mesh.times) - 1, 1), step), (slots, bridge)
 
 
-def build_schedule(job: Job, segments: int, length: int) -> Schedule:
-    mesh, count = job.mesh, len(job.mesh.times)
-
-    def padded(values: Any, filler: int | None = None) -> Any:
-        xp, extra = jnp if is_traced(values) else np, segments * length - count
-        values = xp.asarray(values)
-        tail = xp.full(extra, values[-1] if filler is None else filler, values.dtype)
-        return xp.concatenate([values, tail]).reshape(segments, length)
-
-    slots, save_slots = _slots(job)
-    xp = jnp if is_traced(mesh.counters) else np
-    points = Point(
-        np.arange(segments * length, dtype=np.int32).reshape(segments, length),  # type: ignore[arg-type]
-        padded(mesh.steps.start),
-        padded(mesh.steps.size),
-        padded(mesh.counters),
-        padded(xp.diff(mesh.counters, append=mesh.counters[-1:]) > 0),
-        padded(slots, saved_rows(job)),
-    )
-    return Schedule(points, save_slots)
+def blocks_of(job: Job, length: int) -> np.ndarray:
+    """The points' numbers as blocks × `length`. Each point that is saved starts a block."""
+    count, saved = len(job.mesh.times), job.saves.points
+    is_every = saved is None or is_traced(saved) or len(saved) > count
+    firsts = np.arange(count) if is_every else np.union1d(0, np.asarray(saved))
+    blocks = -(-np.diff(firsts, append=count) // length)
+    within = np.arange(blocks.sum()) - np.repeat(np.cumsum(blocks) - blocks, blocks)
+    numbers = (np.repeat(firsts, blocks) + length * within)[:, None] + np.arange(length)
+    return np.where(numbers < np.repeat([*firsts[1:], count], blocks)[:, None], numbers, -1)
 
 
-def _slots(job: Job) -> tuple[Any, Any]:
+def build_schedule(job: Job, segments: int, length: int, block: int | None) -> Schedule:
+    mesh, (slots, save_slots), count = job.mesh, _slots(job), len(job.mesh.times)
+    numbers: np.ndarray = np.arange(segments * length)
+    is_aligned = False
+    if block is not None:
+        numbers = blocks_of(job, block)
+        is_aligned = not is_traced(mesh.counters) and not (numbers[:-1, 0] % 2).any()
+        is_aligned &= numbers[-1, 0] % 2 == 0 or numbers[-1, 0] == count - 1
+        extra = (0, segments * length - len(numbers)), (0, 0)
+        numbers = np.pad(numbers, extra, constant_values=-1)
+    numbers = numbers.astype(np.int32).reshape(segments, length, *numbers.shape[1:])
+    is_point, places = (numbers >= 0) & (numbers < count), np.clip(numbers, -1, count - 1)
+
+    def picked(values: HostOrDevice, filler: int | None = None) -> Array:
+        xp = array_module(values)
+        found = xp.asarray(values)[places]
+        return found if filler is None else xp.where(is_point, found, found.dtype.type(filler))
+
+    moves = array_module(mesh.counters).diff(mesh.counters, append=mesh.counters[-1:]) > 0
+    columns = map(picked, (mesh.steps.start, mesh.steps.size, mesh.counters, moves))
+    points = Point(numbers, *columns, picked(slots, saved_rows(job)))  # type: ignore[call-arg, arg-type]
+    return Schedule(points, save_slots, bool(is_aligned))
+
+
+def _slots(job: Job) -> tuple[HostOrDevice, HostOrDevice | None]:
     """The slot of each mesh point, and of each save unless save i is in slot i."""
     points, count = job.saves.points, len(job.mesh.times)
     if points is None or len(points) > count:

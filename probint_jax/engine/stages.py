@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from ..backend import Count
 from ..backend.programs import Packed
 from ..stepping.saves import Queue
+from .blocks import BlockTile
 from .collectors import Collector, Paths
 from .health import Endings
 from .job import Batch, Job
@@ -84,7 +85,9 @@ def _tile(plan: Plan, shared: Shared, members: Batch) -> LockstepTile | WalkingT
     members = members._replace(rows=tuple(jnp.moveaxis(x, 0, -1) for x in members.rows))
     if isinstance(shared.order, Queue):
         return WalkingTile(shared.job, shared.order, members)
-    return LockstepTile(shared.job, plan, shared.order, members)
+    return (LockstepTile if plan.block is None else BlockTile)(
+        shared.job, plan, shared.order, members
+    )
 
 
 def _collected(shared: Shared, total: Total, paths: Paths) -> tuple[Total, Rows]:
