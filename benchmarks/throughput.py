@@ -9,16 +9,16 @@ import numpy as np
 
 import probint_jax as pj
 
-from . import peers
+from . import plain
 from .report import machine, output_path, print_table, time_in_turn
 
 SIZES, STEPS = 10 ** np.arange(7), 100
-SOLVERS = {"probint_jax": peers.ours, "plain JAX": peers.plain_jax}
+SOLVERS = {"probint_jax": plain.ours, "plain JAX": plain.plain_jax}
 
 
 def throughput(members: int) -> list[float]:
     """Millions of member steps a second, for each solver."""
-    work = peers.Workload(pj.problems.lorenz63(span=(0, 1)), members, STEPS)
+    work = plain.Workload(pj.problems.lorenz63(span=(0, 1)), members, STEPS)
     inputs = jnp.array(work.problem.args), jnp.array(1.0), jax.random.PRNGKey(0)
     calls = {name: jax.jit(functools.partial(solver, work)) for name, solver in SOLVERS.items()}
     bound = {name: functools.partial(call, *inputs) for name, call in calls.items()}
