@@ -32,7 +32,7 @@ def warn(message: str) -> None:
     warnings.warn(message, SolverWarning, stacklevel=level)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 

@@ -1,15 +1,17 @@
 """Chooses a mesh by a pilot run with error control."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..backend import Count, HostOrDevice, Vector, as_kernel
+from ..backend import Count, HostOrDevice, Real, Scalar, Vector, as_kernel
 from ..backend.programs import Packed, jit_while_used
+from ..backend.staging import Result
 from ..backend.vector import select
 from ..checks import MAX_STEPS, real_number, require_concrete, whole_number
 from ..engine import Job, course_of, start_of
@@ -30,7 +32,7 @@ def adapt_mesh(
     *,
     method: Method = RK4(),
     rtol: float = 1e-6,
-    atol: Any = 1e-9,
+    atol: PyTree = 1e-9,
     max_steps: int = 100_000,
 ) -> np.ndarray:
     """Step times for `mesh=`, on which each step's estimated error is within the tolerances.
@@ -71,8 +73,8 @@ def adapt_mesh(
 class _Inputs(NamedTuple):
     job: Job
     rows: tuple[HostOrDevice, ...]
-    rtol: Any
-    atol: Any
+    rtol: HostOrDevice
+    atol: PyTree
 
 
 class _Pilot(NamedTuple):
@@ -85,7 +87,7 @@ class _Pilot(NamedTuple):
     rootless: Array
 
 
-def _checked_tolerances(job: Job, rtol: Any, atol: Any) -> tuple[Any, Any]:
+def _checked_tolerances(job: Job, rtol: Real, atol: PyTree) -> tuple[np.ndarray, np.ndarray]:
     structure = job.scheme.structure
     least = 10 * float(np.finfo(structure.dtype).eps)
     rtol = real_number(rtol, "rtol", "at least 0 and below 1", 0, 1 - 1e-9)
@@ -100,7 +102,9 @@ def _checked_tolerances(job: Job, rtol: Any, atol: Any) -> tuple[Any, Any]:
     return np.asarray(rtol, structure.dtype), atol
 
 
-def _over_members(function: Any, rows: tuple[HostOrDevice, ...], *arguments: Any) -> Any:
+def _over_members(
+    function: Callable[..., Result], rows: tuple[HostOrDevice, ...], *arguments: Array
+) -> Result:
     count = len(rows[0]) if rows else 1
     axes = (0, *[-1] * len(arguments))
     return jax.vmap(function, in_axes=axes, out_axes=-1, axis_size=count)(rows, *arguments)
@@ -167,12 +171,12 @@ def _attempt(inputs: _Inputs, pilot: _Pilot, point: Count, end: Array) -> tuple[
     return _Pilot(t, size, y, worst, rootless.any()), jnp.where(excess <= 1, target, jnp.nan)
 
 
-def _shortest(t: Any) -> Any:
+def _shortest(t: Scalar) -> Scalar:
     precision = np.finfo(t.dtype)
     return 16 * precision.eps * abs(t) + precision.tiny / precision.eps
 
 
-def _check_progress(job: Job, pilot: _Pilot, end: Any, is_over_limit: bool, limit: int) -> None:
+def _check_progress(job: Job, pilot: _Pilot, end: Scalar, is_over_limit: bool, limit: int) -> None:
     pilot = jax.tree.map(np.asarray, pilot)
     is_stuck = pilot.t != end and pilot.size < _shortest(pilot.t)
     if not (is_stuck or is_over_limit):

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from ..backend import Vector
 from ..checks import instance, real_number, require_concrete, whole_number
 from ..engine import Job, start_of
 from ..methods import ImplicitEuler
@@ -113,11 +115,11 @@ def _noise_size(job: Job, moment: int, dt: float) -> float | None:
     return max(1.0, float(constant)) * dt ** (float(noise.exponent(1)) + 0.5)
 
 
-def _noise_squares(job: Job, paths: Any) -> Any:
+def _noise_squares(job: Job, paths: PyTree) -> Any:
     """Σ ‖ξ‖² for each member: ξ is what a step adds to the deterministic one."""
     scheme = job.scheme
 
-    def square(step: Step, before: Any, after: Any) -> Any:
+    def square(step: Step, before: Vector, after: Vector) -> Any:
         flow = scheme.method.step(scheme.system(job.args, step), step.start, before, step.size)
         return ((after - flow.y) ** 2).sum()
 

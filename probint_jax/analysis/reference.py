@@ -1,11 +1,12 @@
 """The true solution, against which errors are measured."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from ..backend import Real, Times, Vector
 from ..engine import PathCollector, run
 from ..methods import Method, Radau5, Tsit5
 from ..model.problem import Problem
@@ -17,7 +18,9 @@ MOST_STEPS = 2**20
 MARGIN = 1e-3
 
 
-def given_reference(reference: Callable[..., Any], structure: Structure, times: Any) -> np.ndarray:
+def given_reference(
+    reference: Callable[..., PyTree], structure: Structure, times: np.ndarray
+) -> np.ndarray:
     """A user's exact solution at `times`, as times × components."""
     if not callable(reference):
         raise TypeError(
@@ -25,7 +28,7 @@ def given_reference(reference: Callable[..., Any], structure: Structure, times: 
             f"{reference!r}. Leave it out to have one computed."
         )
 
-    def at(t: Any) -> Any:
+    def at(t: Real) -> Vector:
         return structure.conform(reference(t), "The value of `reference(t)`")
 
     try:
@@ -40,7 +43,11 @@ def given_reference(reference: Callable[..., Any], structure: Structure, times: 
 
 
 def computed_reference(
-    problem: Problem, method: Method, dt: float, times: Any, least_error: Callable[..., float]
+    problem: Problem,
+    method: Method,
+    dt: float,
+    times: np.ndarray,
+    least_error: Callable[..., float],
 ) -> tuple[np.ndarray, float]:
     """A fifth-order solution at `times`, and an estimate of its largest error.
 
@@ -67,7 +74,13 @@ def computed_reference(
     return fine, error
 
 
-def path_of(problem: Problem, method: Method, times: Any, dt: Any = None, mesh: Any = None) -> Any:
+def path_of(
+    problem: Problem,
+    method: Method,
+    times: Times,
+    dt: Real | None = None,
+    mesh: Times | None = None,
+) -> np.ndarray:
     """The deterministic path as times × components, after any axis of members. It may be NaN."""
     job, members = prepare(problem, method, None, Steps(dt, mesh), save_at=times)
     structure = job.scheme.structure

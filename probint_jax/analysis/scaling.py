@@ -10,6 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from ..backend import Real, Times
+from ..backend.bits import Key
 from ..checks import instance, require_concrete, warn
 from ..engine import Job, Members, PathCollector, run
 from ..engine.progress import progress_bar
@@ -28,11 +30,11 @@ def calibrate_scale(
     *,
     noise: _Noise,
     method: Method = RK4(),
-    dt: Any = None,
-    mesh: Any = None,
+    dt: Real | None = None,
+    mesh: Times | None = None,
     members: int | None = None,
-    key: Any = None,
-    save_at: Any = None,
+    key: Key | None = None,
+    save_at: Times | None = None,
     progress: bool | None = None,
 ) -> _Noise:
     """`noise`, with the scale at which the ensemble's spread best matches the solver's error.

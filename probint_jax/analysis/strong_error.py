@@ -1,14 +1,14 @@
 """Measures the strong error of a randomised method over a ladder of steps."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ..backend import record
+from ..backend import Times, record
+from ..backend.bits import Key
 from ..checks import real_number, require_concrete, warn
 from ..engine import Collector, Job, Members, Paths, run
 from ..methods import RK4, Method
@@ -31,13 +31,13 @@ _CHEAP = 3 * 10**7
 def convergence(
     problem: Problem,
     *,
-    dts: Any,
+    dts: Times,
     method: Method = RK4(),
     noise: Randomisation | None = LocalError(),
     members: int | None = None,
-    key: Any = None,
+    key: Key | None = None,
     moment: float = 2,
-    reference: Callable[..., Any] | None = None,
+    reference: Callable[..., PyTree] | None = None,
     continuous: bool = False,
     progress: bool | None = None,
 ) -> Convergence:
@@ -62,7 +62,7 @@ def convergence(
     jobs = _of_one_shape([_inside_steps(j) if continuous else j for j, _ in prepared], chosen)
     times = np.unique(np.concatenate([job.saves.times for job in jobs]))
 
-    def measure(job: Job, truth: Any, members: Members) -> np.ndarray:
+    def measure(job: Job, truth: PyTree, members: Members) -> np.ndarray:
         collector = _WorstErrorCollector(truth[np.searchsorted(times, job.saves.times)])
         return np.asarray(run(job, collector, members, progress).rows, float)
 
@@ -95,7 +95,7 @@ class _WorstErrorCollector(Collector):
         return None, jnp.where(jnp.isnan(distance), jnp.inf, distance).max(axis=0)
 
 
-def _checked_steps(dts: Any) -> np.ndarray:
+def _checked_steps(dts: Times) -> np.ndarray:
     steps = np.asarray(dts, float)
     if steps.ndim != 1 or len(np.unique(steps)) < 3:
         raise ValueError(
@@ -129,7 +129,7 @@ def _of_one_shape(jobs: list[Job], members: Members) -> list[Job]:
     if members.size * saves * jobs[0].scheme.structure.size > _CHEAP:
         return jobs
 
-    def padded(tree: Any, length: int) -> Any:
+    def padded(tree: PyTree, length: int) -> PyTree:
         return jax.tree.map(
             lambda x: np.pad(x, (0, length - len(x)), "edge") if np.ndim(x) else x, tree
         )

@@ -48,7 +48,7 @@ class Problem(eqx.Module):
         self,
         field: Callable[..., PyTree],
         y0: PyTree,
-        span: Times,
+        span: Iterable[Real],
         args: PyTree = None,
         *,
         names: Iterable[str] | None = None,
@@ -119,7 +119,7 @@ def _checked_start(y0: PyTree, positive: bool) -> PyTree:
     return y0
 
 
-def _checked_span(span: Any) -> tuple[Any, Any]:
+def _checked_span(span: Iterable[Real]) -> tuple[Real, Real]:
     try:
         start, end = span
     except (TypeError, ValueError):
@@ -151,7 +151,7 @@ def _checked_names(
 
 
 def _as_written(tree: PyTree) -> PyTree:
-    def ordered(node: Any) -> Any:
+    def ordered(node: PyTree) -> PyTree:
         is_dict = type(node) is dict
         return OrderedDict((k, _as_written(x)) for k, x in node.items()) if is_dict else node
 

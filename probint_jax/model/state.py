@@ -2,15 +2,15 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, PyTreeDef
 
 from ..backend import HostOrDevice
 from ..checks import array_module, is_traced
@@ -32,11 +32,11 @@ def as_arrays(tree: PyTree) -> PyTree:
     )
 
 
-def _is_numeric_sequence(node: Any) -> bool:
+def _is_numeric_sequence(node: PyTree) -> bool:
     return _sequence_shape(node) not in (None, ())
 
 
-def _sequence_shape(node: Any) -> tuple[int, ...] | None:
+def _sequence_shape(node: PyTree) -> tuple[int, ...] | None:
     if isinstance(node, NUMBERS):
         return () if np.ndim(node) == 0 else None
     if type(node) not in (list, tuple) or not node:
@@ -46,7 +46,7 @@ def _sequence_shape(node: Any) -> tuple[int, ...] | None:
     return None if shapes or inner is None else (len(node), *inner)
 
 
-def _stacked(sequence: Any) -> Any:
+def _stacked(sequence: Sequence[PyTree]) -> HostOrDevice:
     has_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(sequence))
     return jnp.array(sequence) if has_jax else np.array(sequence)
 
@@ -55,7 +55,7 @@ def _stacked(sequence: Any) -> Any:
 class Structure:
     """The form of a state. A complex entry counts as two components: real, then imaginary."""
 
-    treedef: Any
+    treedef: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
     dtype: np.dtype
@@ -122,7 +122,7 @@ class Structure:
                 )
         return jax.tree.unflatten(self.treedef, leaves)
 
-    def _leaves_of(self, value: PyTree) -> list[Any] | None:
+    def _leaves_of(self, value: PyTree) -> list[PyTree] | None:
         try:
             nodes = self.treedef.flatten_up_to(self._with_outer_container(value))
         except (ValueError, TypeError):
@@ -193,7 +193,7 @@ def _precision(is_wide: bool, *kinds: np.dtype | type) -> tuple[np.dtype, tuple[
     return dtype, tuple(np.dtype(kind).kind == "c" for kind in kinds)
 
 
-def _as_leaf(node: Any, shape: tuple[int, ...]) -> Any:
+def _as_leaf(node: PyTree, shape: tuple[int, ...]) -> PyTree:
     if type(node) in (list, tuple):
         rows = [_as_leaf(entry, shape[1:]) for entry in node]
         if not rows or any(row is None for row in rows):

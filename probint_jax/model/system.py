@@ -5,7 +5,6 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend import Vector, along_members
-from ..backend.staging import equations_in
+from ..backend.staging import Result, equations_in
 from .state import Structure
 from .tolerance import Tolerance
 
-_REMEDIES: dict[Any, str] = {
+_REMEDIES: dict[type | tuple[type, ...], str] = {
     jax.errors.TracerArrayConversionError: (
         "passed a JAX value to NumPy, or used one to index a list or a NumPy array. "
         "Use `jax.numpy` in place of `numpy`, for tables too."
@@ -35,7 +34,7 @@ _REMEDIES: dict[Any, str] = {
 _ONE_SIDED = frozenset({"sqrt", "rsqrt", "log", "pow"})
 
 
-def call_user(function: Callable[..., Any], name: str, **arguments: Any) -> Any:
+def call_user(function: Callable[..., Result], name: str, **arguments: PyTree) -> Result:
     """Call a user's function by position, and explain the usual ways in which that fails."""
     signature = f"`{name}({', '.join(arguments)})`"
     try:
@@ -53,7 +52,7 @@ def call_user(function: Callable[..., Any], name: str, **arguments: Any) -> Any:
         raise
 
 
-def _accepts(function: Callable[..., Any], count: int) -> bool:
+def _accepts(function: Callable[..., PyTree], count: int) -> bool:
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:

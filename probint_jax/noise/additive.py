@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend import Vector
+from ..backend import Real, Vector
 from ..backend.vector import safe_power
 from ..checks import real_number
 from ..methods import Method
 from ..model.system import System
-from .base import Memory, Move, Outcome, Randomisation
+from .base import Memory, Move, Outcome, Randomisation, Scale
 
 
 class _Additive(Randomisation):
@@ -115,12 +114,12 @@ class StudentT(Noise):
         df: The degrees of freedom, above 2.
     """
 
-    df: Any
+    df: Real
 
     centred = True
     normals = 2
 
-    def __init__(self, scale: Any, p: Any = None, df: Any = 5.0) -> None:
+    def __init__(self, scale: Scale, p: Real | None = None, df: Real = 5.0) -> None:
         super().__init__(scale, p)
         self.df = real_number(df, "df", "above 2, or the noise has no variance", 2, strict=True)
 
@@ -144,12 +143,12 @@ class Biased(Noise):
         mean: The mean, in standard deviations.
     """
 
-    mean: Any
+    mean: Real
 
     R = math.inf
     is_normal = True
 
-    def __init__(self, scale: Any, p: Any = None, mean: Any = 1.0) -> None:
+    def __init__(self, scale: Scale, p: Real | None = None, mean: Real = 1.0) -> None:
         super().__init__(scale, p)
         self.mean = real_number(mean, "mean")
 
@@ -167,7 +166,7 @@ class Correlated(_Additive):
             finite derivative in it, and the one that is returned leaves out the fresh noise.
     """
 
-    correlation: Any
+    correlation: Real
 
     centred = True
     independent = False
@@ -175,7 +174,7 @@ class Correlated(_Additive):
     run_normals = 1
     is_normal = True
 
-    def __init__(self, scale: Any, p: Any = None, correlation: Any = 1.0) -> None:
+    def __init__(self, scale: Scale, p: Real | None = None, correlation: Real = 1.0) -> None:
         super().__init__(scale, p)
         self.correlation = real_number(correlation, "correlation", "from -1 to 1", -1, 1)
 

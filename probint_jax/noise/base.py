@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend import Vector
+from ..backend import Real, Vector
 from ..checks import is_traced, real_number
 from ..methods import Flow, Method
 from ..model.state import NUMBERS, as_arrays, kind_of_number
@@ -67,8 +67,8 @@ class Randomisation(eqx.Module):
     its start. These vectors have one entry a component, or a single entry if `shared`.
     """
 
-    scale: Any
-    p: Any
+    scale: Scale
+    p: Real | None
 
     # What the convergence theorems ask of a noise.
     centred = False
@@ -83,7 +83,7 @@ class Randomisation(eqx.Module):
     # Whether its size follows the step's error, and so suits steps of any length.
     follows_error = False
 
-    def __init__(self, scale: Any, p: Any = None) -> None:
+    def __init__(self, scale: Scale, p: Real | None = None) -> None:
         self.scale = _checked_scale(scale)
         self.p = None if p is None else real_number(p, "p", "at least 1, as the theory assumes", 1)
 
@@ -97,7 +97,7 @@ class Randomisation(eqx.Module):
         """Whether a step's noise is independent of the other steps, and so of the state."""
         return not callable(self.scale)
 
-    def exponent(self, order: int) -> Any:
+    def exponent(self, order: int) -> Real:
         """`p`, or else the smallest p that keeps a method of this order."""
         if self.p is not None:
             return self.p
@@ -119,7 +119,7 @@ class Randomisation(eqx.Module):
         return system.structure.per_component(scale, "The noise's `scale`")
 
 
-def _checked_scale(scale: Any) -> Any:
+def _checked_scale(scale: Scale) -> Scale:
     if callable(scale):
         return scale
     scale = as_arrays(scale)

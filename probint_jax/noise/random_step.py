@@ -2,17 +2,16 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend import Vector
+from ..backend import Scalar, Vector
 from ..backend.vector import safe_power
 from ..methods import Method
 from ..model.system import System, call_user
-from .base import Memory, Move, Outcome, Randomisation
+from .base import Memory, Move, Outcome, Randomisation, Scale
 
 
 class RandomStep(Randomisation):
@@ -53,7 +52,7 @@ class RandomStep(Randomisation):
         flow = method.step(slowed, move.t, move.y, move.length * stretch)
         return Outcome(flow.y, flow, abs(flow.y - move.y) * spread)
 
-    def _scale(self, system: System, move: Move) -> Any:
+    def _scale(self, system: System, move: Move) -> Scalar:
         scale = self.scale
         if callable(scale):
             scale = call_user(scale, "scale", t=move.t, y=system.state(move.y), args=system.args)
@@ -61,7 +60,7 @@ class RandomStep(Randomisation):
         return jnp.asarray(scale, move.y.dtype).reshape(())
 
 
-def _check_single(scale: Any) -> None:
+def _check_single(scale: Scale) -> None:
     if sum(map(np.size, jax.tree.leaves(scale))) != 1:
         raise ValueError(
             "`RandomStep` has one step for all components, so its `scale` must be one number. "

@@ -4,20 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
 
 from ..data.observations import Observations
-from .panels import band_levels, chosen, legend_above, next_color, panels
+from .panels import Choice, Panels, band_levels, chosen, legend_above, next_color, panels
 
 
 def marginals(
     draws: Mapping[str, np.ndarray],
-    ax: Any,
-    parameters: Any,
-    truth: Mapping[str, Any] | None = None,
-    color: Any = None,
+    ax: Panels | None,
+    parameters: Choice,
+    truth: Mapping[str, ArrayLike] | None = None,
+    color: ColorType | None = None,
     label: str | None = None,
-) -> Any:
+) -> Panels:
     names = [list(draws)[i] for i in chosen(parameters, list(draws), 12)]
     marks = {
         f"{name}{list(index) or ''}": value
@@ -28,7 +30,7 @@ def marginals(
     is_shared = len(set(axes)) < len(names)
     for one, name in zip(axes, names, strict=True):
         title = " ".join(filter(None, [label, name * is_shared])) or None
-        style = {"color": color or next_color(one), "alpha": 0.6, "label": title}
+        style: dict[str, Any] = {"color": color or next_color(one), "alpha": 0.6, "label": title}
         one.hist(draws[name].ravel(), 40, density=True, histtype="stepfilled", **style)
         if name in marks:
             one.axvline(marks[name], color="k", ls="--", lw=1.2, label="truth")
@@ -42,7 +44,7 @@ def marginals(
     return ax
 
 
-def fit(data: Observations, predicted: np.ndarray, ax: Any, level: float) -> Any:
+def fit(data: Observations, predicted: np.ndarray, ax: Panels | None, level: float) -> Panels:
     """`predicted` is draws × times × columns."""
     low, median, high = np.quantile(predicted, band_levels(level), axis=0)
     ax, axes = panels(ax, len(data.names), size=(7, 3 if len(data.names) == 1 else 1.9))

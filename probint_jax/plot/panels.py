@@ -1,7 +1,7 @@
 """Axes, colours and choices that all pictures share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,11 +9,17 @@ from matplotlib.axes import Axes
 
 from ..checks import real_number
 
+# One axes, or one for each item.
+Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray
+# Items by name or by position.
+Choice: TypeAlias = str | int | Sequence[str | int] | None
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-def panels(ax: Any, count: int, *, columns: int = 1, size: tuple[float, float]) -> tuple[Any, list]:
+def panels(
+    ax: Any, count: int, *, columns: int = 1, size: tuple[float, float]
+) -> tuple[Panels, list[Axes]]:
     """What the caller returns, and the axes of each of `count` items. `size` is one panel's."""
     if ax is None:
         rows = -(-count // columns)
@@ -52,10 +58,14 @@ def band_levels(level: float) -> np.ndarray:
     return np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
 
 
-def legend_above(ax: Any) -> None:
+def legend_above(ax: Axes) -> None:
     """A legend that covers no data, with each label once."""
     handles, labels = ax.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     if unique:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+        place: dict[str, Any] = {
+            "loc": "lower left",
+            "bbox_to_anchor": (0, 1),
+            "borderaxespad": 0.2,
+        }
         ax.legend(unique.values(), unique, ncols=4, frameon=False, fontsize="small", **place)

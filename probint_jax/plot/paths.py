@@ -1,25 +1,25 @@
 """Ensembles against time, and in a plane."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from matplotlib.typing import ColorType
 
 from ..model.state import as_arrays
 from ..results import Ensemble, Statistics
-from .panels import band_levels, chosen, legend_above, next_color, panels
+from .panels import Choice, Panels, band_levels, chosen, legend_above, next_color, panels
 
 
 def bands(
     result: Statistics,
-    ax: Any,
-    components: Any,
+    ax: Panels | None,
+    components: Choice,
     level: float,
     paths: int = 8,
-    truth: Any = None,
-    color: Any = None,
+    truth: PyTree = None,
+    color: ColorType | None = None,
     label: str | None = None,
-) -> Any:
+) -> Panels:
     indices, order = chosen(components, result.names, 6), np.argsort(result.ts)
     ts, quantiles = np.asarray(result.ts)[order], result._quantiles(band_levels(level))
     low, median, high = np.asarray(quantiles)[:, order]
@@ -48,7 +48,7 @@ def bands(
     return ax
 
 
-def _flat_truth(result: Statistics, truth: Any) -> np.ndarray:
+def _flat_truth(result: Statistics, truth: PyTree) -> np.ndarray:
     leaves = jax.tree.leaves(as_arrays(truth))
     expected = [(len(result.ts), *shape) for shape in result.structure.shapes]
     if (given := list(map(np.shape, leaves))) != expected:
@@ -59,7 +59,7 @@ def _flat_truth(result: Statistics, truth: Any) -> np.ndarray:
     return np.asarray(result.structure.flatten(leaves, leading=1))
 
 
-def phase(ensemble: Ensemble, x: Any, y: Any, ax: Any, paths: int) -> Any:
+def phase(ensemble: Ensemble, x: str | int, y: str | int, ax: Panels | None, paths: int) -> Panels:
     indices = chosen([x, y], ensemble.names, 2)
     order = np.argsort(abs(ensemble.ts - ensemble.mesh[0]))
     across, up = np.moveaxis(np.asarray(ensemble._paths())[..., indices][:, order], -1, 0)

@@ -1,15 +1,13 @@
 """Error against step."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.ticker import NullLocator
 
 from ..analysis import Convergence
-from .panels import COLORS, panels
+from .panels import COLORS, Panels, panels
 
 
-def convergence(result: Convergence, ax: Any, label: str | None) -> Any:
+def convergence(result: Convergence, ax: Panels | None, label: str | None) -> Panels:
     ax, (one,) = panels(ax, 1, size=(5, 3.5))
     order = [i for i in np.argsort(result.dts) if 0 < result.errors[i] < np.inf]
     dts, errors = result.dts[order], result.errors[order]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..backend import HostOrDevice
 from ..backend.settings import own_settings
 from ..checks import is_traced, plotting
 from ..stepping.status import Status
@@ -60,7 +61,7 @@ class Ensemble(Statistics):
         """The sample covariance between the components, which are in the order of `names`."""
         return _covariance(self._paths())
 
-    def _quantiles(self, q: Any) -> Array:
+    def _quantiles(self, q: HostOrDevice) -> Array:
         paths = self._paths()
         xp = jnp if is_traced(paths, q) else np  # NumPy sorts many times faster on a CPU.
         ordered = xp.sort(xp.moveaxis(xp.asarray(paths), -3, 0), axis=0)
@@ -84,7 +85,9 @@ class Ensemble(Statistics):
         series = dataclasses.replace(self, ts=self.ts[:1] if ts is None else ts, **changes)
         return Mapped(values, series, ts is not None)
 
-    def plot_phase(self, x: Any = 0, y: Any = 1, *, ax: Any = None, paths: int = 30) -> Any:
+    def plot_phase(
+        self, x: str | int = 0, y: str | int = 1, *, ax: Any = None, paths: int = 30
+    ) -> Any:
         """Draw sample paths and all members' last states in a plane, and return the axes.
 
         Args:

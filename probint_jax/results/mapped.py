@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
+from ..backend import Times
 from ..model.state import Structure, as_arrays
 from ..model.system import call_user
 
@@ -35,9 +35,9 @@ class Mapped(eqx.Module):
     def std(self) -> PyTree:
         return self._in_own_form(self._series.std(), 0)
 
-    def quantile(self, q: ArrayLike) -> PyTree:
+    def quantile(self, q: Times) -> PyTree:
         """The quantile `q` of each value. Several values of `q` add a leading axis."""
-        return self._in_own_form(self._series.quantile(q), np.ndim(q))
+        return self._in_own_form(self._series.quantile(q), jnp.asarray(q).ndim)
 
     def plot(self, **options: object) -> object:
         """As `Ensemble.plot`, for values with one row a save time, or one row fewer."""

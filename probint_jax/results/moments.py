@@ -1,8 +1,9 @@
 """Means and covariances that grow a batch of members at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .statistics import centred
@@ -23,7 +24,7 @@ class Moments(NamedTuple):
     squares: Float[Array, "times size *size"]
 
     @classmethod
-    def empty(cls, times: int, size: int, dtype: Any) -> "Moments":
+    def empty(cls, times: int, size: int, dtype: np.dtype) -> "Moments":
         whole = times * size**2 <= MOST_COVARIANCES
         squares = jnp.zeros((times, size, size) if whole else (times, size), dtype)
         return cls(jnp.zeros(times, jnp.int32), jnp.zeros((times, size), dtype), squares)

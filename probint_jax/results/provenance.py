@@ -2,11 +2,12 @@
 
 import dataclasses
 import operator
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from ..backend import STATIC, HostOrDevice, record
 from ..checks import is_traced
@@ -30,15 +31,17 @@ class Provenance:
     """
 
     templates: tuple[str, str] = dataclasses.field(metadata=STATIC)
-    numbers: tuple[tuple[Any, ...], tuple[Any, ...]]
-    key: Any
+    numbers: tuple[tuple[ArrayLike, ...], tuple[ArrayLike, ...]]
+    key: HostOrDevice | None
     tolerances: tuple[HostOrDevice, HostOrDevice] | None = None
     switched: tuple[HostOrDevice, HostOrDevice] | None = None
     shares_inputs: bool = dataclasses.field(metadata=STATIC, default=False)
 
     @classmethod
-    def of(cls, method: Any, noise: Any, key: Any) -> "Provenance":
-        numbers: tuple[list[Any], list[Any]] = ([], [])
+    def of(
+        cls, method: eqx.Module | None, noise: eqx.Module | None, key: HostOrDevice | None
+    ) -> "Provenance":
+        numbers: tuple[list[ArrayLike], list[ArrayLike]] = ([], [])
         templates = _template(method, numbers[0]), _template(noise, numbers[1])
         return cls(
             templates, (tuple(numbers[0]), tuple(numbers[1])), None if noise is None else key
@@ -99,12 +102,12 @@ class Provenance:
         return made | self.tolerance_texts
 
 
-def describe(part: Any) -> str:
+def describe(part: eqx.Module | None) -> str:
     """A method or a noise as the call that makes it."""
     return Provenance.of(part, None, None).method
 
 
-def _template(value: Any, numbers: list[Any]) -> str:
+def _template(value: PyTree, numbers: list[ArrayLike]) -> str:
     if isinstance(value, eqx.Module):
         pairs = [(field.name, getattr(value, field.name)) for field in dataclasses.fields(value)]
         inner = (f"{name}={_template(x, numbers)}" for name, x in pairs if x is not None)
@@ -113,14 +116,14 @@ def _template(value: Any, numbers: list[Any]) -> str:
         return f"dict({', '.join(f'{k}={_template(x, numbers)}' for k, x in value.items())})"
     if isinstance(value, list | tuple):
         return f"[{', '.join(_template(x, numbers) for x in value)}]"
-    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
+    if isinstance(value, float | np.ndarray | np.number | np.bool_ | jax.Array):
         numbers.append(value)
         return "{}"
     text = getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
     return text.replace("{", "{{").replace("}", "}}")
 
 
-def _number(value: Any) -> str:
+def _number(value: ArrayLike) -> str:
     if is_traced(value):
         return "traced"
     return np.array2string(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..backend import HostOrDevice, Times
 from ..backend.settings import own_settings
 from ..backend.vector import safe_power
 from ..checks import is_traced, optional_module, plotting
@@ -40,7 +41,7 @@ class Statistics(eqx.Module):
         """The sample covariance between the components, which are in the order of `names`."""
 
     @own_settings()
-    def quantile(self, q: Any) -> PyTree:
+    def quantile(self, q: Times) -> PyTree:
         """The quantile `q` of each component. Several values of `q` add a leading axis."""
         return self.structure.unflatten(self._quantiles(checked_levels(q)))
 
@@ -69,7 +70,7 @@ class Statistics(eqx.Module):
     def _variances(self) -> Float[Array, "times size"]: ...
 
     @abc.abstractmethod
-    def _quantiles(self, q: Any) -> Float[Array, "*q times size"]: ...
+    def _quantiles(self, q: HostOrDevice) -> Float[Array, "*q times size"]: ...
 
     def _dataset(self, variables: dict[str, Any], **coordinates: Any) -> Any:
         xarray = optional_module("xarray", "plot")
@@ -120,7 +121,7 @@ def _root(variance: PyTree) -> PyTree:
     return jax.tree.map(lambda x: safe_power(x.real + x.imag, 0.5), variance)
 
 
-def checked_levels(q: Any) -> Any:
+def checked_levels(q: Times) -> HostOrDevice:
     levels = jnp.asarray(q) if is_traced(q) else np.asarray(q, float)
     if not is_traced(q) and not np.all((levels >= 0) & (levels <= 1)):
         raise ValueError(f"`q` must lie between 0 and 1, but is {q}. The median is 0.5, not 50.")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
+from ..backend import HostOrDevice, Times
 from ..backend.settings import own_settings
 from ..checks import instance, is_traced
 from .moments import MOST_COVARIANCES, Moments
@@ -60,11 +61,11 @@ class Summary(Statistics):
             )
         return per_degree_of_freedom(self._moments.squares, self.alive[..., None, None])
 
-    def _quantiles(self, q: Any) -> Array:
+    def _quantiles(self, q: HostOrDevice) -> Array:
         return self._quantile(q)[0]
 
     @own_settings()
-    def quantile_error(self, q: Any) -> PyTree:
+    def quantile_error(self, q: Times) -> PyTree:
         """A bound on how far `quantile(q)` is from what the stored paths would have given."""
         return self.structure.unflatten(self._quantile(checked_levels(q))[1])
 
@@ -113,7 +114,7 @@ class Summary(Statistics):
     def _has_covariance(self) -> bool:
         return self._moments.squares.ndim > self._moments.mean.ndim
 
-    def _quantile(self, q: Any) -> tuple[Array, Array]:
+    def _quantile(self, q: HostOrDevice) -> tuple[Array, Array]:
         if not self._ranks.knots.size:
             raise ValueError(
                 f"A summary keeps quantiles of at most {MOST_IN_ALL // FEWEST_KNOTS:,} values, "
@@ -136,7 +137,9 @@ def _without_derivative(quantiles: Array, mean: Array) -> Array:
 
 
 @_without_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     raise TypeError(
         "A summary's quantiles come from counts, and have no derivative. Differentiate its "
         "`mean`, `std` or `cov`, or use `solve` and `Ensemble.quantile`."

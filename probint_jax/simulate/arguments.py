@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -74,25 +73,25 @@ def _is_module(node: PyTree) -> bool:
     )
 
 
-def _is_integer(leaf: Any) -> bool:
+def _is_integer(leaf: PyTree) -> bool:
     is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
     return type(leaf) is int or (is_array and jnp.issubdtype(leaf.dtype, np.signedinteger))
 
 
-def _converted(dtype: np.dtype, leaf: Any, to_float: bool) -> Any:
+def _converted(dtype: np.dtype, leaf: PyTree, to_float: bool) -> PyTree:
     if type(leaf) is not int:
         return leaf.astype(dtype) if to_float else leaf
     fits = abs(leaf) <= jnp.iinfo(jnp.result_type(int)).max
     return jnp.asarray(leaf) if fits and not to_float else float(leaf)
 
 
-def _checked(node: Any) -> Any:
+def _checked(node: PyTree) -> PyTree:
     for leaf in jax.tree.leaves(node):
         _check_immutable(leaf)
     return node
 
 
-def _check_immutable(leaf: Any) -> None:
+def _check_immutable(leaf: PyTree) -> None:
     """A compiled run would not notice a change inside an object that JAX cannot see into."""
     if isinstance(leaf, NUMBERS):
         opaque = leaf.dtype.kind in "OSUmM" if isinstance(leaf, np.ndarray) else False

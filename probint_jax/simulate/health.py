@@ -1,7 +1,5 @@
 """Turns the health of a run into at most one warning."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -10,7 +8,7 @@ from ..backend.staging import is_tracing
 from ..checks import warn
 from ..engine import Health
 from ..engine.health import COARSE
-from ..noise import LocalError
+from ..noise import LocalError, Randomisation
 from ..stepping.scheme import Scheme
 from ..stepping.status import Status
 
@@ -88,7 +86,7 @@ def _causes(scheme: Scheme) -> dict[Status, str]:
     return {code: text.format(**extras) for code, text in _CAUSES_TO_A_TOLERANCE.items()}
 
 
-def _coarse(health: Health, noise: Any) -> str | None:
+def _coarse(health: Health, noise: Randomisation | None) -> str | None:
     if not (health.coarse and isinstance(noise, LocalError)):
         return None
     return (
@@ -99,10 +97,10 @@ def _coarse(health: Health, noise: Any) -> str | None:
     )
 
 
-def _faint(health: Health, noise: Any) -> str | None:
+def _faint(health: Health, noise: Randomisation | None) -> str | None:
     if health.failure_times[0].dtype != np.float32 or 2 * health.faint <= health.statuses.sum():
         return None
-    if not any(callable(x) or np.any(x) for x in jax.tree.leaves(noise.scale)):
+    if noise is None or not any(callable(x) or np.any(x) for x in jax.tree.leaves(noise.scale)):
         return None
     return (
         "The noise is below the rounding error of the float32 state, so the spread does not show "

@@ -1,13 +1,13 @@
 """From a user's arguments to a job for the engine."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ..backend import Times
+from ..backend import HostOrDevice, Times
 from ..backend.bits import Key
 from ..checks import MAX_MEMBERS, instance, whole_number
 from ..engine import CounterDraws, Draws, Job, Members
@@ -102,12 +102,14 @@ def prepare(
     return job, Members(size, first, rows)
 
 
-def _floating(leaf: Any, dtype: np.dtype) -> Any:
+def _floating(leaf: PyTree, dtype: np.dtype) -> HostOrDevice:
     dtype = np.promote_types(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
     return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
 
-def _checked_members(problem: Problem, noise: Any, members: Any, first: Any) -> tuple[int, int]:
+def _checked_members(
+    problem: Problem, noise: Randomisation | None, members: int | None, first: int
+) -> tuple[int, int]:
     rows = member_count(problem)
     default = rows or (1 if noise is None else DEFAULT_MEMBERS)
     size = default if members is None else whole_number(members, "members", 1)
@@ -125,7 +127,7 @@ def _checked_members(problem: Problem, noise: Any, members: Any, first: Any) -> 
     return size, first
 
 
-def _draws(noise: Any, key: Any) -> Draws:
+def _draws(noise: Randomisation | None, key: Key | None) -> Draws:
     if noise is None:
         return CounterDraws.of(0)
     if key is None:

@@ -7,6 +7,7 @@ through the same code in JAX, and what would be an error makes it `valid=False`.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -61,7 +62,7 @@ class Mesh(NamedTuple):
         return self._replace(steps=steps, valid=self.valid & valid)
 
 
-def first_users(points: Any, count: int) -> Any:
+def first_users(points: HostOrDevice, count: int) -> HostOrDevice:
     """For each of `count` mesh points, its first position in `points`, or else their number."""
     table, positions = np.full(count, len(points), np.int32), np.arange(len(points), dtype=np.int32)
     if is_traced(points):
@@ -81,14 +82,15 @@ def as_times(values: Any, name: str) -> Any:
     return array.astype(jnp.result_type(array, float) if is_traced(array) else np.float64)
 
 
-def fixed_times(values: Any, name: str) -> tuple[float, ...] | None:
+def fixed_times(values: Times | None, name: str) -> tuple[float, ...] | None:
     """Times that stay known inside a compiled function, as part of its static structure."""
     return None if values is None else tuple(as_times(values, name).reshape(-1).tolist())
 
 
-def resolution(dtype: Any, *given: Any) -> float:
+def resolution(dtype: np.dtype, *given: Times | None) -> float:
     """The relative rounding error of times that came as `given`, for a run in `dtype`."""
-    kinds = [x.dtype for x in given if hasattr(x, "dtype") and x.dtype.kind == "f"]
+    kinds = [x.dtype for x in given if isinstance(x, np.ndarray | np.generic | jax.Array)]
+    kinds = [kind for kind in kinds if kind.kind == "f"]
     return max(float(jnp.finfo(kind).eps) for kind in [dtype, *kinds])
 
 
@@ -98,12 +100,14 @@ def step_times(
     """The checked times for `dt` or `mesh`, and whether those that are traced are valid."""
     if dt is not None and mesh is not None:
         raise ValueError("Give either `dt`, the step, or `mesh`, an array of step times.")
+    base: HostOrDevice
+    valid: HostOrDevice
     if mesh is None:
         base, valid = _uniform(span, dt, dtype), np.array(True)
     else:
         base, valid = _given(span, mesh, resolution(dtype, *span, mesh))
     if not is_traced(base):
-        _check_precision(base, dtype)
+        _check_precision(np.asarray(base), dtype)
     return base, valid
 
 
@@ -115,12 +119,12 @@ def span_ends(span: tuple[Real, Real], dtype: np.dtype) -> tuple[HostOrDevice, H
     return ends, (abs(ends) < np.inf).all()
 
 
-def decimal(value: Any) -> float:
+def decimal(value: Real) -> float:
     # A float32 0.1 means one tenth, not 0.10000000149.
     return float(str(np.asarray(value)[()]))
 
 
-def _uniform(span: tuple[Any, Any], dt: Any, dtype: Any) -> np.ndarray:
+def _uniform(span: tuple[Real, Real], dt: Any, dtype: np.dtype) -> np.ndarray:
     if is_traced(span, dt):
         raise ValueError(
             "`dt` and `span` set the number of steps, so they cannot be traced. Pass Python "
@@ -128,7 +132,7 @@ def _uniform(span: tuple[Any, Any], dt: Any, dtype: Any) -> np.ndarray:
         )
     real_number(dt, "dt", "positive and finite (the span sets the direction)", 0, strict=True)
     start, end, step = map(decimal, (*span, dt))
-    rounding = 4 * resolution(np.float64, *span, dt) * max(abs(start), abs(end)) / step
+    rounding = 4 * resolution(np.dtype(float), *span, dt) * max(abs(start), abs(end)) / step
     count = abs(end - start) / step - min(rounding, 0.01) - SAME_TIME
     if count > MAX_STEPS:
         raise ValueError(
@@ -144,7 +148,7 @@ def _uniform(span: tuple[Any, Any], dt: Any, dtype: Any) -> np.ndarray:
     return times
 
 
-def _given(span: tuple[Any, Any], mesh: Any, eps: float) -> tuple[Any, Any]:
+def _given(span: tuple[Real, Real], mesh: Times, eps: float) -> tuple[HostOrDevice, HostOrDevice]:
     times, ends = as_times(mesh, "mesh"), as_times(span, "span")
     if not 1 <= times.size <= MAX_STEPS + 1 or times.ndim != 1:
         raise ValueError(
@@ -169,14 +173,14 @@ def _given(span: tuple[Any, Any], mesh: Any, eps: float) -> tuple[Any, Any]:
             f"`mesh` runs from {times[0]} to {times[-1]}, but the span from {ends[0]} to "
             f"{ends[1]}. The mesh must include both ends of the span."
         )
-    return np.concatenate([ends[:1], times[1:-1], ends[1:]])[: len(times)], np.True_
+    return np.concatenate([ends[:1], times[1:-1], ends[1:]])[: len(times)], np.array(True)
 
 
-def _least_step(t: Any, dtype: Any) -> Any:
+def _least_step(t: float | np.ndarray, dtype: np.dtype) -> np.ndarray:
     return 2 * np.finfo(dtype).eps * np.abs(t)
 
 
-def _check_precision(times: np.ndarray, dtype: Any) -> None:
+def _check_precision(times: np.ndarray, dtype: np.dtype) -> None:
     sizes = np.abs(np.diff(times))
     lost = sizes < np.maximum(_least_step(times[1:], dtype), np.finfo(dtype).tiny)
     if lost.any():

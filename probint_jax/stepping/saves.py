@@ -1,13 +1,13 @@
 """Where the times that a user asks for lie on the mesh."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend import Scalar
+from ..backend import Scalar, Times
 from ..checks import array_module, is_traced
 from .mesh import SAME_TIME, Mesh, as_times, resolution
 
@@ -57,7 +57,7 @@ class Queue(NamedTuple):
         return len(self.places)
 
 
-def locate_saves(mesh: Mesh, save_at: Any, has_steps: bool = True) -> Saves:
+def locate_saves(mesh: Mesh, save_at: Times | None, has_steps: bool = True) -> Saves:
     """Check `save_at`, and find the step of each time. A mesh of stops alone has no steps."""
     dtype = mesh.times.dtype
     if save_at is None:

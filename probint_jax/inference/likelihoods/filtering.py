@@ -16,15 +16,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import Vector, as_kernel, computed_once, row_of
+from ...backend import Vector, fold, matrix_product, row_of, with_jacobian
 from ...backend.vector import select
 from ...checks import is_traced
 from ...engine import Job, course_of, draw_counts, start_of
 from ...stepping.course import Course
 from ..model.measurement import NormalForm
-
-# Products of matrices up to this size are written out, so that they can be part of a CPU kernel.
-_SMALL = 12
 
 
 class Belief(NamedTuple):
@@ -39,13 +36,11 @@ def run_filter(job: Job, form_at: Callable[[Array, Array], NormalForm], present:
     """The belief at the end of the span. `form_at(row, state)` describes one row of the data."""
     model = _Model(job, form_at, present, course_of(job))
 
-    def turn(belief: Belief, event: tuple[Array, Array]) -> tuple[Belief, None]:
+    def turn(belief: Belief, event: tuple[Array, Array]) -> Belief:
         is_datum, index = event
-        return lax.cond(is_datum, model.update, model.predict, belief, index), None
+        return lax.cond(is_datum, model.update, model.predict, belief, index)
 
-    scan = functools.partial(lax.scan, jax.checkpoint(turn, prevent_cse=False))
-    start = model.start()
-    end, _ = as_kernel(scan, start, _events(job), width=start.covariance.size)
+    end = fold(turn, model.start(), _events(job))
     ok = jnp.isfinite(end.mean).all() & job.mesh.valid & job.saves.valid.all()
     return end._replace(log_likelihood=jnp.where(ok, end.log_likelihood, -jnp.inf))
 
@@ -94,8 +89,8 @@ class _Model:
             )
             return jnp.concatenate([self._dosed(y, point + 1), *memory])
 
-        mean, slopes = _with_jacobian(advance, belief.mean)
-        spread = _product(_product(slopes, belief.covariance), slopes.T)
+        mean, slopes = with_jacobian(advance, belief.mean)
+        spread = matrix_product(matrix_product(slopes, belief.covariance), slopes.T)
         fresh = len(belief.mean) - len(mean)
         unit = np.diag(np.arange(len(belief.mean)) >= len(mean)).astype(mean.dtype)
         covariance = jnp.pad((spread + spread.T) / 2, (0, fresh)) + unit
@@ -117,7 +112,7 @@ class _Model:
 
     def _state_at(self, x: Array, row: Array) -> Array:
         job, (size, *_, bridges) = self.job, self.sizes
-        if job.saves.offsets is None:
+        if job.saves.offsets is None or job.saves.points is None:
             return x[:size]
         y, _, z, _ = self._unpacked(x)
         step, offset = (
@@ -151,14 +146,3 @@ def _conditioned(origin: Array, belief: Belief, datum: Any) -> tuple[Belief, Non
         belief.covariance - jnp.outer(shared, shared) / variance,
         belief.log_likelihood + jnp.where(present, jnp.where(form.scale > 0, term, -jnp.inf), 0),
     ), None
-
-
-def _with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-    return computed_once((value, slopes))
-
-
-def _product(left: Array, right: Array) -> Array:
-    if len(right) > _SMALL:
-        return jnp.matmul(left, right, precision="highest")
-    return computed_once((left[:, :, None] * right[None]).sum(axis=1))
