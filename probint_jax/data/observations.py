@@ -1,8 +1,8 @@
 """Measured values and the times at which they were taken."""
 
-from collections.abc import Iterable
+import datetime
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,40 +13,87 @@ class Observations:
     """Measurements at a set of times, held as read-only copies and stably sorted by time.
 
     Args:
-        ts: Finite times in any order. Replicates are repeated times.
-        values: Times × columns, or one value a time. NaN, `None` and masked entries are missing.
+        ts: Finite times in any order. Replicates are repeated times. With `groups` it is groups ×
+            times, padded with NaN.
+        values: Times × columns, or one value a time, after any axis of groups. NaN, `None` and
+            masked entries are missing.
         names: One name a column. The default is `"y0"`, `"y1"` and so on.
+        groups: One label for each subject or condition. Each has its own times.
+        origin: The date at which t is 0, if the times are days. Plots then show dates.
 
     Attributes:
         ts: The sorted times, as float64.
-        values: Times × columns, as float64, with NaN where a value is missing.
+        values: Times × columns, or groups × times × columns, with NaN where a value is missing.
         names: A tuple with one name a column.
+        groups: A tuple of the labels, or None.
     """
 
     ts: NDArray[np.float64]
     values: NDArray[np.float64]
     names: tuple[str, ...]
+    groups: tuple[Hashable, ...] | None = None
+    origin: datetime.datetime | None = None
 
     def __init__(
-        self, ts: ArrayLike, values: ArrayLike, names: str | Iterable[str] | None = None
+        self,
+        ts: ArrayLike,
+        values: ArrayLike,
+        names: str | Iterable[str] | None = None,
+        groups: Iterable[Hashable] | None = None,
+        origin: datetime.date | None = None,
     ) -> None:
-        times = _checked_times(ts)
-        table = _checked_values(values, len(times))
-        order = np.argsort(times, kind="stable")
-        object.__setattr__(self, "ts", _read_only(times[order]))
-        object.__setattr__(self, "values", _read_only(table[order]))
-        object.__setattr__(self, "names", _checked_names(names, table.shape[1]))
+        labels = None if groups is None else _checked_groups(groups)
+        times = _checked_times(ts, labels)
+        table = _checked_values(values, times)
+        order = np.argsort(times, axis=-1, kind="stable")
+        fields = {
+            "ts": _read_only(np.take_along_axis(times, order, -1)),
+            "values": _read_only(np.take_along_axis(table, order[..., None], -2)),
+            "names": _checked_names(names, table.shape[-1]),
+            "groups": labels,
+            "origin": origin and _checked_origin(origin),
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def position_of(self, group: Hashable) -> int:
+        """The row of the group with this label."""
+        if group not in (groups := self.groups or ()):
+            raise ValueError(f"There is no group {group!r}. The data's groups are {groups[:20]}.")
+        return groups.index(group)
 
     def __repr__(self) -> str:
-        times = "1 time" if len(self.ts) == 1 else f"{len(self.ts)} times"
+        count, is_row = self.ts.shape[-1], ~np.isnan(self.ts)
+        times = "1 time" if count == 1 else f"{count} times"
+        times = times if self.groups is None else f"{len(self.groups)} groups of up to {times}"
+        since = (
+            f" days from {self.origin:%Y-%m-%d %H:%M}".removesuffix(" 00:00") if self.origin else ""
+        )
+        values = self.values[is_row]
         return (
-            f"Observations({times} in [{self.ts[0]:g}, {self.ts[-1]:g}], names={self.names}, "
-            f"{np.isnan(self.values).sum()} of {self.values.size} values missing)"
+            f"Observations({times} in [{np.nanmin(self.ts):g}, {np.nanmax(self.ts):g}]{since}, "
+            f"names={self.names}, {np.isnan(values).sum()} of {values.size} values missing)"
         )
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type, tuple]:
         # NumPy forgets that an array is read-only when it copies or unpickles one.
-        return type(self), (self.ts, self.values, self.names)
+        return type(self), (self.ts, self.values, self.names, self.groups, self.origin)
+
+
+def _checked_groups(groups: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    labels = tuple(x.item() if isinstance(x, np.generic) else x for x in groups)
+    if len(set(labels)) < len(labels):
+        raise ValueError(
+            f"`groups` has repeats: {labels[:20]}. Give one label for each row of `ts`."
+        )
+    return labels
+
+
+def _checked_origin(origin: datetime.date) -> datetime.datetime:
+    if not isinstance(origin, datetime.date):
+        raise TypeError(f"`origin` must be a date, but is {origin!r}.")
+    is_whole = isinstance(origin, datetime.datetime)
+    return origin if is_whole else datetime.datetime.combine(origin, datetime.time())  # type: ignore[return-value]
 
 
 def _read_only(array: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -54,7 +101,7 @@ def _read_only(array: NDArray[np.float64]) -> NDArray[np.float64]:
     return array
 
 
-def _as_floats(given: Any, argument: str) -> NDArray[np.float64]:
+def _as_floats(given: ArrayLike, argument: str) -> NDArray[np.float64]:
     try:
         return _filled(given)
     except (TypeError, ValueError) as error:
@@ -64,7 +111,7 @@ def _as_floats(given: Any, argument: str) -> NDArray[np.float64]:
         ) from None
 
 
-def _filled(given: Any) -> NDArray[np.float64]:
+def _filled(given: ArrayLike) -> NDArray[np.float64]:
     # NumPy overlooks masks inside nested lists, so those are converted entry by entry.
     if isinstance(given, list | tuple):
         return np.array([_filled(entry) for entry in given], dtype=np.float64)
@@ -77,12 +124,20 @@ def _filled(given: Any) -> NDArray[np.float64]:
     return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
 
 
-def _checked_times(ts: ArrayLike) -> NDArray[np.float64]:
+def _checked_times(ts: ArrayLike, groups: tuple[Hashable, ...] | None) -> NDArray[np.float64]:
     times = _as_floats(ts, "ts")
+    if groups is not None:
+        is_timed = times.ndim == 2 and np.isfinite(times).any(1).all() and not np.isinf(times).any()
+        if not (is_timed and len(times) == len(groups) > 0):
+            raise ValueError(
+                f"`ts` has shape {times.shape}, but needs a row for each of {len(groups)} groups, "
+                "each with at least one finite time. Pad the shorter rows with NaN."
+            )
+        return times
     if times.ndim != 1 or times.size == 0:
         raise ValueError(
             f"`ts` must be one-dimensional and not empty, but has shape {times.shape}. "
-            "Give one time for each row of `values`."
+            "Give one time for each row of `values`, or label several series with `groups`."
         )
     if not np.isfinite(times).all():
         row = np.flatnonzero(~np.isfinite(times))[0]
@@ -93,21 +148,23 @@ def _checked_times(ts: ArrayLike) -> NDArray[np.float64]:
     return times
 
 
-def _checked_values(values: ArrayLike, rows: int) -> NDArray[np.float64]:
+def _checked_values(values: ArrayLike, times: NDArray[np.float64]) -> NDArray[np.float64]:
     given = _as_floats(values, "values")
-    table = given[:, None] if given.ndim == 1 else given
-    if table.ndim != 2 or len(table) != rows or table.size == 0:
-        is_transposed = given.ndim == 2 and given.shape[1] == rows
+    table = given[..., None] if given.ndim == times.ndim else given
+    if table.shape[:-1] != times.shape or table.size == 0:
+        is_transposed = given.ndim == 2 and given.shape[1:] == times.shape
         remedy = "Transpose it." if is_transposed else "Give one row a time, with NaN in the gaps."
         raise ValueError(
-            f"`values` must have shape ({rows},) or ({rows}, columns) to match `ts`, "
-            f"but has shape {given.shape}. {remedy}"
+            f"`values` must have shape {times.shape}, or that and an axis of columns, to match "
+            f"`ts`, but has shape {given.shape}. {remedy}"
         )
     if np.isinf(table).any():
-        row, column = np.argwhere(np.isinf(table))[0]
+        *_, row, column = np.argwhere(np.isinf(table))[0]
         raise ValueError(
             f"`values` is infinite in row {row}, column {column}. Mark a missing value with NaN."
         )
+    if not np.isnan(table[np.isnan(times)]).all():
+        raise ValueError("`values` holds a number where `ts` is NaN. Give it a time, or remove it.")
     return table
 
 
