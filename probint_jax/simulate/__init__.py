@@ -4,7 +4,16 @@ from .health import report_health
 from .memory import check_output_fits
 from .prepare import prepare
 from .solve import solve
+from .steady import steady_state
 from .steps import Steps
 from .summarize import summarize
 
-__all__ = ["Steps", "check_output_fits", "prepare", "report_health", "solve", "summarize"]
+__all__ = [
+    "Steps",
+    "check_output_fits",
+    "prepare",
+    "report_health",
+    "solve",
+    "steady_state",
+    "summarize",
+]
