@@ -125,11 +125,11 @@ MODELS = {
         "filter",
     ),
     "Student": (lambda y, p: dist.StudentT(4, y, 9), stats.t(4, MEANS, 9).logpdf, "latent"),
-    "Poisson": (lambda y, p: dist.Poisson(99 * y), stats.poisson(99 * MEANS).logpmf, "latent"),
+    "Poisson": (lambda y, p: dist.Poisson(99 * y), stats.poisson(99 * MEANS).logpmf, "filter"),
     "negative binomial": (
         lambda y, p: dist.NegativeBinomial2(99 * y, 5),
         stats.nbinom(5, 5 / (5 + 99 * MEANS)).logpmf,
-        "latent",
+        "filter",
     ),
     "differences": (
         lambda y, p: dist.Normal(jnp.diff(y, prepend=1), 9),
@@ -139,7 +139,7 @@ MODELS = {
     "proportional": (
         lambda y, p: dist.Normal(y, 99 * y),
         stats.norm(MEANS, 99 * MEANS).logpdf,
-        "latent",
+        "filter",
     ),
 }
 
@@ -149,14 +149,14 @@ def test_each_observation_model_gets_a_valid_method_and_scipys_density(name):
     observe, density, expected = MODELS[name]
     inverse = decaying(observe, values=COUNTS)
     function = pj.log_likelihood(inverse, dt=0.01)
-    latent = {"solver_noise": np.ones(function.latent_size)} if expected == "latent" else {}
+    latent = {"solver_noise": np.ones(function.latent_size)}
     assert function.marginalize == expected
     assert function({"rate": 1} | latent) == approx(np.nansum(density(COUNTS)), abs=1e-6)
-    if latent:
+    if expected == "latent":
         with pytest.raises(ValueError, match="solver_noise"):
             function({"rate": 1})
         with pytest.raises(ValueError, match="filter does not apply"):
-            pj.log_likelihood(inverse, dt=0.01, marginalize="filter")
+            pj.log_likelihood(inverse, noise=pj.Gaussian(1.0), dt=0.01, marginalize="filter")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import Vector, fold, matrix_product, row_of, with_jacobian
+from ...backend import Count, HostOrDevice, Vector, fold, matrix_product, row_of, with_jacobian
 from ...backend.vector import select
 from ...checks import is_traced
 from ...engine import Job, course_of, draw_counts, start_of
+from ...noise import Memory
 from ...stepping.course import Course
 from ..model.measurement import NormalForm
 
@@ -45,7 +46,7 @@ def run_filter(job: Job, form_at: Callable[[Array, Array], NormalForm], present:
     return end._replace(log_likelihood=jnp.where(ok, end.log_likelihood, -jnp.inf))
 
 
-def _events(job: Job) -> tuple[Any, Any]:
+def _events(job: Job) -> tuple[HostOrDevice, HostOrDevice]:
     """Steps and rows of data in order. A row comes before the step in which it lies."""
     points, steps = job.saves.points, np.arange(len(job.mesh.times) - 1, dtype=np.int32)
     assert points is not None
@@ -122,7 +123,7 @@ class _Model:
         bridge = x[-bridges:].reshape(-1, size) if bridges else None
         return job.scheme.advance(job.args, step, y, z, offset, bridge).y
 
-    def _unpacked(self, x: Array) -> tuple[Vector, Any, Vector, Any]:
+    def _unpacked(self, x: Array) -> tuple[Vector, Memory, Vector, Memory]:
         """The state, the memory, the step's random variable, and the memory after the step."""
         scheme, (size, run, step, _) = self.job.scheme, self.sizes
         assert scheme.noise is not None
@@ -130,11 +131,13 @@ class _Model:
         normals = scheme.vectors(x[size + run : size + run + step])
         return x[:size], memory, *scheme.noise.variate(memory, normals)
 
-    def _dosed(self, y: Vector, point: Any) -> Vector:
+    def _dosed(self, y: Vector, point: Count | int) -> Vector:
         return self.course.arrived(self.job.scheme, self.job.args, point, y)
 
 
-def _conditioned(origin: Array, belief: Belief, datum: Any) -> tuple[Belief, None]:
+def _conditioned(
+    origin: Array, belief: Belief, datum: tuple[Array, NormalForm, Array]
+) -> tuple[Belief, None]:
     """Take in one value, whose residual was linearised at `origin`."""
     slope, form, present = datum
     residual = form.residual + (slope * (belief.mean - origin)).sum()

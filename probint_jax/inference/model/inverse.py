@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpyro.distributions import Distribution
 
+from ...backend.staging import Result
 from ...checks import instance, is_traced, warn
 from ...data.observations import Observations
 from ...model.problem import Problem, member_count, structure_of
@@ -31,13 +31,16 @@ class InverseProblem:
         priors: A continuous NumPyro distribution for each parameter, by name.
         observe: A function `observe(y, p)` that returns the NumPyro distribution of the data,
             shaped times × columns. `y` is the state at the data's times, with times first.
-        data: The measurements.
+        data: The measurements. If they have groups, `PerMember` in the problem holds one row a
+            group, and `y` and the distribution lead with an axis of groups.
+        nominal: Values of the parameters that come with the problem, as those of a PEtab file do.
     """
 
     problem: Callable[[Parameters], Problem]
     priors: Mapping[str, Distribution]
     observe: Callable[[PyTree, Parameters], Distribution]
     data: Observations
+    nominal: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         instance(self.data, Observations, "data", "`Observations(ts, values)`")
@@ -55,25 +58,28 @@ class InverseProblem:
         return f"InverseProblem(parameters ({', '.join(self.priors)}), {self.data})"
 
 
-def problem_at(function: Callable[[Parameters], Problem], parameters: Parameters) -> Problem:
+def problem_at(
+    function: Callable[[Parameters], Problem], parameters: Parameters, groups: int | None
+) -> Problem:
     problem = call_user(function, "problem", p=parameters)
     instance(problem, Problem, "problem(p)", "`Problem(field, y0, span, args=p)`")
-    if member_count(problem) is not None:
+    if (rows := member_count(problem)) not in (None, groups):
+        have = f"{groups} groups" if groups else "no groups: read them with `group=`"
         raise ValueError(
-            "Calibration fits one solution, so the problem cannot hold `PerMember`. For several "
-            "subjects, make each a part of the state, with columns of its own in the data."
+            f"In a calibration, `PerMember` holds one row for each group of the data. The problem "
+            f"has {rows} rows, but the data have {have}."
         )
     return problem
 
 
-def on_example(inverse: InverseProblem, function: Callable[[Parameters], Any]) -> Any:
+def on_example(inverse: InverseProblem, function: Callable[[Parameters], Result]) -> Result:
     """What `function` learns from abstract parameters, which costs no compilation."""
     results = []
     jax.eval_shape(lambda: results.append(function(example_parameters(inverse.priors))))
     return results[0]
 
 
-def _checked_priors(priors: Any) -> dict[str, Distribution]:
+def _checked_priors(priors: Mapping[str, Distribution]) -> dict[str, Distribution]:
     if not isinstance(priors, Mapping) or not priors or LATENT in priors:
         raise ValueError(
             f"`priors` must be a dict from names other than {LATENT!r} to NumPyro distributions, "
@@ -90,10 +96,10 @@ def _checked_priors(priors: Any) -> dict[str, Distribution]:
 
 def _check_model(inverse: InverseProblem, parameters: Parameters) -> None:
     try:
-        problem = problem_at(inverse.problem, parameters)
+        problem = problem_at(inverse.problem, parameters, len(inverse.data.groups or ()) or None)
         _check_times(problem, inverse.data.ts)
         structure: Structure = structure_of(problem.y0)
-        y = structure.unflatten(jnp.ones((len(inverse.data.ts), structure.size), structure.dtype))
+        y = structure.unflatten(jnp.ones((*inverse.data.ts.shape, structure.size), structure.dtype))
         measurement_of(inverse.observe, y, parameters, inverse.data.values.shape).check(
             inverse.data
         )
@@ -123,9 +129,9 @@ def _check_names(
 
     def densities(y: PyTree) -> Array:
         found = measurement_of(inverse.observe, y, parameters, data.values.shape)
-        return found.distribution.log_prob(data.values[:, 0] if found.is_flat else data.values)
+        return found.log_densities(jnp.ones_like(data.values))
 
-    sources, columns = sources_of(densities, structure, len(data.ts)), len(data.names)
+    sources, columns = sources_of(densities, structure, data.ts.shape), len(data.names)
     for column, component in named.items() if sources and len(sources) == data.values.size else ():
         read = {place for row in sources[column::columns] for _, place in row}  # type: ignore[index]
         if read and component not in read:
@@ -143,8 +149,9 @@ def _check_times(problem: Problem, ts: np.ndarray) -> None:
         return
     low, high = sorted(map(float, problem.span))
     slack = 1e-6 * (high - low)
-    if ts[0] < low - slack or ts[-1] > high + slack:
+    first, last = np.nanmin(ts), np.nanmax(ts)
+    if first < low - slack or last > high + slack:
         raise ValueError(
-            f"The data run from t = {ts[0]:g} to {ts[-1]:g}, but the span from {low:g} to "
+            f"The data run from t = {first:g} to {last:g}, but the span from {low:g} to "
             f"{high:g}. Widen the span, or shift the data's times."
         )

@@ -1,7 +1,7 @@
 """The distribution of the data given the solution: its density, and whether a filter can use it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,8 @@ class Measurement(NamedTuple):
     distribution: dist.Distribution
     is_flat: bool
 
-    def log_density(self, values: Float[Array, "times columns"]) -> Array:
+    def log_densities(self, values: Float[Array, "*groups times columns"]) -> Array:
+        """They are 0 in the gaps. A joint distribution of each row gives one column."""
         present, filled = self._filled(values)
 
         def passed(part: Array) -> Array:
@@ -38,9 +39,8 @@ class Measurement(NamedTuple):
             return jnp.where(present, part, jax.lax.stop_gradient(part)) if fits else part
 
         terms = jax.tree.map(passed, self.distribution).log_prob(filled)
-        return jnp.where(
-            present.all(-1) if self.distribution.event_dim else present, terms, 0
-        ).sum()
+        terms = jnp.where(present.all(-1) if self.distribution.event_dim else present, terms, 0)
+        return terms.reshape(*values.shape[:-1], -1)
 
     def normal_form(self, values: Float[Array, "times columns"]) -> NormalForm | None:
         """None unless the values are independent normals, perhaps after a transform."""
@@ -61,13 +61,13 @@ class Measurement(NamedTuple):
         return NormalForm(*(part.reshape(values.shape) for part in parts))
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "times columns"]:
-        batch = shape[:1] if self.is_flat or self.distribution.event_dim else shape
+        batch = shape[:-1] if self.is_flat or self.distribution.event_dim else shape
         return self.distribution.expand(batch).sample(key).reshape(shape)
 
     def check(self, data: Observations) -> None:
         """Refuse data that are impossible whatever the parameters."""
         missing = np.isnan(data.values)
-        if self.distribution.event_dim and (missing.any(1) != missing.all(1)).any():
+        if self.distribution.event_dim and (missing.any(-1) != missing.all(-1)).any():
             raise ValueError(
                 "`observe` returns a joint distribution of each row, but some rows are partly "
                 "missing. Use a distribution of single values, or mark those rows wholly missing."
@@ -76,19 +76,19 @@ class Measurement(NamedTuple):
         if self.distribution.event_dim or is_traced(support):
             return
         with jax.ensure_compile_time_eval():
-            values = data.values[:, 0] if self.is_flat else data.values
+            values = data.values[..., 0] if self.is_flat else data.values
             impossible = ~np.asarray(support.check(values)).reshape(missing.shape) & ~missing
         if impossible.any():
-            row, column = np.argwhere(impossible)[0]
+            place = tuple(np.argwhere(impossible)[0])
             raise ValueError(
-                f"{data.names[column]} is {data.values[row, column]:g} at t = {data.ts[row]:g}, "
-                f"which a {type(self.distribution).__name__} distribution cannot produce. Choose "
-                "another distribution in `observe`, or mark that value as missing."
+                f"{data.names[place[-1]]} is {data.values[place]:g} at t = "
+                f"{data.ts[place[:-1]]:g}, which a {type(self.distribution).__name__} distribution "
+                "cannot produce. Choose another in `observe`, or mark that value as missing."
             )
 
     def _filled(self, values: Array) -> tuple[Array, Array]:
         """Which values are present, and all of them with harmless ones in the gaps."""
-        values = values[:, 0] if self.is_flat else values
+        values = values[..., 0] if self.is_flat else values
         support = self.distribution.support
         harmless = 0 if constraints.is_dependent(support) else support.feasible_like(values)
         present = ~jnp.isnan(values)
@@ -96,7 +96,7 @@ class Measurement(NamedTuple):
 
 
 def measurement_of(
-    observe: Callable[..., Any], y: PyTree, parameters: Any, shape: tuple[int, ...]
+    observe: Callable[..., dist.Distribution], y: PyTree, parameters: PyTree, shape: tuple[int, ...]
 ) -> Measurement:
     distribution = call_user(observe, "observe", y=y, p=parameters)
     if not isinstance(distribution, dist.Distribution):
@@ -104,17 +104,21 @@ def measurement_of(
             "`observe(y, p)` must return a NumPyro distribution, such as `Normal(y, 0.1)`, "
             f"but returned a {type(distribution).__name__}."
         )
-    given, (times, columns) = distribution.shape(), shape
+    given, (*rows, columns) = distribution.shape(), shape
     distribution = _elementwise(distribution)
-    single = [(times, 1), (times,)] if columns == 1 else [(times, 1)]
+    single = [(*rows, 1), tuple(rows)] if columns == 1 else [(*rows, 1)]
     fits = given == shape or (given in single and not distribution.event_dim)
     if not fits or distribution.event_dim > 1:
-        raise ValueError(
-            f"`observe` returned a distribution of shape {given}, but the data are {times} times × "
-            f"{columns} columns. Pick the observed components, as in `y[:, :1]`, and keep a row "
-            "for each time, as `jnp.diff(x, axis=0, prepend=0)` does."
+        axes = "groups", "times", "columns"
+        wanted = " × ".join(
+            f"{n} {axis}" for n, axis in zip(shape, axes[-len(shape) :], strict=True)
         )
-    return Measurement(distribution, len(given) == 1)
+        raise ValueError(
+            f"`observe` returned a distribution of shape {given}, but the data are {wanted}. Pick "
+            "the observed components, as in `y[..., :1]`, and keep a row for each time, as "
+            "`jnp.diff(x, prepend=0)` does."
+        )
+    return Measurement(distribution, len(given) < len(shape))
 
 
 def _elementwise(distribution: dist.Distribution) -> dist.Distribution:

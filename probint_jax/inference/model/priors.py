@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution, LogUniform, biject_to
 
 from ...backend.programs import Packed
 
@@ -33,9 +34,9 @@ def free_draws(
 ) -> Float[Array, "count size"]:
     priors, columns = list(priors), []
     for prior, one in zip(priors, jax.random.split(key, len(priors)), strict=True):
-        try:
+        if can_be_drawn(prior):
             free = biject_to(prior.support).inv(prior.sample(one, (count,)))
-        except (NotImplementedError, ImportError):  # It is improper, or NumPyro cannot invert it.
+        else:
             free = _rough_draws(prior, one, count)
         columns.append(free.reshape(count, -1))
     return jnp.concatenate(columns, axis=1)
@@ -69,12 +70,56 @@ def centres_and_widths(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return middle, np.where((high > low) & (high - low < 1e300), (high - low) / 1.349, 1)
 
 
-def constrained(priors: Mapping[str, Distribution], free: Array) -> tuple[Parameters, Array]:
-    """The parameters, and the log prior density of `free`."""
-    parameters, density, start = {}, jnp.zeros((), free.dtype), 0
+class Constrained(NamedTuple):
+    """The log prior density of the free coordinates is `log_prior + log_volume`."""
+
+    parameters: Parameters
+    log_prior: Array
+    log_volume: Array
+
+
+def constrained(priors: Mapping[str, Distribution], free: Array) -> Constrained:
+    parameters, start = {}, 0
+    log_prior = log_volume = jnp.zeros((), free.dtype)
     for name, prior in priors.items():
         shape, transform = free_shape(prior), biject_to(prior.support)
         own = free[start : (start := start + math.prod(shape))].reshape(shape)
         value = parameters[name] = transform(own)
-        density += prior.log_prob(value).sum() + jnp.sum(transform.log_abs_det_jacobian(own, value))
-    return parameters, density
+        density = prior.log_prob(value).sum()
+        # A log-uniform prior is flat on its own scale, so its slope must not move the best point.
+        is_flat = (
+            isinstance(getattr(prior, "base_dist", None), LogUniform) or type(prior) is LogUniform
+        )
+        log_prior += 0 if is_flat else density
+        log_volume += jnp.sum(transform.log_abs_det_jacobian(own, value)) + (
+            density if is_flat else 0
+        )
+    return Constrained(parameters, log_prior, log_volume)
+
+
+def unconstrained(
+    priors: Mapping[str, Distribution], values: Mapping[str, ArrayLike]
+) -> np.ndarray:
+    """The free coordinates of a user's `start`. They are NaN for the parameters that it omits."""
+    if not isinstance(values, Mapping) or not values.keys() <= priors.keys():
+        raise ValueError(f"`start` must be a dict of values for {list(priors)}, but is {values!r}.")
+    parts = []
+    for name, prior in priors.items():
+        free = np.full(free_shape(prior), np.nan)
+        if name in values:
+            value = jnp.broadcast_to(jnp.asarray(values[name], float), prior.shape())
+            free = np.asarray(biject_to(prior.support).inv(value), float)
+            if not np.all(prior.support.check(value)) or np.isnan(free).any():
+                raise ValueError(f"`start` has {name} = {values[name]}, which its prior rules out.")
+        # A value on a bound moves just inside it.
+        parts.append(np.nan_to_num(free, nan=np.nan, posinf=15, neginf=-40).ravel())
+    return np.concatenate(parts)
+
+
+def can_be_drawn(prior: Distribution) -> bool:
+    """Not if it is improper, or NumPyro cannot invert it."""
+    try:
+        jax.eval_shape(lambda: prior.sample(jax.random.key(0)))
+    except (NotImplementedError, ImportError):
+        return False
+    return True

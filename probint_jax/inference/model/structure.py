@@ -1,5 +1,6 @@
 """What can be proved about `observe` from its jaxpr. Nothing here rests on trial values."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,7 @@ from .measurement import NormalForm
 
 # The rows on which `observe` is called when the filter needs one time alone.
 FEW_ROWS = 3
+VARYING_SPREAD = "the spread of the data depends on the state"
 _SHAPING = frozenset(
     """
     broadcast_in_dim concatenate custom_jvp_call dot_general gather jit reduce_max reduce_min
@@ -24,14 +26,14 @@ _SHAPING = frozenset(
 
 
 def sources_of(
-    function: Callable[[PyTree], Array], structure: Structure, times: int
+    function: Callable[[PyTree], Array], structure: Structure, rows: tuple[int, ...]
 ) -> list[list[tuple[int, int]]] | None:
     """For each of a function's values, the (time, component) pairs of the path that it reads."""
 
     def flat(states: Array) -> Array:
-        return jnp.ravel(function(structure.unflatten(states.reshape(times, -1))))
+        return jnp.ravel(function(structure.unflatten(states.reshape(*rows, -1))))
 
-    found = dependence_of(flat, jnp.zeros(times * structure.size, structure.dtype))
+    found = dependence_of(flat, jnp.zeros(math.prod(rows) * structure.size, structure.dtype))
     if found is None:
         return None
     return [[divmod(place, structure.size) for place in row] for row in found]
@@ -44,11 +46,11 @@ def filter_obstacle(
     times, columns = shape
     if form_at(structure.unflatten(jnp.zeros((times, structure.size), structure.dtype))) is None:
         return "the data are not normal, even after a transform"
-    found = sources_of(lambda y: jnp.stack(form_at(y)), structure, times)  # type: ignore[arg-type]
+    found = sources_of(lambda y: jnp.stack(form_at(y)), structure, (times,))  # type: ignore[arg-type]
     residuals = enumerate((found or [])[: times * columns])
     if found is None or any(time != i // columns for i, row in residuals for time, _ in row):
         return "`observe` combines the states at different times"
-    return "the spread of the data depends on the state" if any(found[times * columns :]) else None
+    return VARYING_SPREAD if any(found[times * columns :]) else None
 
 
 def treats_rows_alike(trace: Callable[[int], ClosedJaxpr], times: int) -> bool:

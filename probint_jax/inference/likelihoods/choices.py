@@ -1,0 +1,173 @@
+"""Checks a calibration's arguments, and settles how it is solved and how its noise is handled."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, PyTree
+
+from ...backend.staging import is_tracing
+from ...checks import instance, is_traced, real_number
+from ...engine import course_of, start_of
+from ...methods import RK4, Method, Rosenbrock
+from ...model.members import fill_rows
+from ...model.state import Structure
+from ...noise import LocalError, Randomisation
+from ...simulate import Steps
+from ...stepping.mesh import decimal, fixed_times
+from ..model.inverse import InverseProblem, on_example
+from ..model.measurement import NormalForm
+from ..model.priors import Parameters, constrained, typical_draws
+from ..model.structure import VARYING_SPREAD, filter_obstacle, treats_rows_alike
+from .model import Model
+from .solver import Solver, Task
+
+# Above this many components the filter's Jacobians cost more than sampling the noise does.
+MOST_FILTERED = 32
+# In forward mode each parameter of each group is one more member, and this many are nearly free.
+FREE_MEMBERS = 32
+# A problem is surely stiff if a mode decays this many times over within the span.
+STIFF_DECAYS = 1000
+
+
+def model_of(
+    inverse: InverseProblem,
+    method: Method | None,
+    noise: Randomisation | None,
+    steps: Steps,
+    marginalize: str,
+) -> Model:
+    instance(inverse, InverseProblem, "inverse", "`InverseProblem(problem, priors, observe, data)`")
+    if marginalize not in ("auto", "filter", "latent"):
+        raise ValueError(
+            f'`marginalize` must be "auto", "filter" or "latent", not {marginalize!r}.'
+        )
+    data = inverse.data
+    times = np.fmax.accumulate(data.ts, axis=-1).tolist()
+    model = Model(
+        inverse.problem,
+        inverse.observe,
+        data.values,  # type: ignore[arg-type]
+        _solver(inverse, method, noise, steps),
+        tuple(times if data.groups is None else map(tuple, times)),
+        bool(np.isnan(data.values).any()),
+    )
+    model = on_example(inverse, functools.partial(_settled, model, marginalize))
+    if model.solver.method is None and _is_stiff(inverse, model):
+        solver = dataclasses.replace(model.solver, method=Rosenbrock())
+        return dataclasses.replace(model, solver=solver)
+    return model
+
+
+def _solver(
+    inverse: InverseProblem, method: Method | None, noise: Randomisation | None, steps: Steps
+) -> Solver:
+    if is_traced(steps.dt, steps.mesh):
+        raise TypeError("A likelihood's `dt` or `mesh` cannot be traced. Pass plain numbers.")
+    dt = None if steps.dt is None else decimal(real_number(steps.dt, "dt"))
+    method = method or (RK4() if steps.are_fixed else None)
+    mesh, tolerances = fixed_times(steps.mesh, "mesh"), steps._replace(dt=None, mesh=None)
+    return Solver(method, noise, tolerances, dt, mesh, _step_count(inverse, dt))
+
+
+def _step_count(inverse: InverseProblem, dt: float | None) -> int | None:
+    """Enough steps that they are no longer than `dt` for 99% of the prior."""
+    if (
+        dt is None
+        or dt <= 0
+        or not on_example(inverse, lambda p: is_traced(inverse.problem(p).span))
+    ):
+        return None
+
+    def length(free: Array) -> Array:
+        start, end = inverse.problem(constrained(inverse.priors, free).parameters).span
+        return jnp.abs(end - start)
+
+    with jax.core.eval_context():
+        longest = np.nanquantile(jax.jit(jax.vmap(length))(typical_draws(inverse.priors)), 0.99)
+    return max(math.ceil(longest / dt), 1)
+
+
+def _is_stiff(inverse: InverseProblem, model: Model) -> bool:
+    """Whether much of the prior is stiff from the start. Then one method compiles, and not two.
+
+    A wrong answer costs time alone: `Rosenbrock` suits any problem, and otherwise each solve still
+    switches to it when it must.
+    """
+
+    def stretch(free: Array) -> Array:
+        job, members, *_ = model.task(constrained(inverse.priors, free).parameters)
+        rows = [x[0] for x in members.rows]
+        step = course_of(job, rows).whole_step(jnp.int32(0))
+        system = job.scheme.system(fill_rows(job.args, rows), step)
+        slopes = jax.jacfwd(system.rate, 1)(step.start, start_of(job, rows))
+        return slopes * (job.mesh.times[-1] - job.mesh.times[0])
+
+    if is_tracing() or on_example(inverse, lambda p: model.task(p).job.scheme.structure.size) > 200:
+        return False
+    light = jax.jit(jax.vmap(stretch), compiler_options={"xla_backend_optimization_level": 0})
+    try:
+        matrices = np.asarray(light(typical_draws(inverse.priors)[:32]))
+    except (TypeError, ValueError, NotImplementedError):  # The field has no Jacobian.
+        return False
+    decays = -np.linalg.eigvals(np.where(np.isfinite(matrices), matrices, 0)).real.min(axis=1)
+    return bool(np.median(decays) > STIFF_DECAYS)
+
+
+def _settled(model: Model, marginalize: str, parameters: Parameters) -> Model:
+    task, noise = model.task(parameters), model.solver.noise
+    forward = max(FREE_MEMBERS // (model.groups or 1), 4) if task.job.walks else 0
+    choose = functools.partial(dataclasses.replace, model, most_forward=forward)
+    if noise is None:
+        return choose()
+    structure, has_direction = task.job.scheme.structure, isinstance(noise, LocalError)
+    has_direction &= not callable(noise.scale)
+    if task.job.walks and (marginalize == "latent" or not has_direction):
+        raise ValueError(
+            "To a tolerance, or with events, `after_save` or doses that differ by group, the steps "
+            'are not known beforehand. That rules out `marginalize="latent"`, and all noises but '
+            '`LocalError` with numbers as its scale. Use that with "auto", or `noise=None`.'
+        )
+    if marginalize != "latent":
+        obstacle = _obstacle(model, parameters, task)
+        if obstacle is None and (marginalize == "filter" or structure.size <= MOST_FILTERED):
+            trace = functools.partial(_traced, model, parameters, structure)
+            return choose(
+                marginalize="filter", takes_few_rows=treats_rows_alike(trace, len(model.ts))
+            )
+        is_suited = task.job.walks or model.groups or obstacle in (VARYING_SPREAD, _COUNTS)
+        if has_direction and (is_suited or marginalize == "filter"):
+            return choose(marginalize="filter", is_one_direction=True)
+        if marginalize == "filter":
+            raise ValueError(f'The filter does not apply: {obstacle}. Use `marginalize="latent"`.')
+    return choose(marginalize="latent", latent_size=task.normals * (model.groups or 1))
+
+
+_COUNTS = "the data are counts"
+
+
+def _obstacle(model: Model, parameters: Parameters, task: Task) -> str | None:
+    """Why the filter cannot carry a whole covariance from step to step, or None if it can."""
+    structure, noise = task.job.scheme.structure, model.solver.noise
+    if task.job.walks or model.groups:
+        return "there is no one mesh, or there are groups"
+    if not getattr(noise, "is_normal", False):
+        return f"{type(noise).__name__} does not add normal noise"
+    ones = structure.unflatten(jnp.ones((len(model.ts), structure.size), structure.dtype))
+    if model.measurement(ones, parameters).distribution.is_discrete:
+        return _COUNTS
+
+    def form_at(y: PyTree) -> NormalForm | None:
+        return model.measurement(y, parameters).normal_form(jnp.asarray(model.values))
+
+    return filter_obstacle(form_at, structure, model.values.shape)
+
+
+def _traced(model: Model, parameters: Parameters, structure: Structure, rows: int) -> ClosedJaxpr:
+    widths = structure.size, model.values.shape[1]
+    kinds = [jax.ShapeDtypeStruct((rows, n), structure.dtype) for n in widths]
+    return jax.make_jaxpr(lambda p, *x: model.form(p, structure, *x))(parameters, *kinds)

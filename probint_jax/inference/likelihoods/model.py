@@ -1,0 +1,126 @@
+"""The likelihood of the parameters, with the solver's noise integrated out or as an unknown."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ...backend import Scalar, row_of
+from ...model.problem import Problem
+from ...model.state import Structure
+from ...stepping.status import Status
+from ..model.gaps import with_finite_slopes
+from ..model.inverse import problem_at
+from ..model.measurement import Measurement, NormalForm, measurement_of
+from ..model.priors import Parameters
+from ..model.structure import FEW_ROWS
+from .direction import Integral, PerGroup, integrate
+from .filtering import Belief, run_filter
+from .gradient import finite_or_impossible
+from .solver import Solution, Solver, Task
+
+
+class Model(eqx.Module):
+    """An inverse problem with its solver. New data at the same times need no new compilation.
+
+    Attributes:
+        ts: The data's times. With groups, a row for each, padded with its last.
+        is_one_direction: Whether `"filter"` follows the global error alone, and no covariance.
+        takes_few_rows: Whether `observe` gives the same for a time on its own as in the series.
+        most_forward: Up to this many parameters, the gradient is taken in forward mode.
+    """
+
+    problem: Callable[[Parameters], Problem]
+    observe: Callable[[PyTree, Parameters], PyTree]
+    values: Float[Array, "*groups times columns"]
+    solver: Solver
+    ts: tuple = eqx.field(static=True)
+    has_gaps: bool = eqx.field(static=True)
+    marginalize: str | None = eqx.field(static=True, default=None)
+    latent_size: int = eqx.field(static=True, default=0)
+    is_one_direction: bool = eqx.field(static=True, default=False)
+    takes_few_rows: bool = eqx.field(static=True, default=False)
+    most_forward: int = eqx.field(static=True, default=0)
+
+    @property
+    def groups(self) -> int | None:
+        return len(self.values) if self.values.ndim == 3 else None
+
+    def task(self, parameters: Parameters, solver: Solver | None = None) -> Task:
+        problem = problem_at(self.problem, parameters, self.groups)
+        return (solver or self.solver).task(problem, self.ts, self.groups)
+
+    def log_likelihood(self, parameters: Parameters, latent: Array | None) -> Scalar:
+        """It is −∞ where the solve fails, and its derivatives there are zero."""
+        return finite_or_impossible(self._unguarded, parameters, latent, forward=self.most_forward)
+
+    def measurement(self, y: PyTree, parameters: Parameters) -> Measurement:
+        lengths = jax.tree.leaves(y)[0].shape[: self.values.ndim - 1]
+        return measurement_of(self.observe, y, parameters, (*lengths, self.values.shape[-1]))
+
+    def filtered(self, task: Task, parameters: Parameters) -> Belief:
+        form_at = functools.partial(self._form_of_row, parameters, task.job.scheme.structure)
+        return run_filter(task.job, form_at, ~jnp.isnan(jnp.asarray(self.values)))
+
+    def with_error(self, task_of: Callable[[Solver], Task]) -> tuple[Solution, Solution]:
+        """The plain solution, and the direction in which the noise moves it."""
+        plain, error = self.solver.with_error(task_of)
+        assert self.solver.noise is not None
+        structure = task_of(self.solver).job.scheme.structure
+        scale = structure.per_component(self.solver.noise.scale, "The noise's `scale`")
+        return plain, error._replace(
+            states=error.states * jnp.broadcast_to(scale, error.states.shape)
+        )
+
+    def integrated(
+        self, parameters: Parameters, structure: Structure, plain: Solution, error: Solution
+    ) -> Integral:
+        centre, direction = _unless_failed(plain), _unless_failed(error)
+
+        def log_density(z: PerGroup) -> PerGroup:
+            return self._log_density(parameters, structure, centre + z[..., None, None] * direction)
+
+        return integrate(log_density, jnp.zeros(centre.shape[:-2], centre.dtype))
+
+    def form(self, p: Parameters, structure: Structure, states: Array, values: Array) -> NormalForm:
+        return self._safely(
+            lambda x: self.measurement(structure.unflatten(x), p).normal_form(values), states
+        )
+
+    def _form_of_row(self, p: Parameters, structure: Structure, row: Array, x: Array) -> NormalForm:
+        values = jnp.asarray(self.values)
+        if self.takes_few_rows:
+            values, row = jnp.tile(row_of(values, row), (FEW_ROWS, 1)), jnp.int32(0)
+        form = self.form(p, structure, jnp.broadcast_to(x, (len(values), len(x))), values)
+        return jax.tree.map(lambda part: row_of(part, row).astype(x.dtype), form)
+
+    def _log_density(self, parameters: Parameters, structure: Structure, states: Array) -> PerGroup:
+        def terms(states: Array) -> Array:
+            measurement = self.measurement(structure.unflatten(states), parameters)
+            return measurement.log_densities(jnp.asarray(self.values))
+
+        total = self._safely(terms, states).sum((-2, -1)).astype(states.dtype)
+        return jnp.where(jnp.isnan(states).any((-2, -1)), -np.inf, total)
+
+    def _safely(self, function: Callable[[Array], PyTree], states: Array) -> PyTree:
+        return with_finite_slopes(function, states) if self.has_gaps else function(states)
+
+    def _unguarded(self, parameters: Parameters, latent: Array | None) -> Scalar:
+        task = self.task(parameters)
+        structure = task.job.scheme.structure
+        if self.is_one_direction:
+            pair = self.with_error(functools.partial(self.task, parameters))
+            return self.integrated(parameters, structure, *pair).log_likelihood.sum()
+        if self.marginalize == "filter":
+            return self.filtered(task, parameters).log_likelihood
+        return self._log_density(parameters, structure, _unless_failed(task.solved(latent))).sum()
+
+
+def _unless_failed(solution: Solution) -> Array:
+    """The states, which are all NaN for a group that fails anywhere."""
+    is_ok = solution.endings.status == Status.OK
+    return jnp.where(is_ok[..., None, None], solution.states, jnp.nan)

@@ -1,0 +1,153 @@
+"""How a calibration solves its problem, for one experiment or for each of several groups."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...backend import HostOrDevice, Times
+from ...engine import Endings, GivenDraws, Job, Members, PathCollector, draw_shapes, run
+from ...methods import Method
+from ...model.problem import Problem
+from ...noise import Randomisation
+from ...simulate import Steps, prepare
+from ...stepping.control import Control
+from ...stepping.saves import locate_saves
+
+# The finer of two solves has steps of half the length, or at most this much less tolerance.
+MOST_TIGHTENED = 32
+
+
+class Solution(NamedTuple):
+    """Flat states, which are NaN from a failure on. With groups, all arrays lead with those."""
+
+    states: Float[Array, "*groups times size"]
+    endings: Endings
+
+
+class Task(NamedTuple):
+    """A job for each of `groups`, or for one experiment. `times` are the groups' own save times."""
+
+    job: Job
+    members: Members
+    groups: int | None
+    times: Float[np.ndarray, "groups times"] | None
+
+    @property
+    def normals(self) -> int:
+        """How many one group's `GivenDraws` hold."""
+        return sum(map(math.prod, draw_shapes(self.job)))
+
+    def solved(self, normals: Array | None = None, watch: bool = False) -> Solution:
+        """Under a noise, `normals` has one row a group."""
+
+        def of_group(
+            rows: tuple[HostOrDevice, ...], times: HostOrDevice | None, own: Array | None
+        ) -> Solution:
+            job = self.job
+            if times is not None:
+                job = job._replace(
+                    saves=locate_saves(job.mesh, times, job.scheme.tolerance is None)
+                )
+            if own is not None:
+                job = job._replace(draws=given_draws(job, own))
+            return _solution(job, tuple(x[None] for x in rows), watch)
+
+        if self.groups is None:
+            return of_group((), None, normals)
+        normals = None if normals is None else normals.reshape(self.groups, -1)
+        return jax.vmap(of_group, axis_size=self.groups)(self.members.rows, self.times, normals)
+
+
+def _solution(job: Job, rows: tuple[HostOrDevice, ...], watch: bool) -> Solution:
+    structure = job.scheme.structure
+    *_, ys, endings = run(job, PathCollector(structure), Members(1, 0, rows), watch=watch)
+    return jax.tree.map(lambda x: x[0], Solution(structure.flatten(ys, leading=2), endings))
+
+
+def given_draws(job: Job, normals: Array) -> GivenDraws:
+    shapes = draw_shapes(job)
+    parts = jnp.split(normals, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return GivenDraws(*map(jnp.reshape, parts, shapes))
+
+
+class Solver(eqx.Module):
+    """The keywords of `solve`.
+
+    Attributes:
+        tolerances: Those that bound the steps, if no `dt` or `mesh` fixes them.
+        step_count: For a span that moves with the parameters, the equal steps in place of `dt`.
+    """
+
+    method: Method | None
+    noise: Randomisation | None
+    tolerances: Steps
+    dt: float | None = eqx.field(static=True)
+    mesh: tuple[float, ...] | None = eqx.field(static=True)
+    step_count: int | None = eqx.field(static=True)
+
+    @property
+    def has_fixed_steps(self) -> bool:
+        return self.dt is not None or self.mesh is not None
+
+    def task(self, problem: Problem, ts: Times | None, groups: int | None) -> Task:
+        """`ts` may have one row a group."""
+        steps = self.tolerances._replace(dt=self.dt, mesh=self.mesh)
+        if self.step_count is not None:
+            steps = Steps(mesh=jnp.linspace(*problem.span, self.step_count + 1))
+        own = np.array(ts) if isinstance(ts, tuple) and np.ndim(ts) == 2 else None
+        # Groups may have times between the steps, so the job's own must be laid out for that.
+        save_at = ts if own is None else jax.lax.optimization_barrier(jnp.asarray(own[0]))
+        job, members = prepare(problem, self.method, self.noise, steps, key=0, save_at=save_at)
+        return Task(job, members, groups, own)
+
+    def halved(self) -> "Solver":
+        """With fixed steps of half the length."""
+        points = np.arange(len(self.mesh or ()))
+        return dataclasses.replace(
+            self,
+            dt=self.dt and self.dt / 2,
+            mesh=self.mesh
+            and tuple(np.interp(np.arange(2 * len(points) - 1) / 2, points, self.mesh)),
+            step_count=self.step_count and 2 * self.step_count,
+        )
+
+    def with_error(self, task_of: Callable[["Solver"], Task]) -> tuple[Solution, Solution]:
+        """The solution without noise, and what a finer solve says that it lacks."""
+        plain = dataclasses.replace(self, noise=None)
+        task = task_of(plain)
+        method = task.job.scheme.method
+        if self.has_fixed_steps:
+            coarse, fine, ratio = task.solved(), task_of(plain.halved()).solved(), 0.5
+        else:
+            ratio = max(0.5, MOST_TIGHTENED ** (-1 / task.job.scheme.error_power))
+            both = jax.vmap(lambda x: _shortened(task, x).solved())(np.array([1, ratio]))
+            coarse, fine = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))  # type: ignore[misc]
+
+        def lacking(rough: Array, better: Array) -> Array:
+            return (better - rough) / (1 - ratio**method.order)
+
+        times = tuple(map(lacking, coarse.endings.event_times, fine.endings.event_times))
+        return coarse, Solution(
+            lacking(coarse.states, fine.states), fine.endings._replace(event_times=times)
+        )
+
+
+def _shortened(task: Task, ratio: Array) -> Task:
+    """With tolerances that ask for steps of `ratio` times the length."""
+    job, tolerance, control = task.job, task.job.scheme.tolerance, task.job.control
+    assert tolerance is not None and isinstance(control, Control)
+    ratio = ratio.astype(job.scheme.structure.dtype)
+    factor, least = ratio**job.scheme.error_power, 4 * np.finfo(ratio.dtype).eps
+    rtol = jnp.maximum(tolerance.rtol * factor, jnp.minimum(tolerance.rtol, least))
+    tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=tolerance.atol * factor)
+    most_steps = jnp.minimum(control.most_steps / ratio, 2**30).astype(np.int32)
+    control = control._replace(longest=control.longest * ratio, most_steps=most_steps)
+    scheme = dataclasses.replace(job.scheme, tolerance=tolerance)
+    return task._replace(job=job._replace(scheme=scheme, control=control))
