@@ -1,13 +1,18 @@
 """What `calibrate` asks of an inference algorithm."""
 
 import abc
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ...backend.bits import Key
 from ...checks import whole_number
-from .search import Mode
-from .target import Slope, Target
+from .descent import Point
+from .landscape import Landscape
+from .search import Mode, with_curvature
 
 
 class Sampled(NamedTuple):
@@ -15,20 +20,56 @@ class Sampled(NamedTuple):
 
     positions: np.ndarray
     statistics: dict[str, np.ndarray]
+    log_evidence: float | None = None
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The best point that the search found."""
+
+    landscape: Landscape
+    point: Point
+
+    @functools.cached_property
+    def mode(self) -> Mode:
+        return with_curvature(self.landscape, self.point)
+
+
+# A function of the peak, a key, and whether to show progress.
+Sampler: TypeAlias = Callable[[Peak, Key, bool | None], Sampled]
 
 
 class Algorithm(abc.ABC):
     starts: int
+    # Whether the peak is that of the unconstrained coordinates (1), or of the parameters (0).
+    _volume: ClassVar[float] = 1.0
+    _sees_all_modes: ClassVar[bool] = False
 
-    def _prepare(self, target: Target) -> Any:
-        """Start compiling whatever `_sample` needs, so that this overlaps the search for a mode."""
-        return None
+    def _sampler(self, landscape: Landscape) -> Sampler:
+        """It may start to compile whatever it needs, so that this overlaps the search."""
+        return self._sample
 
-    @abc.abstractmethod
-    def _sample(
-        self, prepared: Any, slope: Slope, mode: Mode, key: Any, progress: bool | None
-    ) -> Sampled: ...
+    def _sample(self, peak: Peak, key: Key, progress: bool | None) -> Sampled:
+        return Sampled(peak.point.x[None, None], {})
 
     def _check_counts(self, **least: int) -> None:
         for name, bound in least.items():
             object.__setattr__(self, name, whole_number(getattr(self, name), name, bound))
+
+
+@dataclass(frozen=True)
+class MAP(Algorithm):
+    """The best point alone: the highest likelihood times prior, as one draw.
+
+    `Uniform` and `LogUniform` priors count as bounds alone, so with those it is the
+    maximum-likelihood estimate.
+
+    Args:
+        starts: The starts of the search.
+    """
+
+    starts: int = 64
+    _volume: ClassVar[float] = 0.0
+
+    def __post_init__(self) -> None:
+        self._check_counts(starts=1)

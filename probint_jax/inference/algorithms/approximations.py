@@ -1,23 +1,24 @@
 """Normal approximations to the posterior, in the coordinates that have no constraints."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ...backend.bits import Key
 from ...checks import real_number, warn
 from ...engine.progress import progress_bar
-from .algorithm import Algorithm, Sampled
-from .keys import generator
-from .search import Mode
-from .target import Slope
+from .algorithm import Algorithm, Peak, Sampled
+from .randomness import generator
 
 # Above this many unknowns, the variational fit only rescales the Laplace approximation's axes.
 MOST_DENSE = 50
+# The shift, the logs of the widths, and the entries below the diagonal.
+_Fit: TypeAlias = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,8 @@ class Laplace(Algorithm):
     def __post_init__(self) -> None:
         self._check_counts(draws=4, starts=1)
 
-    def _sample(
-        self, prepared: None, slope: Slope, mode: Mode, key: Any, progress: bool | None
-    ) -> Sampled:
+    def _sample(self, peak: Peak, key: Key, progress: bool | None) -> Sampled:
+        mode = peak.mode
         if not mode.is_definite:
             warn(
                 "The Hessian at the mode is not positive definite, so the Laplace widths mean "
@@ -74,15 +74,14 @@ class Variational(Algorithm):
         self._check_counts(draws=4, steps=1, particles=1, starts=1)
         real_number(self.learning_rate, "learning_rate", "positive", 0, strict=True)
 
-    def _sample(
-        self, prepared: None, slope: Slope, mode: Mode, key: Any, progress: bool | None
-    ) -> Sampled:
+    def _sample(self, peak: Peak, key: Key, progress: bool | None) -> Sampled:
+        mode = peak.mode
         size, random = len(mode.x), generator(key)
         adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))
         optimiser = optax.chain(optax.clip_by_global_norm(10.0 * size), adam)
 
         @jax.jit
-        def update(fit: Any, state: Any, z: Array, gradients: Array) -> Any:
+        def update(fit: _Fit, state: optax.OptState, z: Array, gradients: Array) -> PyTree:
             changes, state = optimiser.update(jax.grad(_surrogate)(fit, z, gradients), state)
             fit = optax.apply_updates(fit, changes)
             return fit, state, (fit[0], _root(fit))
@@ -92,12 +91,14 @@ class Variational(Algorithm):
         with progress_bar(self.steps, "Fitting", progress) as bar:
             for _ in range(self.steps):
                 z = np.kron(random.normal(size=(self.particles, size)), [[1], [-1]])
-                points = [slope(mode.x + mode.factor @ u) for u in shift + z @ root.T]
-                failures += [value == np.inf for value, _ in points]
+                xs = mode.x + (shift + z @ root.T) @ mode.factor.T
+                potentials, _, slopes = peak.landscape.slopes(xs)
+                failures += list(has_failed := potentials == np.inf)
                 # A draw at which the solve fails is pulled back towards the mean.
-                pulls = zip(points, z, strict=True)
-                gradients = [g @ mode.factor if v < np.inf else 4 * u for (v, g), u in pulls]
-                fit, state, normal = update(fit, state, z, np.array(gradients))
+                gradients = np.where(
+                    has_failed[:, None], 4 * z, np.nan_to_num(slopes) @ mode.factor
+                )
+                fit, state, normal = update(fit, state, z, gradients)
                 shift, root = map(np.asarray, normal)
                 bar.update()
         if (share := np.mean(failures[len(failures) // 2 :])) > 0.01:
@@ -108,18 +109,20 @@ class Variational(Algorithm):
         return _draws(mode.x + mode.factor @ shift, mode.factor @ root, self.draws, random)
 
 
-def _root(fit: Any) -> Array:
+def _root(fit: _Fit) -> Array:
     _, log_widths, lower = fit
     mixing = jnp.tril(lower, -1) / len(lower) ** 0.5 * (len(lower) <= MOST_DENSE)
     return jnp.exp(log_widths)[:, None] * (jnp.eye(len(lower)) + mixing)
 
 
-def _surrogate(fit: Any, z: Array, gradients: Array) -> Array:
+def _surrogate(fit: _Fit, z: Array, gradients: Array) -> Array:
     """Its gradient estimates that of the divergence, and has no noise once the fit is exact."""
     root = _root(fit)
     score = jax.scipy.linalg.solve_triangular(jax.lax.stop_gradient(root).T, z.T).T
     return ((gradients - score) * (fit[0][None] + z @ root.T)).sum() / len(z)
 
 
-def _draws(mean: np.ndarray, factor: np.ndarray, count: int, random: Any) -> Sampled:
+def _draws(
+    mean: np.ndarray, factor: np.ndarray, count: int, random: np.random.Generator
+) -> Sampled:
     return Sampled(mean + random.normal(size=(1, count, len(mean))) @ factor.T, {})

@@ -1,26 +1,29 @@
 """NumPyro's No-U-Turn sampler, compiled once, with a thread for each core."""
 
+import functools
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
-from numpyro.infer.hmc import hmc
+from jaxtyping import Array, PyTree
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
+from ...backend.bits import Key
 from ...checks import real_number
 from ...engine import thread_count
 from ...engine.progress import progress_bar
-from .algorithm import Algorithm, Sampled
-from .keys import generator, jax_key, split_key
-from .search import Mode
-from .target import Slope, Target, compiled
+from .algorithm import Algorithm, Peak, Sampled, Sampler
+from .density import Density
+from .descent import points_at
+from .landscape import Landscape, compiled
+from .randomness import generator, jax_key, split_key
 
 # The transitions in one call from the host.
 _STRIDE = 20
@@ -52,23 +55,29 @@ class NUTS(Algorithm):
         self._check_counts(draws=4, chains=1, warmup=0, max_tree_depth=1, starts=1)
         real_number(self.target_accept, "target_accept", "between 0 and 1", 0, 1, strict=True)
 
-    def _prepare(self, target: Target) -> Any:
-        sampler, x = _Sampler(self, target.size), np.zeros(target.size, jnp.result_type(float))
-        example = ParamInfo(x, x[0], x), split_key(0, 1)[0]
-        state = jax.eval_shape(_Begin(sampler), None, *example)
-        begin = compiled(_Begin(sampler), target, *example, is_light=True)
-        return begin, compiled(_Advance(sampler), target, (x, np.diag(x)), state)
+    def _sampler(self, landscape: Landscape) -> Sampler:
+        density, x = landscape.density, landscape.origin
+        chain, example = _Chain(self, density.size), (ParamInfo(x, x[0], x), split_key(0, 1)[0])
+        state = jax.eval_shape(_Begin(chain), None, *example)
+        advance = compiled(_Advance(chain), density, (x, np.diag(x)), state)
+        begin = compiled(_Begin(chain), density, *example, is_light=True)
+        return functools.partial(self._run, begin, advance)
 
-    def _sample(
-        self, prepared: Any, slope: Slope, mode: Mode, key: Any, progress: bool | None
+    def _run(
+        self,
+        begin: Callable[..., HMCState],
+        advance: Callable[..., tuple[HMCState, PyTree]],
+        peak: Peak,
+        key: Key,
+        progress: bool | None,
     ) -> Sampled:
-        begin, advance = prepared
-        states = [begin(_start(slope, mode, one), one) for one in split_key(key, self.chains)]
+        mode = peak.mode
+        states = [begin(_start(peak, one), one) for one in split_key(key, self.chains)]
         frame = jax.device_put((mode.x, mode.factor))
         calls, stop = -(-(self.warmup + self.draws) // _STRIDE), threading.Event()
 
-        def chain(state: Any) -> Any:
-            records: list[Any] = []
+        def chain(state: HMCState) -> PyTree:
+            records: list[PyTree] = []
             while len(records) < calls and not stop.is_set():
                 state, record = advance(frame, state)
                 records.append(record)
@@ -88,11 +97,13 @@ class NUTS(Algorithm):
         return Sampled(mode.x + positions @ mode.factor.T, statistics)
 
 
-class _Sampler(NamedTuple):
+class _Chain(NamedTuple):
     options: NUTS
     size: int
 
-    def kernel(self, potential: Callable[..., Array], start: ParamInfo, key: Array) -> Any:
+    def parts(
+        self, potential: Callable[..., Array], start: ParamInfo, key: Array
+    ) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
         """The first state and the transition. NumPyro configures the one by making the other."""
         initialise, transition = hmc(potential, algo="NUTS")
         state = initialise(
@@ -110,26 +121,28 @@ class _Sampler(NamedTuple):
 
 @dataclass(frozen=True)
 class _Begin:
-    sampler: _Sampler
+    chain: _Chain
 
-    def __call__(self, target: Target | None, start: ParamInfo, key: Array) -> Any:
-        return self.sampler.kernel(jnp.sum, start, jax_key(key))[0]
+    def __call__(self, density: Density | None, start: ParamInfo, key: Array) -> HMCState:
+        return self.chain.parts(jnp.sum, start, jax_key(key))[0]
 
 
 @dataclass(frozen=True)
 class _Advance:
     """Some transitions, in coordinates in which the Laplace approximation is standard normal."""
 
-    sampler: _Sampler
+    chain: _Chain
 
-    def __call__(self, target: Target, frame: tuple[Array, Array], state: Any) -> Any:
+    def __call__(
+        self, density: Density, frame: tuple[Array, Array], state: HMCState
+    ) -> tuple[HMCState, PyTree]:
         centre, factor = frame
         start = ParamInfo(state.z, state.potential_energy, state.z_grad)
-        _, transition = self.sampler.kernel(
-            lambda z: target.potential(centre + factor @ z), start, state.rng_key
+        _, transition = self.chain.parts(
+            lambda z: density.potential(centre + factor @ z)[0], start, state.rng_key
         )
 
-        def turn(state: Any, _: None) -> Any:
+        def turn(state: HMCState, _: None) -> tuple[HMCState, PyTree]:
             state = transition(state)
             return state, (
                 state.z,
@@ -137,6 +150,8 @@ class _Advance:
                     "diverging": state.diverging,
                     "energy": state.energy,
                     "n_steps": state.num_steps,
+                    "lp": -state.potential_energy,
+                    "step_size": state.adapt_state.step_size,
                     "acceptance_rate": state.accept_prob,
                 },
             )
@@ -144,11 +159,12 @@ class _Advance:
         return lax.scan(turn, state, length=_STRIDE)
 
 
-def _start(slope: Slope, mode: Mode, key: Array) -> ParamInfo:
+def _start(peak: Peak, key: Array) -> ParamInfo:
     """A wide draw around the mode, pulled in until the density there is reasonable."""
+    mode, landscape = peak.mode, peak.landscape
     z = 1.5 * generator(key).normal(size=len(mode.x))
-    ceiling = slope(mode.x)[0] + 3 * len(z) + 10
-    while (point := slope(mode.x + mode.factor @ z))[0] > ceiling:
+    ceiling = peak.point.potential + 3 * len(z) + 10
+    while (point := points_at(landscape, [mode.x + mode.factor @ z])[0]).potential > ceiling:
         z /= 2
-    parts = z, point[0], point[1] @ mode.factor
-    return ParamInfo(*(np.asarray(part, slope.dtype) for part in parts))
+    parts = z, point.potential, point.gradient @ mode.factor
+    return ParamInfo(*(np.asarray(part, landscape.dtype) for part in parts))

@@ -1,59 +1,77 @@
-"""Whether the step resolves the solution at the parameters that the posterior favours.
+"""Whether a fixed step is fine enough for the posterior, judged by halving it.
 
-Where it does not, the solver's noise is large enough to explain any data, and the posterior can
-settle there although the exact model fits badly.
+Without noise, the solver's error shifts the posterior. With noise, the posterior can settle where
+the step is so coarse that the noise explains any data, although the exact model fits badly.
 """
 
+import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ...checks import warn
-from ...engine import Members, PathCollector, run
-from ...engine.health import COARSE
 from ...noise import LocalError
-from .target import Target, compiled
+from ..likelihoods.model import Model
+from .density import Density
+from .landscape import Landscape, for_each_point
 
-DRAWS = 40
+DRAWS = 32
+# In the posterior's standard deviations.
+LARGEST_SHIFT = 1.0
+# In the log-likelihood, besides one for each parameter.
+LARGEST_LOSS = 5.0
 
 
-def resolution_check(target: Target, dtype: np.dtype) -> Callable[[np.ndarray], None]:
-    """A function that warns if the step is too coarse for the draws. It compiles meanwhile."""
-    if (
-        not isinstance(target.model.noise, LocalError)
-        or (target.model.dt or target.model.mesh) is None
-    ):
+def resolution_check(landscape: Landscape) -> Callable[[Callable[[], np.ndarray]], None]:
+    """A function that warns if the step is too coarse for some draws. It compiles meanwhile."""
+    model = landscape.density.model
+    is_latent, noise = model.marginalize == "latent", model.solver.noise
+    has_direction = isinstance(noise, LocalError) and not callable(noise.scale)
+    if not model.solver.has_fixed_steps or (is_latent and not has_direction):
         return lambda _: None
-    count = compiled(_count_coarse, target, np.zeros((DRAWS, target.size), dtype), is_light=True)
+    if is_latent:  # The normals of one mesh mean nothing on another.
+        model = dataclasses.replace(model, marginalize="filter", is_one_direction=True)
+    finer = _likelihoods(landscape, dataclasses.replace(model, solver=model.solver.halved()))
+    own = _likelihoods(landscape, model) if is_latent else None
 
-    def check(positions: np.ndarray) -> None:
-        # A single draw may lie far out in a tail.
-        if (coarse := int(count(spaced(positions, DRAWS)))) > 1:
-            warn(
-                f"The step is too coarse for this posterior to be trusted: at {coarse} of {DRAWS} "
-                f"draws, one step's error is over {COARSE:.0%} of a component's size. Use a "
-                "smaller step, or priors that rule out parameters which it cannot resolve."
-            )
+    def check(draws: Callable[[], np.ndarray]) -> None:
+        xs = draws()
+        before = own(xs) if own else landscape.values(xs).log_likelihoods
+        is_usable = np.isfinite(before)
+        changes = np.nan_to_num(finer(xs)[is_usable] - before[is_usable], neginf=-1e30)
+        if len(changes) > 1:
+            _report(changes, noise is not None, len(landscape.density.centres))
 
     return check
+
+
+def _likelihoods(landscape: Landscape, model: Model) -> Callable[[np.ndarray], np.ndarray]:
+    density = dataclasses.replace(landscape.density, model=model)
+    width = max(DRAWS // (model.groups or 1), 1)
+    return for_each_point(_likelihood, density, landscape.origin, width=width, is_light=True)
+
+
+def _likelihood(density: Density, x: Array) -> Array:
+    return density.model.log_likelihood(density.unpacked(x).parameters, None)
+
+
+def _report(changes: np.ndarray, has_noise: bool, parameters: int) -> None:
+    low, middle, high = np.quantile(changes, [0.16, 0.5, 0.84])
+    # A change that is linear in the draws shifts the posterior by its own standard deviation.
+    if not has_noise and (high - low) / 2 > LARGEST_SHIFT:
+        effect = f"would move it by about {(high - low) / 2:.2g} standard deviations"
+    elif middle < -LARGEST_LOSS - parameters:
+        effect = f"lowers the log-likelihood there by {-middle:.3g}"
+    else:
+        return
+    warn(
+        f"The step is too coarse for this posterior to be trusted: halving it {effect}. Use a "
+        "smaller step, or leave `dt` and `mesh` out to solve to a tolerance."
+    )
 
 
 def spaced(positions: np.ndarray, count: int) -> np.ndarray:
     """`count` positions, spread evenly through all chains."""
     flat = positions.reshape(-1, positions.shape[-1])
     return flat[np.arange(count) * len(flat) // count]
-
-
-def _count_coarse(target: Target, positions: Array) -> Array:
-    def is_coarse(position: Array) -> Array:
-        job = target.model.job(target.unpacked(position)[0])
-        # At a scale of zero the error is still estimated, along the deterministic path.
-        job = job._replace(scheme=eqx.tree_at(lambda x: x.noise, job.scheme, LocalError(0.0)))
-        health = run(job, PathCollector(job.scheme.structure), Members(1), watch=True).health
-        return jnp.asarray(health.coarse)
-
-    return jax.lax.map(is_coarse, positions).sum()

@@ -1,25 +1,24 @@
-"""Finds the posterior's highest mode from many starts, and its curvature there.
+"""Finds the posterior's highest mode from many starts, and its curvature there."""
 
-The host drives one compiled gradient. A compiled optimiser and an exact Hessian would each
-compile the solver several times over, which takes far longer than the search.
-"""
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from typing import Any, NamedTuple
-
-import jax
 import numpy as np
-import optax
 
+from ...backend.bits import Key
 from ...checks import warn
 from ...engine.progress import progress_bar
-from .keys import jax_key, split_key
-from .target import Slope, Target, compiled
+from .descent import Point, descend, points_at
+from .landscape import Landscape
 
-# Each round keeps the best quarter of the starts, and gives them this many more iterations.
-ROUNDS = (30, 100, 1000)
-CANDIDATES_A_START = 8
-_BATCH = 256
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+# The starts are the best of this many draws from the priors, for each start.
+CANDIDATES_A_START = 128
+# With many groups a draw is costly, so all of them together get about this many solves.
+MOST_SOLVES = 2**15
+# All starts get the first number of iterations, and the best quarter then gets the second.
+ITERATIONS = 200, 2000
+# Optima whose log densities differ by less than this count as one.
+SAME_HEIGHT = 0.1
 
 
 class Mode(NamedTuple):
@@ -31,99 +30,63 @@ class Mode(NamedTuple):
     is_stationary: bool
 
 
-class _Point(NamedTuple):
-    potential: float
-    gradient: np.ndarray
-    x: np.ndarray
+def find_optima(
+    landscape: Landscape,
+    starts: int,
+    own: Sequence[np.ndarray],
+    volume: float,
+    key: Key,
+    progress: bool | None,
+) -> list[Point]:
+    """Where each start ends, with the best first. `own` are the user's starts."""
+    candidates = [*own, *_best_candidates(landscape, starts, key, has_others=bool(own))]
+    kept = max(len(candidates) // 4, min(len(candidates), 3))
+    with progress_bar(len(candidates) + kept, "Optimising", progress) as bar:
+        # The volume keeps a run away from the bounds of its priors, where all slopes vanish.
+        points = descend(landscape, candidates, ITERATIONS[0], max(volume, 0.1), bar.update)
+        if volume != 1:
+            points = descend(landscape, [x.x for x in points], ITERATIONS[0], volume, lambda: None)
+        best = descend(landscape, [x.x for x in points[:kept]], ITERATIONS[1], volume, bar.update)
+    if best[0].potential == np.inf:
+        raise _nothing_finite(f"any of the {len(candidates)} starts")
+    return sorted([*best, *points[kept:]], key=lambda point: point.potential)
 
 
-def find_mode(target: Target, slope: Slope, starts: int, key: Any, progress: bool | None) -> Mode:
-    points = _best_candidates(target, slope, starts, key)
-    kept = [max(len(points) // 4**index, min(len(points), 3)) for index in range(len(ROUNDS))]
-    with progress_bar(sum(kept), "Optimising", progress) as bar:
-        for count, iterations in zip(kept, ROUNDS, strict=True):
-            points = points[:count]
-            for index, point in enumerate(points):
-                points[index] = _descend(slope, point, iterations)
-                bar.update()
-            points.sort(key=lambda point: point.potential)
-    mode = _with_curvature(slope, points[0])
-    _report_rivals(slope, mode, points)
-    return mode
+def _best_candidates(landscape: Landscape, starts: int, key: Key, has_others: bool) -> np.ndarray:
+    affordable = max(MOST_SOLVES // (landscape.density.model.groups or 1), 2 * starts)
+    draws = landscape.from_priors(key, min(starts * CANDIDATES_A_START, affordable))
+    draws[0] = np.median(draws, axis=0)
+    potentials = landscape.values(draws).potentials
+    if not (has_others or (potentials < np.inf).any()):
+        raise _nothing_finite(f"any of {len(draws):,} draws from the priors")
+    best = np.argsort(potentials)[:starts]
+    return draws[best[potentials[best] < np.inf]]
 
 
-def _best_candidates(target: Target, slope: Slope, starts: int, key: Any) -> list[_Point]:
-    keys = split_key(key, -(-starts * CANDIDATES_A_START // _BATCH))
-    draw = compiled(_from_priors, target, keys[0], is_light=True)
-    draws = np.concatenate([np.asarray(draw(one), float) for one in keys])
-    points = [_Point(*slope(x), x) for x in (np.median(draws, axis=0), *draws)]
-    viable = sorted((x for x in points if x.potential < np.inf), key=lambda x: x.potential)
-    if not viable:
-        raise ValueError(
-            f"The likelihood or its gradient is not finite at any of {len(points)} draws from the "
-            "priors. Check with `solve` that the problem runs at this step for typical values, "
-            "and that `observe` is valid for its states, as a logarithm is only above zero."
-        )
-    return viable[:starts]
+def _nothing_finite(where: str) -> ValueError:
+    return ValueError(
+        f"The likelihood or its gradient is not finite at {where}. Check with `solve` that the "
+        "problem runs for typical values, and that `observe` is valid for its states, as a "
+        "logarithm is only above zero. If you know values that work, give them as `start`."
+    )
 
 
-def _from_priors(target: Target, key: Any) -> Any:
-    return target.from_priors(jax_key(key), _BATCH)
-
-
-@jax.jit
-def _direction(gradient: Any, state: Any, x: Any) -> Any:
-    return _LBFGS.update(gradient, state, x)
-
-
-_begin = jax.jit(_LBFGS.init)
-
-
-def _descend(slope: Slope, point: _Point, iterations: int) -> _Point:
-    """L-BFGS, which starts afresh where its direction leads nowhere."""
-    state, stalls = _begin(point.x), 0
-    resolution = 100 * np.finfo(slope.dtype).eps
-    for _ in range(iterations):
-        direction, state = _direction(point.gradient, state, point.x)
-        moved = _along(slope, point, -np.asarray(direction, float))
-        gain, point = point.potential - moved.potential, moved
-        stalls = 0 if gain > 1e-9 + resolution * abs(point.potential) else stalls + 1
-        if stalls > 2:
-            break
-        state = _begin(point.x) if stalls else state
-    return point
-
-
-def _along(slope: Slope, point: _Point, direction: np.ndarray) -> _Point:
-    """A step that meets the weak Wolfe conditions, by bisection, which infinities do not upset."""
-    rate = point.gradient @ direction
-    if not -np.inf < rate < 0:
-        return point
-    best, low, high, length = point, 0.0, np.inf, min(1, 2 / abs(direction).max())
-    for _ in range(30):
-        x = point.x + length * direction
-        trial = _Point(*slope(x), x)
-        if trial.potential > point.potential + 1e-4 * length * rate:
-            high = length
-        elif trial.gradient @ direction < 0.9 * rate:
-            best, low = trial, length
-        else:
-            return trial
-        length = 2 * low if high == np.inf else (low + high) / 2 if low else high / 4
-    return best
-
-
-def _with_curvature(slope: Slope, point: _Point) -> Mode:
+def with_curvature(landscape: Landscape, point: Point) -> Mode:
     """Central differences of the gradient, again with steps to suit the curvature first found."""
-    eps = np.finfo(slope.dtype).eps
+    eps = np.finfo(landscape.dtype).eps
+    # To a tolerance, the gradient is only as smooth as that tolerance.
+    is_smooth = eps < 1e-10 and landscape.density.model.solver.has_fixed_steps
     least = eps**0.5 * np.maximum(abs(point.x), 1e-3)
-    widths = eps ** (1 / 3) * np.maximum(abs(point.x), 1e-2) / 1e-2
+    widths = (
+        eps ** (1 / 3) * np.maximum(abs(point.x), 1e-2) / 1e-2 if is_smooth else 1e-2 + 0 * least
+    )
     for _ in range(2):
-        steps = np.diag(np.maximum(widths * (1e-3 if eps < 1e-10 else 3e-2), least))
-        hessian = np.array([_difference(slope, point, step) for step in steps])
+        hessian = _differences(
+            landscape, point, np.maximum(widths * (1e-3 if is_smooth else 3e-2), least)
+        )
         widths = np.maximum(abs(np.diag(hessian)), 1e-4 / np.maximum(point.x**2, 1)) ** -0.5
     values, vectors = np.linalg.eigh(np.outer(widths, widths) * (hessian + hessian.T) / 2)
-    floor = 1e-10 if eps < 1e-10 else 1e-5
+    floor = 1e-10 if is_smooth else 1e-6
     # Where the curvature is not positive, its size is still the best guide to a width.
     sizes = np.where(values > floor, values, np.maximum(abs(values), 1e-2))
     factor = widths[:, None] * vectors / np.sqrt(sizes)
@@ -131,21 +94,35 @@ def _with_curvature(slope: Slope, point: _Point) -> Mode:
     return Mode(point.x, factor, bool(values[0] > floor), bool(is_stationary))
 
 
-def _difference(slope: Slope, point: _Point, step: np.ndarray) -> np.ndarray:
+def _differences(landscape: Landscape, point: Point, steps: np.ndarray) -> np.ndarray:
     """One-sided beside a region where the solve fails."""
-    sides = [(sign, *slope(point.x + sign * step)) for sign in (1, -1)]
-    changes = [sign * (g - point.gradient) for sign, value, g in sides if value < np.inf]
-    return np.mean(changes, axis=0) / step.max() if changes else np.zeros_like(step)
+    total, count = np.zeros((len(steps),) * 2), np.zeros((len(steps), 1))
+    for sign in 1, -1:
+        potentials, _, gradients = landscape.slopes(point.x + sign * np.diag(steps))
+        is_finite = (potentials < np.inf)[:, None]
+        total += np.where(is_finite, sign * (gradients - point.gradient), 0)
+        count += is_finite
+    return total / np.maximum(count, 1) / steps[:, None]
 
 
-def _report_rivals(slope: Slope, mode: Mode, points: list[_Point]) -> None:
-    """Warn of another mode that is about as high, with a valley between the two."""
-    for point in points[1:]:
-        gap = point.potential - points[0].potential
-        if gap < 3 and slope((point.x + mode.x) / 2)[0] > point.potential + 5:
+def report_doubts(landscape: Landscape, points: Sequence[Point], volume: float) -> None:
+    """Warn of another mode that is about as high, or that few starts found the best."""
+    best = points[0]
+    rivals = [x for x in points[1:] if x.potential < best.potential + 3]
+    middles = points_at(landscape, [(x.x + best.x) / 2 for x in (best, *rivals)], volume)[1:]
+    for rival, middle in zip(rivals, middles, strict=True):
+        if middle.potential > rival.potential + 5:
+            share = np.exp(best.potential - rival.potential)
             warn(
-                f"The posterior has a second mode, with {np.exp(-gap):.0%} of the best one's "
-                "density, and the result describes only the best. Narrow the priors to the mode "
-                "that you mean, or remove a symmetry from the model."
+                f"The posterior has a second mode, with {share:.0%} of the best one's density, "
+                "and the result describes only the best. Use `SMC()`, narrow the priors to the "
+                "mode that you mean, or remove a symmetry from the model."
             )
             return
+    agreeing = sum(x.potential < best.potential + SAME_HEIGHT for x in points)
+    if agreeing < min(len(points) // 2, 3):
+        warn(
+            f"Only {agreeing} of {len(points)} starts reached the best optimum, so a better one "
+            "may have been missed. Look at `plot_optima()`, and raise `starts`, give `start`, or "
+            "narrow the priors."
+        )

@@ -1,21 +1,19 @@
 """Random keys as pairs of words, which the host can use and split without compiling."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...backend.bits import key_words
+from ...backend.bits import Key, key_words
 
 
-def generator(key: Any) -> np.random.Generator:
+def generator(key: Key) -> np.random.Generator:
     return np.random.default_rng(np.asarray(key_words(key)))
 
 
-def split_key(key: Any, count: int) -> np.ndarray:
+def split_key(key: Key, count: int) -> np.ndarray:
     return generator(key).integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
-def jax_key(key: Any) -> Any:
+def jax_key(key: Key) -> jax.Array:
     return jax.random.wrap_key_data(jnp.asarray(key_words(key)), impl="threefry2x32")

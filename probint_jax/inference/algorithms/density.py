@@ -1,0 +1,83 @@
+"""The posterior density over one flat vector without constraints."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution
+
+from ...backend import HostOrDevice, Scalar
+from ..likelihoods.model import Model
+from ..model.priors import (
+    Parameters,
+    centres_and_widths,
+    constrained,
+    free_draws,
+    typical_draws,
+    unconstrained,
+)
+
+
+class Unpacked(NamedTuple):
+    """The log prior density of a vector is `log_prior + log_volume`."""
+
+    parameters: Parameters
+    latent: Array | None
+    log_prior: Scalar
+    log_volume: Scalar
+
+
+class Density(eqx.Module):
+    """The vector holds the parameters in the priors' order, then any latent normals.
+
+    Each is measured from its prior's centre, in its prior's widths.
+    """
+
+    model: Model
+    names: tuple[str, ...] = eqx.field(static=True)
+    priors: tuple[Distribution, ...]
+    centres: HostOrDevice
+    widths: HostOrDevice
+
+    @classmethod
+    def of(cls, model: Model, priors: Mapping[str, Distribution]) -> "Density":
+        centres, widths = centres_and_widths(typical_draws(priors))
+        return cls(model, tuple(priors), tuple(priors.values()), centres, widths)
+
+    @property
+    def size(self) -> int:
+        return len(self.centres) + self.model.latent_size
+
+    def unpacked(self, x: Float[Array, " size"]) -> Unpacked:
+        own, latent = x[: len(self.centres)], x[len(self.centres) :]
+        parameters, prior, volume = constrained(self._by_name, own * self.widths + self.centres)
+        given = latent if self.model.marginalize == "latent" else None
+        return Unpacked(parameters, given, prior - (latent**2).sum() / 2, volume)
+
+    def packed(self, parameters: Mapping[str, ArrayLike]) -> np.ndarray:
+        """The vector for these values. Those that are left out lie at their priors' centres."""
+        own = (unconstrained(self._by_name, parameters) - self.centres) / self.widths
+        return np.pad(np.nan_to_num(np.asarray(own)), (0, self.model.latent_size))
+
+    def potential(self, x: Float[Array, " size"], volume: ArrayLike = 1.0) -> tuple[Scalar, Scalar]:
+        """Minus the log density, which is infinite where the solve fails, and the log-likelihood.
+
+        With a `volume` of 0, it is the density of the parameters themselves.
+        """
+        parameters, latent, log_prior, log_volume = self.unpacked(x)
+        likelihood = self.model.log_likelihood(parameters, latent)
+        density = likelihood + log_prior + volume * log_volume
+        return jnp.where(jnp.isfinite(density), -density, jnp.inf), likelihood
+
+    def from_priors(self, key: Array, count: int) -> Float[Array, "count size"]:
+        """Draws from the priors, with the latent normals at zero."""
+        own = (free_draws(self.priors, key, count) - self.centres[None]) / self.widths[None]
+        return jnp.concatenate([own, jnp.zeros((count, self.model.latent_size))], axis=1)
+
+    @property
+    def _by_name(self) -> dict[str, Distribution]:
+        return dict(zip(self.names, self.priors, strict=True))
