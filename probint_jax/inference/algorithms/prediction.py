@@ -1,144 +1,198 @@
 """Paths under the posterior, each with its own parameters and its own solver noise."""
 
 import dataclasses
-import math
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ...backend.bits import key_words
+from ...backend import Times
+from ...backend.bits import Key, key_words
 from ...checks import is_traced
-from ...engine import (
-    CounterDraws,
-    Draws,
-    GivenDraws,
-    Health,
-    Job,
-    Members,
-    PathCollector,
-    draw_shapes,
-    run,
-)
+from ...engine import Endings, GivenDraws, Health
+from ...model.state import Structure
 from ...noise import LocalError
 from ...results import Ensemble, Provenance
-from ...simulate import Steps, check_output_fits, prepare, report_health
+from ...simulate import check_output_fits, report_health
 from ...stepping.mesh import fixed_times
-from ..likelihoods.directions import SteeredDraws
-from ..likelihoods.likelihood import Model, given_draws
+from ...stepping.scheme import Scheme
+from ..likelihoods.model import Model
+from ..likelihoods.solver import Solution, Solver, Task, given_draws
 from ..model.inverse import InverseProblem, on_example, problem_at
 from ..model.priors import Parameters
-from .keys import jax_key
-from .target import Target, compiled
+from .density import Density
+from .landscape import for_each_point
+from .randomness import jax_key, split_key
+
+
+class Replicates(NamedTuple):
+    """For each draw, new data and each datum's log density, both in the shape of the data."""
+
+    values: np.ndarray
+    log_densities: np.ndarray
+
+
+def replicate(density: Density, positions: np.ndarray, key: Key) -> Replicates:
+    """New data are NaN for a draw whose solve fails."""
+    keys = split_key(key, len(positions))
+    return Replicates(*for_each_point(_replicate, density, positions[0], keys[0])(positions, keys))
+
+
+def _replicate(density: Density, position: Array, key: Array) -> tuple[Array, Array]:
+    model, (parameters, latent, *_) = density.model, density.unpacked(position)
+    path_key, data_key = jax.random.split(jax_key(key))
+    states = _Paths(None, None, at_data=True).solution(model, parameters, latent, path_key).states
+    y = model.task(parameters).job.scheme.structure.unflatten(states)
+    measurement, is_ok = model.measurement(y, parameters), ~jnp.isnan(states).any()
+    values = jnp.where(is_ok, measurement.sample(data_key, model.values.shape), jnp.nan)
+    return values, measurement.log_densities(jnp.asarray(model.values))
 
 
 def predict(
-    inverse: InverseProblem, target: Target, positions: np.ndarray, ts: Any, mesh: Any, key: Any
+    inverse: InverseProblem,
+    density: Density,
+    positions: np.ndarray,
+    ts: Times | None,
+    mesh: Times | None,
+    key: Key | None,
+    group: int | None,
 ) -> Ensemble:
     """One member for each row of `positions`."""
-    if key is None and target.model.noise is not None:
+    model = density.model
+    if key is None and model.solver.noise is not None:
         raise ValueError("A prediction draws the solver's noise, so it needs a `key`, such as 0.")
     paths = _Paths(fixed_times(ts, "ts"), fixed_times(mesh, "mesh"))
 
-    def describe(parameters: Parameters) -> Any:
-        job = paths.job(target.model, parameters)
-        check_output_fits(job, len(positions), job.scheme.structure)
+    def describe(parameters: Parameters) -> tuple[Scheme, tuple[str, ...] | None]:
+        job = paths.task(model, parameters, model.solver).job
+        check_output_fits(job, len(positions) * (model.groups or 1), job.scheme.structure)
         # No tracer may leave this function.
         scheme = jax.tree.map(lambda x: None if is_traced(x) else x, job.scheme)
-        return scheme, problem_at(inverse.problem, parameters).names
+        return scheme, model.problem(parameters).names
 
     scheme, names = on_example(inverse, describe)
     words = key_words(0 if key is None else key)
-    (ys, endings), times, points = compiled(paths, target, positions, words)(positions, words)
-    health = Health.of(jax.tree.map(np.asarray, endings._replace(stiff=None)))
-    structure, made = scheme.structure, Provenance.of(scheme.method, scheme.noise, words)
-    if scheme.detects_stiffness:
-        made = made.with_steps(None, (endings.stiff.sum(), np.array(len(positions))), False)
-    # The parameters spread these paths, so noise that rounds away does not mislead.
-    report_health(health._replace(faint=0 * health.faint), scheme, points)
-    return Ensemble(
-        ts=times,
-        provenance=made,
-        names=structure.component_names(names),
-        structure=structure,
-        ys=ys,
-        mesh=points,
-        status=endings.status,
-        failed_at=endings.failed_at,
-        steps=endings.steps,
-        stiff=endings.stiff,
-        event_times=endings.event_times,
-        event_counts=endings.event_counts,
+    keys = split_key(words, len(positions))
+    (states, endings), times, points = for_each_point(paths, density, positions[0], keys[0])(
+        positions, keys
     )
+    if group is not None:
+        states, endings = jax.tree.map(lambda x: x[:, group], (states, endings))
+    ys = scheme.structure.unflatten(jnp.asarray(states))
+    if states.ndim == 4:
+        ys, names = jax.tree.map(lambda x: x.swapaxes(1, 2), ys), None
+        endings = _of_all_groups(endings)
+    made = Provenance.of(scheme.method, scheme.noise, words)
+    if endings.stiff is not None:
+        made = made.with_steps(None, (endings.stiff.sum(), np.array(len(positions))), False)
+    health = Health.of(endings._replace(stiff=None))
+    # The parameters spread these paths, so noise that rounds away does not mislead.
+    report_health(health._replace(faint=0 * health.faint), scheme, points[0])
+    structure, ends = Structure.of(ys, leading=2), jax.tree.map(jnp.asarray, endings._asdict())
+    del ends["noise_share"]
+    times, points = jnp.asarray(times[0]), jnp.asarray(points[0])
+    return Ensemble(times, made, structure.component_names(names), structure, ys, points, **ends)
+
+
+def _of_all_groups(endings: Endings) -> Endings:
+    """Each member's worst group stands for it. The events keep their axis of groups."""
+    worst = np.argmax(endings.status, axis=1)
+    own = jax.tree.map(lambda x: x[np.arange(len(x)), worst], endings[:5])
+    return Endings(*own, *endings[5:])  # type: ignore[call-arg]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Paths:
     ts: tuple[float, ...] | None
     mesh: tuple[float, ...] | None
+    at_data: bool = False
 
-    def __call__(self, target: Target, positions: Array, words: Array) -> Any:
-        def member(inputs: tuple[Array, Array]) -> Any:
-            parameters, latent, _ = target.unpacked(inputs[0])
-            job = self.job(target.model, parameters)
-            if job.scheme.noise is not None:
-                job = job._replace(draws=_draws(target.model, job, parameters, latent, inputs[1]))
-            rows = run(job, PathCollector(job.scheme.structure), Members(1), watch=True)[2:]
-            return jax.tree.map(lambda x: x[0], rows), job.saves.times, job.mesh.times
+    def __call__(self, density: Density, position: Array, key: Array) -> PyTree:
+        model, (parameters, latent, *_) = density.model, density.unpacked(position)
+        job = self.task(model, parameters, model.solver).job
+        return (
+            self.solution(model, parameters, latent, jax_key(key)),
+            job.saves.times,
+            job.mesh.times,
+        )
 
-        keys = jax.random.split(jax_key(words), len(positions))
-        rows, times, points = jax.lax.map(member, (positions, keys))
-        return rows, times[0], points[0]
+    def solution(
+        self, model: Model, parameters: Parameters, latent: Array | None, key: Array
+    ) -> Solution:
+        """Its noise is fresh, except for what the data have told us about it."""
+        if model.is_one_direction:
+            return self._along_error(model, parameters, key)
+        task = self.task(model, parameters, model.solver)
+        if model.solver.noise is None:
+            return task.solved()
+        fresh = jax.random.normal(key, (model.groups or 1, task.normals))
+        if latent is not None:
+            carry = functools.partial(_carried_over, model.task(parameters), task)
+            fresh = jax.vmap(carry)(latent.reshape(len(fresh), -1), fresh)
+        elif isinstance(model.solver.noise, LocalError):
+            belief = model.filtered(model.task(parameters), parameters)
+            index = task.job.scheme.structure.size
+            spread = jnp.sqrt(jnp.maximum(belief.covariance[index, index], 0))
+            fresh = fresh.at[0, 0].set(belief.mean[index] + spread * fresh[0, 0])
+        return task.solved(fresh.ravel(), watch=True)
 
-    def job(self, model: Model, parameters: Parameters) -> Job:
+    def _along_error(self, model: Model, parameters: Parameters, key: Array) -> Solution:
+        plain, error = model.with_error(functools.partial(model.task, parameters))
+        structure = model.task(parameters).job.scheme.structure
+        _, mean, precision = model.integrated(parameters, structure, plain, error)
+        z = mean + jax.random.normal(key, mean.shape, mean.dtype) / jnp.sqrt(precision)
+        if not self.at_data:
+            ts = self.ts or self.task(model, parameters, model.solver).job.saves.times
+            plain, error = model.with_error(functools.partial(self.task, model, parameters, ts=ts))
+        pairs = zip(plain.endings.event_times, error.endings.event_times, strict=True)
+        times = tuple(x + z[..., None] * jnp.nan_to_num(change) for x, change in pairs)
+        worse = jax.tree.map(
+            functools.partial(jnp.where, plain.endings.status == 0),
+            error.endings[:2],
+            plain.endings[:2],
+        )
+        endings = plain.endings._replace(status=worse[0], failed_at=worse[1], event_times=times)
+        return Solution(plain.states + z[..., None, None] * error.states, endings)
+
+    def task(
+        self, model: Model, parameters: Parameters, solver: Solver, ts: Times | None = None
+    ) -> Task:
         """The calibration's own run, continued as far as the last time that is asked for."""
-        problem = problem_at(model.problem, parameters)
+        if self.at_data:
+            return model.task(parameters, solver)
+        problem = problem_at(model.problem, parameters, model.groups)
+        start, end = problem.span
         if self.mesh is not None:
-            problem = eqx.tree_at(lambda x: x.span, problem, (problem.span[0], self.mesh[-1]))
-        elif self.ts and not is_traced(problem.span[1]):
-            start, end = problem.span[0], float(problem.span[1])
-            last = (max if is_traced(start) or end >= start else min)(end, *self.ts)
-            if last != end and model.mesh is not None:
+            is_halved = (solver.dt, solver.mesh) != (model.solver.dt, model.solver.mesh)
+            solver = dataclasses.replace(solver, dt=None, mesh=self.mesh, step_count=None)
+            solver, end = solver.halved() if is_halved else solver, self.mesh[-1]
+        elif self.ts and not is_traced(end):
+            last = (max if is_traced(start) or end >= start else min)(float(end), *self.ts)
+            if last != end and solver.mesh is not None:
                 raise ValueError(
                     f"The calibration's mesh ends at {end:g}, but `ts` reaches {last:g}. "
                     "Give `predict` a longer `mesh`."
                 )
-            problem = eqx.tree_at(lambda x: x.span, problem, (start, last))
-        steps = model.steps(problem) if self.mesh is None else Steps(mesh=self.mesh)
+            end = last
         moving = [dose.time for dose in problem.doses], problem.jumps
-        if self.ts is None and is_traced(problem.span, moving if steps.are_fixed else ()):
+        if self.ts is None and is_traced(start, end, moving if solver.has_fixed_steps else ()):
             raise ValueError("The mesh moves with the parameters, so `predict` needs times `ts`.")
-        return prepare(problem, model.method, model.noise, steps, key=0, save_at=self.ts)[0]
+        problem = eqx.tree_at(lambda x: x.span, problem, (start, end))
+        return solver.task(problem, self.ts if ts is None else ts, model.groups)
 
 
-def _draws(model: Model, job: Job, parameters: Parameters, latent: Any, key: Array) -> Draws:
-    """Fresh normals, except for those about which the data have told us something."""
-    if job.walks:
-        return _steered(model, job, parameters, key)
-    count = sum(map(math.prod, draw_shapes(job)))
-    fresh = given_draws(job, jax.random.normal(key, (count,)))
-    if latent is not None:
-        fitted = model.job(parameters)
-        known, old, new = given_draws(fitted, latent), fitted.mesh.times, job.mesh.times
-        steps = min(len(known.for_steps), len(fresh.for_steps))
-        # A step's normals carry over for as long as the two meshes agree.
-        same = jnp.cumprod(jnp.asarray(old[1 : steps + 1] == new[1 : steps + 1]))[:, None] == 1
-        head = jnp.where(same, known.for_steps[:steps], fresh.for_steps[:steps])
-        return GivenDraws(known.for_run, fresh.for_steps.at[:steps].set(head), fresh.for_bridges)
-    if isinstance(model.noise, LocalError):
-        belief, index = model.filtered(model.job(parameters), parameters), job.scheme.structure.size
-        spread = jnp.sqrt(jnp.maximum(belief.covariance[index, index], 0))
-        return dataclasses.replace(fresh, for_run=belief.mean[index] + spread * fresh.for_run)
-    return fresh
-
-
-def _steered(model: Model, job: Job, parameters: Parameters, key: Array) -> Draws:
-    fitted, draws = model.job(parameters), CounterDraws.of(key)
-    if not fitted.walks:
-        return draws
-    _, mean, covariance = model.integrated(fitted, parameters)
-    spreads = jnp.stack([jnp.sqrt(covariance[0, 0]), jnp.ones_like(mean[0])])
-    return SteeredDraws.along(draws, mean.at[1:].set(0), spreads)
+def _carried_over(fitted: Task, task: Task, latent: Array, normals: Array) -> Array:
+    """A step's normals carry over for as long as the two meshes agree."""
+    known, fresh = given_draws(fitted.job, latent), given_draws(task.job, normals)
+    if task.times is not None or task.job.saves.times is fitted.job.saves.times:
+        return latent
+    old, new = fitted.job.mesh.times, task.job.mesh.times
+    steps = min(len(known.for_steps), len(fresh.for_steps))
+    same = jnp.cumprod(jnp.asarray(old[1 : steps + 1] == new[1 : steps + 1]))[:, None] == 1
+    head = jnp.where(same, known.for_steps[:steps], fresh.for_steps[:steps])
+    draws = GivenDraws(known.for_run, fresh.for_steps.at[:steps].set(head), fresh.for_bridges)
+    return jnp.concatenate([x.ravel() for x in jax.tree.leaves(draws)])

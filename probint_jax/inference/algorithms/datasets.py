@@ -1,0 +1,50 @@
+"""A posterior's draws, data and predictions as the groups of datasets that ArviZ reads."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from ...data.observations import Observations
+from .prediction import Replicates
+
+_DRAWS = ("chain", "draw")
+
+
+def is_usable_name(name: str) -> bool:
+    """ArviZ keeps "chain" and "draw" for itself, and NetCDF reads a slash as a path."""
+    return name not in _DRAWS and "/" not in name
+
+
+def of_draws(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    def own_axes(name: str, x: np.ndarray) -> list[str]:
+        return [f"{name}_dim_{axis}" for axis in range(x.ndim - 2)]
+
+    dataset = xr.Dataset({k: ([*_DRAWS, *own_axes(k, x)], x) for k, x in arrays.items()})
+    return dataset.assign_coords({axis: np.arange(n) for axis, n in dataset.sizes.items()})
+
+
+def of_data(
+    data: Observations, replicates: Replicates, draws: tuple[int, ...]
+) -> dict[str, xr.Dataset]:
+    """The pointwise log-likelihood leaves the gaps out, which would spoil cross-validation."""
+    axes: tuple[str, ...] = ("time", "column")
+    labels: dict[str, object] = {"time": data.ts, "column": list(data.names)}
+    if data.groups is not None:
+        axes = ("group", "row", "column")
+        labels |= {"group": list(data.groups), "time": (axes[:2], data.ts)}
+    observed = xr.Dataset({"data": (axes, data.values)}, labels)
+    labels |= dict(zip(_DRAWS, map(np.arange, draws), strict=True))
+    values, terms = (x.reshape(*draws, *x.shape[1:]) for x in replicates)
+    is_present = ~np.isnan(data.values)
+    predicted = xr.Dataset({"data": (_DRAWS + axes, np.where(is_present, values, np.nan))}, labels)
+    if is_present.all() and terms.shape == values.shape:
+        pointwise = xr.Dataset({"data": (_DRAWS + axes, terms)}, labels)
+    else:
+        kept = terms[:, :, is_present[..., : terms.shape[-1]]]
+        pointwise = of_draws({"data": kept}).rename(data_dim_0="datum")
+    return {
+        "observed_data": observed,
+        "posterior_predictive": predicted,
+        "log_likelihood": pointwise,
+    }
