@@ -37,16 +37,18 @@ from .model.problem import Problem
 from .noise import Biased, Correlated, Gaussian, LocalError, Noise, RandomStep, StudentT, Uniform
 from .results import Ensemble, Summary
 from .results.version import __version__
-from .simulate import solve, summarize
+from .simulate import solve, steady_state, summarize
 from .stepping.status import Status
 
 if _typing.TYPE_CHECKING:
     from .data.reading import read_observations as read_observations
+    from .inference.algorithms.algorithm import MAP as MAP
     from .inference.algorithms.approximations import Laplace as Laplace
     from .inference.algorithms.approximations import Variational as Variational
     from .inference.algorithms.calibration import calibrate as calibrate
     from .inference.algorithms.nuts import NUTS as NUTS
     from .inference.algorithms.posterior import Posterior as Posterior
+    from .inference.algorithms.smc import SMC as SMC
     from .inference.likelihoods.likelihood import log_likelihood as log_likelihood
     from .inference.model.inverse import InverseProblem as InverseProblem
 
@@ -57,13 +59,15 @@ __all__ = [
     "MomentBounds", "Newton", "Noise", "Observations", "PerMember", "Problem", "Radau5",
     "RandomStep", "Rosenbrock", "SolverWarning", "Status", "StudentT", "Summary", "Tableau",
     "Tsit5", "Uniform", "__version__", "adapt_mesh", "calibrate_scale", "convergence",
-    "moment_bounds", "problems", "solve", "summarize",
+    "moment_bounds", "problems", "solve", "steady_state", "summarize",
 ]  # fmt: skip
 
 # These need the `calibration` extra, so each is imported from its module when first used.
 _OPTIONAL = {
     "InverseProblem": "inference.model.inverse",
     "Laplace": "inference.algorithms.approximations",
+    "MAP": "inference.algorithms.algorithm",
+    "SMC": "inference.algorithms.smc",
     "NUTS": "inference.algorithms.nuts",
     "Posterior": "inference.algorithms.posterior",
     "Variational": "inference.algorithms.approximations",

@@ -2,9 +2,6 @@
 
 import csv
 import os
-import secrets
-import shutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +9,7 @@ import numpy as np
 
 from ..checks import optional_module
 from ..results import Ensemble
+from ..results.files import draft_of, write_whole
 
 RESULT_KINDS = (".csv", ".npz", ".nc")
 PICTURE_KINDS = (".png", ".pdf", ".svg")
@@ -26,7 +24,7 @@ def check_writable(path: Path, kinds: tuple[str, ...]) -> None:
     for module in _MODULES.get(path.suffix.lower(), ()):
         optional_module(module, "plot")
     try:
-        draft = _draft(path)
+        draft = draft_of(path)
         draft.touch(exist_ok=False)
         draft.unlink()
     except OSError as error:
@@ -37,30 +35,13 @@ def check_writable(path: Path, kinds: tuple[str, ...]) -> None:
 
 def write_results(path: Path, ensemble: Ensemble) -> None:
     writer = {".csv": _write_table, ".npz": _write_arrays, ".nc": _write_netcdf}
-    _write_whole(path, lambda draft: writer[path.suffix.lower()](draft, ensemble))
+    write_whole(path, lambda draft: writer[path.suffix.lower()](draft, ensemble))
 
 
 def write_picture(path: Path, result: Any) -> None:
     optional_module("matplotlib", "plot").use("agg")
     figure = np.ravel(result.plot())[0].figure
-    _write_whole(path, lambda draft: figure.savefig(draft, dpi=150))
-
-
-def _draft(path: Path) -> Path:
-    return path.resolve().with_name(f".probint-{secrets.token_hex(6)}{path.suffix.lower()}")
-
-
-def _write_whole(path: Path, write: Callable[[Path], Any]) -> None:
-    draft = _draft(path)
-    try:
-        # The draft is private from the start if the file that it replaces is.
-        draft.touch(path.stat().st_mode & 0o777 if path.exists() else 0o666, exist_ok=False)
-        write(draft)
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path.resolve())
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(path, lambda draft: figure.savefig(draft, dpi=150))
 
 
 def _write_table(path: Path, ensemble: Ensemble) -> None:

@@ -1,22 +1,29 @@
 """What `calibrate` returns."""
 
+import functools
+import os
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from ...backend import Times
+from ...backend.bits import Key
 from ...checks import optional_module, plotting, whole_number
+from ...methods import Method
+from ...noise import Randomisation
 from ...results import Ensemble, describe
 from ...results.version import __version__
 from ..model.inverse import InverseProblem
+from . import datasets, storage
 from .algorithm import Algorithm
+from .density import Density
 from .diagnostics import mixing, scalar_draws
-from .keys import jax_key
-from .prediction import predict
+from .prediction import predict, replicate
 from .resolution import spaced
-from .target import Target
 
 
 class _Table(pd.DataFrame):
@@ -29,6 +36,14 @@ class _Table(pd.DataFrame):
         return self.to_html(float_format="{:.4g}".format)
 
 
+class Fit(NamedTuple):
+    """What a prediction needs. `positions` are chains × draws × the density's size."""
+
+    inverse: InverseProblem
+    density: Density
+    positions: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
     """Draws of the parameters given the data.
@@ -38,37 +53,56 @@ class Posterior:
         marginalize: How the solver's noise was handled: `"filter"`, `"latent"`, or None if there
             was none.
         inference: The algorithm that made the draws.
+        mode: The best parameters that the search found. For all but `MAP`, they are the peak of
+            the density in the coordinates that have no constraints.
+        log_likelihood: That of the data at `mode`.
+        optima: Where each start of the search ended, with the best first.
+        log_evidence: The log of the data's probability under the model, from `SMC`. Else None.
     """
 
     samples: dict[str, np.ndarray]
     marginalize: str | None
     inference: Algorithm
-    _inverse: InverseProblem
-    _target: Target
-    _positions: np.ndarray
+    mode: dict[str, np.ndarray]
+    log_likelihood: float
+    optima: pd.DataFrame
+    log_evidence: float | None
     _statistics: dict[str, np.ndarray]
+    _fit: Fit | None
+    _stored: storage.Stored | None = None
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's mean, sd and quantiles, and for `NUTS` its `ess` and `r_hat`."""
         rows = {}
         for name, x in scalar_draws(self.samples).items():
-            rows[name] = [x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.5, 0.975])]
+            spread = x.std(ddof=1) if x.size > 1 else np.nan
+            rows[name] = [x.mean(), spread, *np.quantile(x, [0.025, 0.5, 0.975])]
             rows[name] += mixing(x) if self._statistics else ()
         columns = ["mean", "sd", "2.5%", "50%", "97.5%"] + ["ess", "r_hat"] * bool(self._statistics)
         return _Table(list(rows.values()), list(rows), columns)
 
     def predict(
-        self, ts: Any = None, *, key: Any = None, members: int = 500, mesh: Any = None
+        self,
+        ts: Times | None = None,
+        *,
+        key: Key | None = None,
+        members: int = 500,
+        mesh: Times | None = None,
+        group: Hashable = None,
     ) -> Ensemble:
         """Paths of the state that carry the uncertainty of the parameters and of the solver.
 
         Args:
-            ts: The times, which may lie past the end of the span. The default is the mesh.
+            ts: The times, which may lie past the end of the span. The default is that of `solve`.
             key: Needed unless the calibration had no noise.
             members: The number of paths. Their parameters are spaced evenly through the draws.
             mesh: Step times in place of the calibration's, for going past the end of its `mesh`.
+            group: The label of one group. By default the state gains a first axis of groups.
         """
-        return predict(self._inverse, self._target, self._spaced(members), ts, mesh, key)
+        inverse, density, positions = self._fitted
+        place = None if group is None else inverse.data.position_of(group)
+        chosen = spaced(positions, whole_number(members, "members", 1))
+        return predict(inverse, density, chosen, ts, mesh, key, place)
 
     def plot(self, *, ax: Any = None, parameters: Any = None, **style: Any) -> Any:
         """Draw each parameter's marginal distribution, and return the axes.
@@ -78,66 +112,99 @@ class Posterior:
             parameters: Names as in `summary()`. The default is the first twelve.
             **style: `truth`, a dict of values to mark; and `color` or `label`.
         """
-        draws = scalar_draws(self.samples)
-        return plotting().marginals(draws, ax, parameters, **style)
+        return plotting().marginals(scalar_draws(self.samples), ax, parameters, **style)
 
-    def plot_fit(self, *, ax: Any = None, key: Any = 0, level: float = 0.95) -> Any:
+    def plot_fit(self, *, ax: Any = None, key: Key = 0, level: float = 0.95) -> Any:
         """Draw the data over the posterior's prediction of them, and return the axes.
 
         Args:
-            ax: One axes for all columns of the data, or one for each.
+            ax: One axes for all columns of the data, or one for each. With groups, one for each
+                of the first 36 groups.
             key: Keys the predicted measurements.
             level: The share of the predicted measurements that the band holds.
         """
-        data, target, positions = self._inverse.data, self._target, self._spaced(1000)
-        ensemble = predict(self._inverse, target, positions, data.ts, None, key)
+        inverse, density, positions = self._fitted
+        predicted = replicate(density, spaced(positions, 1000), key).values
+        return plotting().fit(inverse.data, predicted, ax, level)
 
-        def measure(y: Any, position: Any, key: Any) -> Any:
-            measurement = target.model.measurement(y, target.unpacked(position)[0])
-            return measurement.sample(key, data.values.shape)
-
-        keys = jax.random.split(jax.random.fold_in(jax_key(key), 1), len(positions))
-        predicted = np.asarray(jax.jit(jax.vmap(measure))(ensemble.ys, positions, keys), float)
-        return plotting().fit(data, predicted[np.asarray(ensemble.ok)], ax, level)
+    def plot_optima(self, *, ax: Any = None) -> Any:
+        """Draw the search's optima in order. A long lowest step means that many starts agree."""
+        return plotting().optima(self.optima["log_density"].to_numpy(), ax)
 
     def to_arviz(self) -> Any:
-        """The draws, the sampler's statistics and the data, as ArviZ holds them."""
-        arviz, data = optional_module("arviz", "calibration"), self._inverse.data
-        if unfit := [x for x in self.samples if x in ("chain", "draw") or "/" in x]:
+        """The draws, statistics, data, predictions and pointwise log-likelihood, for ArviZ."""
+        arviz = optional_module("arviz", "calibration")
+        if unfit := [x for x in self.samples if not datasets.is_usable_name(x)]:
             raise ValueError(
                 f'ArviZ cannot hold a parameter named {unfit[0]!r}: it keeps "chain" and "draw" '
                 "for itself, and reads a slash as a path. Rename the parameter in the priors."
             )
-        groups = {"posterior": self.samples}
-        groups |= {"sample_stats": self._statistics} if self._statistics else {}
-        labels = {
-            "coords": {"time": data.ts, "column": list(data.names)},
-            "dims": {"data": ["time", "column"]},
-        }
-        # The data come apart, since their labels would apply to a parameter of the same name.
-        observed = {"observed_data": {"data": data.values}}
-        if arviz.__version__.startswith("0."):
-            result = arviz.from_dict(**groups)
-            result.extend(arviz.from_dict(**observed, **labels))
-        else:
-            result = arviz.from_dict(groups)
-            result["observed_data"] = arviz.from_dict(observed, **labels)["observed_data"]
-        result.posterior.attrs.update(
-            method=describe(self._target.model.method),
-            noise=describe(self._target.model.noise),
-            marginalize=str(self.marginalize),
-            version=__version__,
-        )
-        return result
+        groups: dict = {name: x.copy(deep=True) for name, x in self._groups.items()}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.InferenceData(**groups) if is_old else xr.DataTree.from_dict(groups)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file, which ArviZ opens too. It is written whole or not at all."""
+        own = self._stored.own if self._stored else storage.own_group(self, *self._fitted[1:])
+        storage.write(path, self._groups, own)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        inverse: InverseProblem | None = None,
+        *,
+        method: Method | None = None,
+        noise: Randomisation | None = None,
+    ) -> "Posterior":
+        """Read what `save` wrote. No code from the file is run.
+
+        Args:
+            path: The file.
+            inverse: The problem that was fitted, which `predict` and `plot_fit` need.
+            method, noise: Needed only if the calibration's held code of your own.
+        """
+        stored, fit = storage.Stored.read(path), None
+        if inverse is not None:
+            positions = stored.own["positions"].to_numpy()
+            fit = Fit(inverse, stored.density(inverse, method, noise), positions)
+        return cls(**stored.fields(), _fit=fit, _stored=stored)
 
     def __repr__(self) -> str:
-        chains, draws, _ = self._positions.shape
         scalars = list(scalar_draws(self.samples).items())
-        shown = [f"{name} = {x.mean():.4g} ± {x.std():.2g}" for name, x in scalars[:8]]
+        chains, draws = scalars[0][1].shape
+        shown = [
+            f"{k} = {x.mean():.4g}" + f" ± {x.std():.2g}" * (x.size > 1) for k, x in scalars[:8]
+        ]
         return (
             f"Posterior({type(self.inference).__name__}, {chains} × {draws} draws, "
             f"marginalize={self.marginalize!r}: {', '.join(shown + ['…'] * (len(scalars) > 8))})"
         )
 
-    def _spaced(self, members: int) -> np.ndarray:
-        return spaced(self._positions, whole_number(members, "members", 1))
+    @property
+    def _fitted(self) -> Fit:
+        if self._fit is None:
+            raise ValueError("A prediction needs the model. Use `Posterior.load(path, inverse)`.")
+        return self._fit
+
+    @functools.cached_property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        if self._stored is not None:
+            return self._stored.groups
+        inverse, density, positions = self._fitted
+        names, solver = storage.stored_names(list(self.samples)), density.model.solver
+        draws = datasets.of_draws({names[name]: x for name, x in self.samples.items()})
+        draws.attrs.update(
+            method=describe(solver.method) if solver.method else "DOP853() or Rosenbrock()",
+            noise=describe(solver.noise),
+            marginalize=str(self.marginalize),
+            version=__version__,
+        )
+        replicates = replicate(density, positions.reshape(-1, density.size), 0)
+        groups = {
+            "posterior": draws,
+            **datasets.of_data(inverse.data, replicates, positions.shape[:2]),
+        }
+        return groups | (
+            {"sample_stats": datasets.of_draws(self._statistics)} if self._statistics else {}
+        )

@@ -1,0 +1,136 @@
+"""A posterior as a NetCDF file: ArviZ's groups, and one more with all else that it holds."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import PyTree
+
+from ...methods import Method
+from ...noise import Randomisation
+from ...results.files import write_whole
+from ...simulate import Steps
+from ..likelihoods.choices import model_of
+from ..model.inverse import InverseProblem
+from .datasets import is_usable_name
+from .density import Density
+from .landscape import parameters_of
+from .settings import OwnCodeError, decoded, encoded
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
+
+FORMAT_VERSION = 1
+_OWN = "probint_jax"
+
+
+def stored_names(names: list[str]) -> dict[str, str]:
+    return {
+        x: x if is_usable_name(x) else f"{x.replace('/', '_')}_{i}" for i, x in enumerate(names)
+    }
+
+
+def own_group(posterior: "Posterior", density: Density, positions: np.ndarray) -> xr.Dataset:
+    solver = density.model.solver
+    steps = solver.tolerances._replace(dt=solver.dt, mesh=solver.mesh)
+    options = {"method": solver.method, "noise": solver.noise, "inference": posterior.inference}
+    contents = {
+        **{name: encoded(x) for name, x in (options | {"steps": steps._asdict()}).items()},
+        "mode": {name: np.asarray(x).tolist() for name, x in posterior.mode.items()},
+        "optima": posterior.optima.to_dict("list"),
+        **{x: getattr(posterior, x) for x in ("marginalize", "log_likelihood", "log_evidence")},
+    }
+    arrays = {
+        "positions": (("chain", "draw", "unknown"), positions),
+        "centres": ("parameter", density.centres),
+        "widths": ("parameter", density.widths),
+    }
+    return xr.Dataset(
+        arrays, attrs={"format_version": FORMAT_VERSION, "contents": json.dumps(contents)}
+    )
+
+
+def write(path: str | os.PathLike[str], groups: dict[str, xr.Dataset], own: xr.Dataset) -> None:
+    tree = xr.DataTree.from_dict({**groups, _OWN: own})
+    write_whole(Path(path), lambda draft: tree.to_netcdf(draft, engine="h5netcdf"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """What a file holds."""
+
+    groups: dict[str, xr.Dataset]
+    own: xr.Dataset
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Stored":
+        Path(path).stat()
+        try:
+            with xr.open_datatree(path, engine="h5netcdf") as tree:
+                groups: dict = {
+                    name: node.to_dataset().load() for name, node in tree.children.items()
+                }
+            stored = cls(groups, groups.pop(_OWN))
+            version = stored.own.attrs["format_version"]
+        except (OSError, KeyError, ValueError) as error:
+            raise ValueError(
+                f"{path} is not a whole file from `Posterior.save`. Other NetCDF files open with "
+                "`arviz.from_netcdf`."
+            ) from error
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade probint_jax."
+            )
+        return stored
+
+    @property
+    def contents(self) -> dict:
+        return json.loads(self.own.attrs["contents"])
+
+    def fields(self) -> dict:
+        """Those of a `Posterior`, but for how it was fitted."""
+        contents, statistics = self.contents, self.groups.get("sample_stats", xr.Dataset())
+        names = stored_names(list(contents["mode"]))
+        return {
+            "samples": {name: self.groups["posterior"][x].to_numpy() for name, x in names.items()},
+            "inference": decoded(contents["inference"]),
+            "mode": {name: np.array(x) for name, x in contents["mode"].items()},
+            "optima": pd.DataFrame(contents["optima"]),
+            "_statistics": {str(name): x.to_numpy() for name, x in statistics.items()},
+            **{x: contents[x] for x in ("marginalize", "log_likelihood", "log_evidence")},
+        }
+
+    def density(
+        self, inverse: InverseProblem, method: Method | None, noise: Randomisation | None
+    ) -> Density:
+        """It checks that `inverse` is the problem that was fitted, as far as the file can tell."""
+        contents, samples = self.contents, self.fields()["samples"]
+        method, noise = method or self._option("method"), noise or self._option("noise")
+        steps = Steps(**decoded(contents["steps"]))
+        model = model_of(inverse, method, noise, steps, contents["marginalize"] or "auto")
+        density, data = Density.of(model, inverse.priors), self.groups["observed_data"]
+        pairs = (data["data"], inverse.data.values), (data["time"], inverse.data.ts)
+        if not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+            raise ValueError("The data of `inverse` are not those that were fitted. Pass the same.")
+        if density.names == tuple(samples) and density.size == self.own.sizes["unknown"]:
+            scales = {name: self.own[name].to_numpy() for name in ("centres", "widths")}
+            density = dataclasses.replace(density, **scales)  # type: ignore[arg-type]
+            found = parameters_of(density)(self.own["positions"].to_numpy()[:, :1])
+            if all(np.allclose(found[k], x[:, :1], 1e-4, 0) for k, x in samples.items()):
+                return density
+        raise ValueError("The priors of `inverse` are not those that were fitted. Pass the same.")
+
+    def _option(self, name: str) -> PyTree:
+        try:
+            return decoded(self.contents[name])
+        except OwnCodeError as error:
+            raise ValueError(
+                f"The calibration's {name} held your own code ({error}), which a file does not "
+                f"keep. Give it to `load` as `{name}=`."
+            ) from None

@@ -1,0 +1,24 @@
+"""Files that are written whole or not at all."""
+
+import secrets
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+
+def draft_of(path: Path) -> Path:
+    """A new name in the same folder, from which a rename is atomic."""
+    return path.resolve().with_name(f".probint-{secrets.token_hex(6)}{path.suffix.lower()}")
+
+
+def write_whole(path: Path, write: Callable[[Path], object]) -> None:
+    draft = draft_of(path)
+    try:
+        # The draft is private from the start if the file that it replaces is.
+        draft.touch(path.stat().st_mode & 0o777 if path.exists() else 0o666, exist_ok=False)
+        write(draft)
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path.resolve())
+    finally:
+        draft.unlink(missing_ok=True)
