@@ -82,3 +82,80 @@ def against_reference(posterior: pj.Posterior, reference: dict[str, Any]) -> tup
     mean, sd = np.array([[reference[name][key] for name in names] for key in ("mean", "sd")])
     table = posterior.summary()
     return max(abs(table["mean"] - mean) / sd), max(abs(table["sd"] / sd - 1)), max(table["r_hat"])
+
+
+def _absorption(t: Any, y: Any, p: Any) -> Any:
+    (gut, level), (absorption, clearance, volume) = y, p
+    return [-absorption * gut, (absorption * gut - clearance * level) / volume]
+
+
+def absorption_study(data: pj.Observations, doses: np.ndarray) -> pj.InverseProblem:
+    """One compartment, with log-normal effects on each subject's ka, CL and V."""
+
+    def problem(p: Any) -> pj.Problem:
+        own = jnp.exp(p["typical"] + p["spread"] * p["effects"])
+        return pj.Problem(
+            _absorption, pj.PerMember(doses[:, None] * [1, 0]), (0, 25), pj.PerMember(own)
+        )
+
+    priors = {
+        "typical": dist.Normal(np.log([1, 3, 30]), 1),
+        "spread": dist.HalfNormal(0.5).expand([3]),
+        "effects": dist.Normal().expand([len(doses), 3]),
+        "sd": dist.HalfNormal(1),
+    }
+    return pj.InverseProblem(problem, priors, lambda y, p: dist.Normal(y[..., 1], p["sd"]), data)
+
+
+def theophylline(path: Any) -> pj.InverseProblem:
+    data, given = (
+        pj.read_observations(path, time="Time", columns=x, group="Subject")
+        for x in ("conc", ["Dose", "Wt"])
+    )
+    return absorption_study(data, given.values[:, 0].prod(axis=1))
+
+
+def simulated_subjects(count: int) -> pj.InverseProblem:
+    """Each is seen at 11 times of its own, after a dose of 320 mg."""
+    random = np.random.default_rng(0)
+    ts = np.geomspace(0.25, 23, 11) * random.uniform(0.95, 1.05, (count, 11))
+    ka, clearance, volume = np.c_[[1.6, 2.75, 32]][..., None] * random.lognormal(
+        0, [[[0.6]], [[0.27]], [[0.14]]], (3, count, 1)
+    )
+    rate = clearance / volume
+    levels = 320 / volume * ka / (ka - rate) * (np.exp(-rate * ts) - np.exp(-ka * ts))
+    data = pj.Observations(ts, random.normal(levels, 0.7), "conc", range(count))
+    return absorption_study(data, np.full(count, 320.0))
+
+
+@functools.cache
+def oscillator() -> pj.InverseProblem:
+    """y″ = −w² y for w = 2.7, seen at 60 random times. Its posterior has hundreds of modes."""
+    random = np.random.default_rng(0)
+    ts = random.uniform(0, 100, 60)
+    return pj.InverseProblem(
+        lambda p: pj.Problem(lambda t, y, w: [y[1], -w * w * y[0]], [1.0, 0.0], (0, 100), p["w"]),
+        {"w": dist.LogNormal(0, 1), "sd": dist.HalfNormal(1)},
+        lambda y, p: dist.Normal(y[:, 0], p["sd"]),
+        pj.Observations(ts, random.normal(np.cos(2.7 * ts), 0.1)),
+    )
+
+
+EPIDEMIC_TRUTH = {"infection": 0.6, "recovery": 0.2}
+
+
+def _epidemic(p: Any) -> pj.Problem:
+    return pj.problems.sir(args=(p["infection"], p["recovery"]), span=(0, 30))
+
+
+def _new_cases(y: Any, p: Any) -> dist.Distribution:
+    return dist.Poisson(-5000 * jnp.diff(y[:, 0], prepend=0.99))
+
+
+def epidemic(seed: int) -> pj.InverseProblem:
+    """An SIR model in a population of 5,000, with each day's new cases counted."""
+    days = np.arange(1.0, 31)
+    means = _new_cases(true_solution(_epidemic(EPIDEMIC_TRUTH))(days), None).rate
+    data = pj.Observations(days, np.random.default_rng(seed).poisson(means))
+    priors = dict.fromkeys(EPIDEMIC_TRUTH, dist.LogNormal(-1, 0.7))
+    return pj.InverseProblem(_epidemic, priors, _new_cases, data)

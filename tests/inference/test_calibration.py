@@ -155,23 +155,10 @@ def test_robertsons_rates_through_implicit_euler():
 
 @pytest.mark.thorough
 def test_an_epidemic_from_daily_counts_of_new_cases():
-    truth, days = {"infection": 0.6, "recovery": 0.2}, np.arange(1.0, 31)
-
-    def problem(p):
-        return pj.problems.sir(args=(p["infection"], p["recovery"]), span=(0, 30))
-
-    def new_cases(y):
-        return -5000 * jnp.diff(y[:, 0], prepend=0.99)
-
-    counts = np.random.default_rng(0).poisson(new_cases(true_solution(problem(truth))(days)))
-    priors = dict.fromkeys(truth, dist.LogNormal(-1, 0.7))
-    data = pj.Observations(days, counts)
-    inverse = pj.InverseProblem(problem, priors, lambda y, p: dist.Poisson(new_cases(y)), data)
-    posterior = pj.calibrate(
-        inverse, method=pj.Heun(), dt=1, inference=pj.Variational(steps=300), key=0
-    )
-    assert posterior.marginalize == "latent"
-    assert_recovers(posterior, truth, widest=0.1)
+    options = {"method": pj.Heun(), "dt": 1, "inference": pj.Variational(steps=300), "key": 0}
+    for way in "filter", "latent":
+        posterior = pj.calibrate(inverse_problems.epidemic(0), marginalize=way, **options)
+        assert_recovers(posterior, inverse_problems.EPIDEMIC_TRUTH, widest=0.1)
 
 
 def test_a_network_in_the_field_is_trained_through_a_noisy_ensemble():
@@ -206,7 +193,7 @@ def fit_decay(rate, priors):
         data,
     )
     return pj.calibrate(
-        inverse, method=pj.Euler(), noise=None, dt=0.1, inference=pj.Laplace(), key=0
+        inverse, method=pj.Heun(), noise=None, dt=0.1, inference=pj.Laplace(), key=0
     )
 
 
