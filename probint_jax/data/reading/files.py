@@ -1,159 +1,186 @@
-"""From a text file to a table whose cells are under the right names."""
+"""From text, or a DataFrame, to a table whose cells are under the right names."""
 
-from pathlib import Path
+import functools
+import re
 
 import pandas as pd
 
-from .dates import is_date
-from .decoding import decode_lines
 from .header import Header, find_header
 from .numbers import is_number
-from .records import SPACES, Record
+from .records import SPACES, Record, split_body, typed_body
 from .request import Request, is_petab
-from .table import Table, fold
+from .table import Table, as_text, fold, matches, visible
+
+MANY_LINES = 2000
 
 
-def table_from_file(
-    path: Path, request: Request, encoding: str | None, separator: str | None
-) -> Table:
-    """Read the one table in a text file."""
-    lines, is_guessed = decode_lines(path.read_bytes(), encoding)
-    header = find_header(lines, request, separator, is_guessed)
-    warnings: list[str] = []
-    rows = _without_comments(list(header.body(lines)), header, warnings)
-    for row in rows:
-        _refuse_swallowed_rows(row, header)
-        _refuse_second_header(row, header)
-    names = [" ".join(cell.split()) for cell in header.record.cells]
-    if _has_row_names(rows, header, warnings):
+def table_from_frame(frame: pd.DataFrame, request: Request) -> Table:
+    """The columns of a DataFrame, after the levels of its index that have a name."""
+    if frame.columns.empty or isinstance(frame.columns, pd.MultiIndex):
+        raise ValueError("it needs columns of times and of values, each with a single name.")
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    # `read_csv` calls a column without a name, such as a saved index, "Unnamed: 0".
+    header = [
+        re.sub("^Unnamed: .*", "", visible(str(x)).strip()) for x in (*levels, *frame.columns)
+    ]
+    columns = [*map(frame.index.get_level_values, levels), *(x for _, x in frame.items())]
+    is_timed = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+    if is_timed and frame.index.name is None and not request.time_names(header):
+        header, columns = [request.time or "time", *header], [frame.index, *columns]
+    rows = pd.DataFrame({i: _typed(pd.Series(x.array)) for i, x in enumerate(columns)})
+    rows = rows.set_axis(frame.index.to_flat_index())
+    return Table(header, "the header", rows[(rows.notna() & (rows != "")).any(axis=1)], "row", True)
+
+
+def _typed(cells: pd.Series) -> pd.Series:
+    """Numbers, dates and durations stay so, and all else becomes text."""
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return cells.dt.start_time
+    if (cells := cells.infer_objects()).dtype.kind in "iufmM":
+        return cells
+    return cells.astype(object).where(cells.notna(), None).map(as_text).astype(object)
+
+
+def table_from_text(text: str, how: str, request: Request) -> Table:
+    lines, is_workbook = text.rstrip("\n").split("\n"), how == "workbook"
+    header = find_header(
+        lines, request, "\t" if is_workbook else request.separator, how == "guessed"
+    )
+    names, warnings = [" ".join(cell.split()) for cell in header.record.cells], list[str]()
+    prefers_point = header.separator == "," or is_petab(names) or is_workbook
+    kind = {"unit": "line", "prefers_point": prefers_point, "encoding_is_guessed": how == "guessed"}
+    table = functools.partial(Table, names, f"line {header.record.line}", warnings=warnings, **kind)  # type: ignore[arg-type]
+    if (
+        len(lines) > MANY_LINES
+        and all(names[1:])
+        and lines[header.end - 1] not in lines[header.end :]
+    ):
+        labels = [
+            request.group,
+            request.variable,
+            request.date_format and request.time_names(names)[0],
+        ]
+        texts = [i for x in (*labels, *request.where) if x for i in matches(x, names)]
+        typed = typed_body(
+            lines[header.end :], header.separator, len(names), texts, request.decimal
+        )
+        if typed is not None:
+            typed = typed.apply(_typed).set_axis(typed.index + header.end + 1)
+            return table(rows=typed[(typed.notna() & (typed != "")).any(axis=1)])
+    first = next((x.cells for x in header.body(lines) if not x.is_comment), names)
+    plain, records = split_body(lines, header.end, header.separator, max(len(first), 2))
+    if len(plain) and plain.shape[1] not in range(len(names), len(names) + 2):
+        plain, records = plain[:0], list(header.body(lines))
+    rows = _without_comments(records, len(names), warnings)
+    repeats = plain[plain[0].isin({x for name in names[:1] for x in (name, name.lower())})]
+    for row in rows + [Record(i, [], list(x), False) for i, x in repeats.iterrows()]:
+        _refuse_other_rows(row, header)
+    if _has_row_names(rows, plain, header, request, warnings):
         names.insert(0, "")
-    _refuse_long_rows(rows, len(names), header)
-    _check_short_rows(rows, names, header, warnings)
-    _check_unnamed_cells(rows, names, warnings)
+    surplus = plain[(plain.iloc[:, len(names) :] != "").any(axis=1)][:1]
+    checked = rows + [Record(i, lines[i - 1 : i], list(x), False) for i, x in surplus.iterrows()]
+    _check_lengths(checked, names, header, [] if is_workbook else warnings)
     padded = [(row.cells + [""] * len(names))[: len(names)] for row in rows]
-    cells = pd.DataFrame(padded, [row.place for row in rows], range(len(names)), dtype=object)
-    prefers_point = header.separator == "," or is_petab(names)
-    return Table(names, header.record.place, cells, prefers_point, is_guessed, warnings)
+    others = pd.DataFrame(padded, [row.line for row in rows], range(len(names)), dtype=object)
+    cells = pd.concat([others, plain.iloc[:, : len(names)]]).sort_index() if len(plain) else others
+    # Unnamed columns on the left hold row numbers; elsewhere they may hold displaced values.
+    for position in (i for i, name in enumerate(names) if not name and any(names[:i])):
+        if found := [line for line, x in cells[position].items() if x and is_number(x)]:
+            warnings.append(
+                f"{_places(found)}: column {position + 1} holds a number but has no name, so it "
+                "is not read. Name it, or give `separator=' '` if tabs only align the columns."
+            )
+    return table(rows=cells)
 
 
-def _without_comments(records: list[Record], header: Header, warnings: list[str]) -> list[Record]:
-    like_rows = [record for record in records if record.is_comment and _is_like_row(record, header)]
-    rows = [record for record in records if not record.is_comment]
-    if not rows:
+def _without_comments(records: list[Record], width: int, warnings: list[str]) -> list[Record]:
+    def is_like_row(cells: list[str]) -> bool:
+        numbers = sum(map(is_number, cells))
+        return (len(cells) == width and numbers > 0) or 2 * numbers > len(cells)
+
+    like_rows = [x for x in records if x.is_comment and is_like_row(x.cells)]
+    if not (rows := [x for x in records if not x.is_comment]):
         # When every row starts with #, the first column holds labels such as #1 and #2.
-        return [record._replace(cells=_with_mark(record.cells)) for record in like_rows]
+        return [x._replace(cells=["#" + x.cells[0], *x.cells[1:]]) for x in like_rows]
     if like_rows:
         warnings.append(
-            f"{_places(like_rows)}: skipped as a comment, but looks like data. "
+            f"{_places([x.line for x in like_rows])}: skipped as a comment, but looks like data. "
             "Remove the comment mark to read it, or delete the line."
         )
     return rows
 
 
-def _is_like_row(record: Record, header: Header) -> bool:
-    numbers = sum(map(is_number, record.cells))
-    fits = len(record.cells) == len(header.record.cells)
-    return (fits and numbers > 0) or 2 * numbers > len(record.cells)
-
-
-def _with_mark(cells: list[str]) -> list[str]:
-    return ["#" + cells[0], *cells[1:]]
-
-
-def _refuse_swallowed_rows(row: Record, header: Header) -> None:
-    separators = len(header.record.cells) - 1
+def _refuse_other_rows(row: Record, header: Header) -> None:
+    names = header.record.cells
     for line in row.source[1:]:
         cells = line.split(header.separator)
-        if len(cells) > separators and any(is_number(cell.strip()) for cell in cells[:separators]):
+        if len(cells) >= len(names) and any(is_number(x.strip()) for x in cells[: len(names) - 1]):
             raise ValueError(
-                f"{row.place} opens a quotation that takes in the row {line!r}. "
+                f"line {row.line} opens a quotation that takes in the row {line!r}. "
                 "Close or remove the quotation mark."
             )
-
-
-def _refuse_second_header(row: Record, header: Header) -> None:
-    names = header.record.cells
-    if len(row.cells) == len(names) and all(
-        fold(cell) == fold(name) for cell, name in zip(row.cells, names, strict=True)
+    if fold(row.cells[0]) == fold(names[0]) and list(map(fold, row.cells)) == list(
+        map(fold, names)
     ):
         raise ValueError(
-            f"{row.place} repeats the header. Delete it if the rows below belong to the same "
+            f"line {row.line} repeats the header. Delete it if the rows below belong to the same "
             "experiment, and otherwise keep one table in a file."
         )
 
 
-def _has_row_names(rows: list[Record], header: Header, warnings: list[str]) -> bool:
+def _has_row_names(
+    rows: list[Record], plain: pd.DataFrame, header: Header, request: Request, warnings: list[str]
+) -> bool:
     """Whether each row starts with a label that has no header, as R's `write.table` has it."""
-    width = len(header.record.cells) + 1
-    if any(len(row.cells) != width for row in rows) or not any(row.cells[-1] for row in rows):
+    names = header.record.cells
+    if any(len(x.cells) != len(names) + 1 for x in rows) or not any(x.cells[-1] for x in rows):
         return False
-    labels = [row.cells[0] for row in rows]
-    if len(set(labels)) < len(labels):
-        return False
-    if all(_starts_with_quoted_name(row) for row in rows):
+    labels = pd.concat([pd.Series({x.line: x.cells[0] for x in rows}), plain[0]]).sort_index()
+    # R quotes names and not numbers. Where every cell is quoted, the marks tell nothing.
+    is_quoted = all(
+        x.source[0][0] == '"' and x.source[0].count('"') < 2 * len(x.cells) for x in rows
+    )
+    may_be_time = (
+        request.time_names(names[:1]) and header.separator == "," and not labels.iloc[0].isdigit()
+    )
+    if labels.is_unique and is_quoted and not (may_be_time and re.match(r"[-+\d]", labels.iloc[0])):
         return True
     # Between commas, the extra cell is as likely to be half of a number with a decimal comma.
-    if header.separator != "," and labels == [str(count + 1) for count in range(len(rows))]:
-        warnings.append(
-            f"{header.record.place} has one name fewer than the rows have cells, so the first "
-            "cell of each row is taken as its number. Give every column a name to settle it."
+    if header.separator == "," or labels.tolist() != list(map(str, range(1, len(labels) + 1))):
+        return False
+    warnings.append(
+        f"line {header.record.line} has one name fewer than the rows have cells, so the first "
+        "cell of each row is taken as its number. Give every column a name to settle it."
+    )
+    return True
+
+
+def _check_lengths(
+    rows: list[Record], names: list[str], header: Header, warnings: list[str]
+) -> None:
+    def mismatch(row: Record, width: int, remedy: str) -> ValueError:
+        return ValueError(
+            f"line {row.line} has {len(row.cells)} cells, but the header on line "
+            f"{header.record.line} has {width}: {row.source[0]!r}. {remedy}, or give `separator=`."
         )
-        return True
-    return False
 
-
-def _starts_with_quoted_name(row: Record) -> bool:
-    # R quotes names and not numbers. Where every cell is quoted, the marks tell nothing.
-    is_singled_out = row.source[0].startswith('"') and row.source[0].count('"') < 2 * len(row.cells)
-    label = row.cells[0]
-    return is_singled_out and not is_date(label) and (label.isdigit() or not is_number(label))
-
-
-def _refuse_long_rows(rows: list[Record], width: int, header: Header) -> None:
     # In "2,1,026," the surplus cell is empty, yet a comma in a number has shifted the others.
     may_be_shifted = header.separator == "," and len({len(row.cells) for row in rows}) > 1
     for row in rows:
-        if any(row.cells[width:]) or (may_be_shifted and len(row.cells) > width):
-            raise ValueError(
-                f"{_mismatch(row, width, header)} Name every column, put quotation marks around "
-                "a cell that contains the separator, or give `separator=`."
+        if any(row.cells[len(names) :]) or (may_be_shifted and len(row.cells) > len(names)):
+            raise mismatch(
+                row, len(names), "Name every column, quote a cell with a separator in it"
             )
-
-
-def _check_short_rows(
-    rows: list[Record], names: list[str], header: Header, warnings: list[str]
-) -> None:
     width = max(position for position, name in enumerate(names) if name) + 1
     short = [row for row in rows if len(row.cells) < width and any(map(is_number, row.cells))]
     if short and header.separator == SPACES:
-        raise ValueError(
-            f"{_mismatch(short[0], width, header)} Spaces do not show which is missing: "
-            "write NA in the gap, or give `separator=`."
-        )
+        raise mismatch(short[0], width, "Spaces do not show which is missing: write NA in the gap")
     if short:
         warnings.append(
-            f"{_places(short)}: fewer cells than the header, so the last columns are taken as "
-            "missing. Write a separator for every column to settle it."
+            f"{_places([x.line for x in short])}: fewer cells than the header, so the last columns "
+            "are taken as missing. Write a separator for every column to settle it."
         )
 
 
-def _check_unnamed_cells(rows: list[Record], names: list[str], warnings: list[str]) -> None:
-    # Unnamed columns on the left hold row numbers; elsewhere they may hold displaced values.
-    unnamed = [index for index, name in enumerate(names) if not name and any(names[:index])]
-    for position in unnamed:
-        if found := [row for row in rows if any(map(is_number, row.cells[position:][:1]))]:
-            warnings.append(
-                f"{_places(found)}: column {position + 1} holds a number but has no name, so it "
-                "is not read. Name it, or give `separator=' '` if tabs only align the columns."
-            )
-
-
-def _mismatch(row: Record, width: int, header: Header) -> str:
-    return (
-        f"{row.place} has {len(row.cells)} cells, but the header on {header.record.place} "
-        f"has {width}: {row.source[0]!r}."
-    )
-
-
-def _places(rows: list[Record]) -> str:
-    return rows[0].place + (f" and {len(rows) - 1} more" if len(rows) > 1 else "")
+def _places(lines: list[int]) -> str:
+    return f"line {lines[0]}" + f" and {len(lines) - 1} more" * (len(lines) > 1)

@@ -21,9 +21,13 @@ class Header(NamedTuple):
     record: Record
     separator: str
 
+    @property
+    def end(self) -> int:
+        return self.record.line - 1 + len(self.record.source)
+
     def body(self, lines: Sequence[str]) -> Iterator[Record]:
         """The records below the header."""
-        return records_from(lines, self.record.line - 1 + len(self.record.source), self.separator)
+        return records_from(lines, self.end, self.separator)
 
 
 def find_header(
@@ -35,13 +39,19 @@ def find_header(
     if not candidates:
         raise ValueError(_no_header(lines, splits, request) + encoding_hint(encoding_is_guessed))
     header = max(candidates, key=lambda candidate: _merit(candidate, lines, request))
+    if _is_data(header.record) and is_number(request.time):
+        raise ValueError(
+            f"line {header.record.line} holds data. Add a header that names the columns."
+        )
     _refuse_data_above(header, splits)
     return header
 
 
 def _splits(lines: Sequence[str], separators: Sequence[str]) -> Iterator[Header]:
+    # No header lies below many rows of data.
+    numeric = [i for i, line in enumerate(lines[:_LINES_SEARCHED]) if line[:1].isdigit()]
     for separator in separators:
-        for start in range(min(len(lines), _LINES_SEARCHED)):
+        for start in range(min(len(lines), _LINES_SEARCHED, *numeric[50:])):
             if separator in lines[start] or separator == SPACES or '"' in lines[start]:
                 # The window keeps a stray quotation mark in a title from running to the end.
                 record = record_at(lines[: start + 20], start, separator)
@@ -74,7 +84,7 @@ def _refuse_data_above(header: Header, splits: Sequence[Header]) -> None:
     for record, separator in splits:
         if separator == header.separator and record.line < header.record.line and _is_data(record):
             raise ValueError(
-                f"{record.place} looks like data, but the header is on {header.record.place}. "
+                f"line {record.line} looks like data, but lies above the header. "
                 "Keep one table in a file, or start the line with # if it is a remark."
             )
 
@@ -84,7 +94,7 @@ def _no_header(lines: Sequence[str], splits: Sequence[Header], request: Request)
         return "the file is empty. It needs a header and at least one row."
     wanted = listing([request.time] if request.time is not None else USUAL_TIME_NAMES)
     likely = next((header.record for header in splits if _heads_data(header, lines)), None)
-    seen = f" The columns on {likely.place} are {listing(likely.cells)}." if likely else ""
+    seen = f" The columns on line {likely.line} are {listing(likely.cells)}." if likely else ""
     return (
         f"no line is a header with a time column ({wanted}) and another column.{seen} "
         "Name the time column with `time=`, or give `separator=`."
