@@ -1,12 +1,18 @@
+import bz2
 import datetime
+import gzip
+import io
+import lzma
+import zipfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from probint_jax.data.reading import read_observations
+from probint_jax.data.reading import read_observations, sources
 
 SAMPLES = Path(__file__).parents[3] / "shared" / "observations"
 CLEAN = "t,prey,predator\n0,12.5,3\n1,18.25,4.5\n2,1026,\n"
@@ -235,3 +241,108 @@ def test_dataframes():
     assert_clean(read_observations(frame.assign(t=[0, 1, 2]), decimal=","))
     with pytest.raises(ValueError, match="row 1, column 'y': '<LOQ'"):
         read_observations(pd.DataFrame({"t": [0, 1], "y": [1, "<LOQ"]}))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("0,1.0,3\n1,2.0,4\n2,5,6\n", {"time": 0}, "Add a header"),
+        ("date,y\n202011,1\n202012,2\n202101,3\n", {}, "month or a week.*date_format="),
+        ("week,y\n2020-10,1\n2020-11,2\n", {"time": "week"}, "may be a week.*date_format="),
+        ("t,who,y\n0,a,1\n0,b,2\n1,a,3\n", {}, "group='who'"),
+        ("t,who,y\n0,a,1\n0,,2\n", {"group": "who"}, "line 3.*no group"),
+        (gzip.compress(CLEAN.encode())[:-9], {}, "damaged"),
+        (CLEAN, {"sheet": "first"}, "not a workbook"),
+    ],
+)
+def test_what_cannot_be_told_is_refused(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+def test_months_and_weeks_once_their_layout_is_given(read):
+    assert read(timed(202011, 202012, 202101), date_format="%Y%m").ts.tolist() == [0, 30, 61]
+    assert read(timed("2020-53", "2021-01"), date_format="%G-%V").ts.tolist() == [0, 7]
+
+
+def test_dates_as_rs_row_names(read):
+    data = read('## flu\n## in a school\n"B" "day"\n"1978-01-22" 1 1\n"1978-01-23" 6 2\n')
+    assert (data.ts.tolist(), data.values.tolist()) == ([1, 2], [[1], [6]])
+
+
+def test_a_note_that_starts_with_a_number_is_no_measurement(read):
+    assert read('t,y,note\n0,1,"62 ℃, rinsed"\n1,2,\n').names == ("y",)
+
+
+SUBJECTS = "Subject,t,y\n7,0,1\n7,2,2\n3,1,5\n3,0,4\n3,3,6\n"
+
+
+def test_subjects_are_kept_apart_or_named(read):
+    data = read(SUBJECTS, group="subject")
+    assert (data.groups, data.names) == ((7, 3), ("y",))
+    assert_array_equal(data.ts, [[0, 2, np.nan], [0, 1, 3]])
+    assert_array_equal(data.values[..., 0], [[1, 2, np.nan], [4, 5, 6]])
+    with pytest.warns(UserWarning, match="'Subject' tells 2 series apart"):
+        read(SUBJECTS, columns="y")
+    assert read(SUBJECTS + "9,0,1\n", group="Subject", where={"Subject": [9, 7]}).groups == (7, 9)
+    assert read(PETAB, group="simulationConditionId").values.ravel().tolist() == [1.026, 2]
+
+
+def test_the_origin_is_kept_or_is_a_number(read):
+    assert read(timed("27 Feb 2021")).origin == datetime.datetime(2021, 2, 27)
+    assert read(timed(1900, 1903), origin=1900).ts.tolist() == [0, 3]
+
+
+def test_archives_and_open_files(read, monkeypatch):
+    with zipfile.ZipFile(zipped := io.BytesIO(), "w") as archive:
+        archive.writestr("data.csv", CLEAN)
+    packed = [zipped.getvalue(), *(x.compress(CLEAN.encode()) for x in (gzip, bz2, lzma))]
+    for file in io.StringIO(CLEAN), io.BytesIO(CLEAN.encode()), *map(io.BytesIO, packed):
+        assert_clean(read_observations(file))
+    monkeypatch.setattr(sources, "MOST_UNPACKED", 10)
+    for content in packed:
+        with pytest.raises(ValueError, match="unpacks to more"):
+            read(content)
+
+
+def test_a_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    days = [datetime.date(2021, 2, day) for day in (1, 2, 3)]
+    rows = [
+        [day, *(None if x != x else x for x in row)] for day, row in zip(days, VALUES, strict=True)
+    ]
+    for row in ["Pond survey"], [], ["Date", "prey", "predator"], *rows:
+        book.active.append(row)
+    book.save(path)
+    assert_clean(read_observations(path))
+    book.create_sheet("sums").append(["t", "y"])
+    book["sums"].append([0, "=1+1"])
+    book.save(path)
+    assert_clean(read_observations(path, sheet="Sheet"))
+    for options, message in ({}, "'Sheet', 'sums'.*sheet="), ({"sheet": "sums"}, "formula"):
+        with pytest.raises(ValueError, match=message):
+            read_observations(path, **options)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_a_long_regular_file_reads_as_a_short_one_does(read, separator):
+    table = np.c_[np.arange(3000), np.random.default_rng(0).normal(size=3000)]
+    text = "t,a\n" + "".join(f"{t:g},{a!r}\n" for t, a in table.tolist())
+    text = text.replace(",", separator).replace(".", "," if separator == ";" else ".")
+    assert_array_equal(read(text).values, table[:, 1:])
+    with pytest.raises(ValueError, match="line 3002, column 'a': 'oops'"):
+        read(f"{text}3000{separator}oops\n")
+    with pytest.raises(ValueError, match="ambiguous"):
+        read("t;a\n" + "1;1.026\n" * 3000)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_a_long_file_with_a_few_odd_lines(read, separator):
+    table = np.c_[np.arange(300), np.random.default_rng(0).normal(size=(300, 2))]
+    lines = ["t,a,b", *(",".join(map(repr, row)) for row in table.tolist())]
+    lines[100] = '"' + lines[100].replace(",", '","') + '"'
+    text = "\n".join([*lines[:200], "# a break", "", *lines[200:]]).replace(",", separator)
+    assert_array_equal(read(text).values, table[:, 1:])
+    for row, message in ("300,1,oops", "line 304, column 'b'"), ("t,a,b", "line 304 repeats"):
+        with pytest.raises(ValueError, match=message):
+            read(f"{text}\n{row.replace(',', separator)}")

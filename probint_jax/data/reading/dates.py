@@ -1,22 +1,20 @@
 """Dates, and the order of their day, month and year."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from .table import Cell
+from .table import Column
 
-_MONTH_NAMES = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
+_MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*")
 _CLOCK = re.compile(
     r"(?:t|,?\s+(?:at\s+)?)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
+_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9:.]{5,})?")
 _FORMAT_HINT = "give its layout with `date_format=`, such as '%d.%m.%Y %H:%M'"
 
 
@@ -25,57 +23,71 @@ class _Date(NamedTuple):
 
     parts: tuple[str, ...]
     orders: tuple[str, ...]
-    clock: str = "00:00:00.0"
+    clock: str = "00:00:00"
     zone: str = ""
 
 
-def is_date(content: object) -> bool:
-    """Whether a cell has the form of a date."""
-    return isinstance(content, pd.Timestamp) or _take_apart(str(content)) is not None
+def is_date(text: str) -> bool:
+    return _take_apart(text) is not None
 
 
-def parse_dates(cells: Sequence[Cell], day_first: bool | None) -> list[pd.Timestamp]:
+def parse_dates(column: Column, day_first: bool | None) -> pd.Series:
     """Read dates in the one order of day, month and year that fits the whole column."""
-    dates = [_checked_parts(cell) for cell in cells]
+    if all(map(_ISO.fullmatch, column.cells.tolist())):
+        readings, has_short_year = [column.cells], np.zeros(len(column.cells), bool)
+    else:
+        known = {text: _take_apart(text) for text in column.cells.unique()}
+        dates = [known[text] for text in column.cells.tolist()]
+        complaint = f"is not a date like the others. Start a remark with #, or {_FORMAT_HINT}."
+        column.refuse(np.array([x is None for x in dates]), complaint)
+        readings, has_short_year = _readings(column, list(filter(None, dates)), day_first)
+    has_zone = readings[0].str.contains(r"T.*[-+Z]").to_numpy(bool)
+    column.refuse(has_zone != has_zone[0], "and the first date differ in having a time zone.")
+    options = {"format": "ISO8601", "errors": "coerce", "utc": has_zone[0]}
+    stamps = [pd.to_datetime(x, **options) for x in readings]
+    best = min(stamps, key=lambda x: x.isna().sum())
+    column.refuse(
+        best.isna(),
+        "is not a date with day and month in the order that `day_first=` or the other rows give. "
+        f"Correct it, or {_FORMAT_HINT}.",
+    )
+    for rival in (x for x in stamps if x.notna().all() and (x != best).any()):
+        column.refuse(
+            differs := rival != best,
+            f"may be {best[differs].iloc[0]:%d %B %Y} or {rival[differs].iloc[0]:%d %B %Y}. Give "
+            "`day_first=True` or `day_first=False`, or `date_format=` for any other layout.",
+        )
+    column.refuse(
+        has_short_year & (best.max().year - best.min().year > 50),
+        "has a two-digit year, and the dates span more than 50 years. Write the years in full, or "
+        "give `date_format=` with %y, which reads them as 1969 to 2068.",
+    )
+    return best
+
+
+def _readings(
+    column: Column, dates: list[_Date], day_first: bool | None
+) -> tuple[list[pd.Series], np.ndarray]:
+    """The dates as ISO text in each order that is open, and which have two-digit years."""
     orders = {None: ("dmy", "mdy", "ymd"), True: ("dmy",), False: ("mdy",)}[day_first]
     # Year first is a rival only where every date that is open to doubt allows it.
-    orders = tuple(
-        order
-        for order in orders
-        if all(order in date.orders for date in dates if len(date.orders) > 1)
-    )
-    readings = [[_timestamp(date, order) for date in dates] for order in orders]
-    complete = [reading for reading in readings if not any(map(pd.isna, reading))]
-    if not complete:
-        raise _impossible(cells, readings)
-    _refuse_rivals(cells, complete)
-    _refuse_unknown_century(cells, dates, complete[0])
-    return complete[0]
+    allowed = {date.orders for date in dates if len(date.orders) > 1}
+    fitting = [x for x in orders if all(x in own for own in allowed)][: 3 if allowed else 1]
+    readings = [pd.Series([_iso(x, order) for x in dates], column.cells.index) for order in fitting]
+    return readings, np.array([max(map(len, date.parts)) < 4 for date in dates])
 
 
-def parse_formatted_dates(cells: Sequence[Cell], date_format: str) -> list[pd.Timestamp]:
-    """Read dates whose layout the caller gave."""
+def parse_formatted_dates(column: Column, date_format: str) -> pd.Series:
     if "%" not in date_format:
         raise ValueError(f"`date_format={date_format!r}` has no codes. Write it like '%d/%m/%Y'.")
-    contents = [
-        cell.content if isinstance(cell.content, pd.Timestamp) else str(cell.content)
-        for cell in cells
-    ]
-    has_zone = "%z" in date_format.lower()
-    stamps = pd.to_datetime(contents, format=date_format, errors="coerce", utc=has_zone)
-    for cell, stamp in zip(cells, stamps, strict=True):
-        if pd.isna(stamp):
-            raise cell.error(f"does not fit `date_format={date_format!r}`. Correct one of them.")
-    return list(stamps)
-
-
-def _checked_parts(cell: Cell) -> _Date:
-    if (date := _take_apart(str(cell.content))) is None:
-        raise cell.error(
-            "is not a date like the others. Correct it, start the line with # if it is not a "
-            f"measurement, or {_FORMAT_HINT}."
-        )
-    return date
+    texts, layout = column.cells, date_format
+    if re.search("%[VWU]", layout) and not re.search("%[uwaA]", layout):  # A week is its Monday.
+        texts, layout = texts + " 1", layout + " %u"
+    stamps = pd.to_datetime(texts, format=layout, errors="coerce", utc="%z" in layout.lower())
+    column.refuse(
+        stamps.isna(), f"does not fit `date_format={date_format!r}`. Correct one of them."
+    )
+    return stamps
 
 
 def _take_apart(text: str) -> _Date | None:
@@ -125,52 +137,18 @@ def _kind(word: str) -> str:
 
 
 def _month_number(word: str) -> str | None:
-    numbers = (str(index + 1) for index, name in enumerate(_MONTH_NAMES) if name.startswith(word))
+    numbers = (
+        str(index + 1) for index, name in enumerate(_MONTHS.split()) if name.startswith(word)
+    )
     return next(numbers, None) if len(word) >= 3 else None
 
 
-def _timestamp(date: _Date, order: str) -> pd.Timestamp:
+def _iso(date: _Date, order: str) -> str:
     fields = dict(zip(order if len(date.orders) > 1 else date.orders[0], date.parts, strict=True))
     year, month, day = (int(fields[letter]) for letter in "ymd")
-    if len(fields["y"]) == 1:
-        return pd.NaT
-    if len(fields["y"]) == 2:
-        year += 1900 if year >= 69 else 2000
-    try:
-        # This fails on a month above 12, which parsing the text might swap with the day.
-        pd.Timestamp(year=year, month=month, day=day)
-        return pd.Timestamp(f"{year:04}-{month:02}-{day:02}T{date.clock}{date.zone}")
-    except ValueError:
-        return pd.NaT
-
-
-def _impossible(cells: Sequence[Cell], readings: list[list[pd.Timestamp]]) -> ValueError:
-    best = min(readings, key=lambda reading: sum(map(pd.isna, reading)))
-    cell = next(cell for cell, stamp in zip(cells, best, strict=True) if pd.isna(stamp))
-    return cell.error(
-        "is not a date with day and month in the order that `day_first=` or the other rows give. "
-        f"Correct it, or {_FORMAT_HINT}."
+    year += {1: 99_999, 2: 1900 if year >= 69 else 2000}.get(len(fields["y"]), 0)
+    return (
+        f"{year:04}-{month:02}-{day:02}T{date.clock}{date.zone}"
+        if year < 10_000
+        else "?T" + date.zone
     )
-
-
-def _refuse_rivals(cells: Sequence[Cell], readings: list[list[pd.Timestamp]]) -> None:
-    for cell, *stamps in zip(cells, *readings, strict=True):
-        if len(rivals := dict.fromkeys(f"{stamp:%d %B %Y}" for stamp in stamps)) > 1:
-            raise cell.error(
-                f"may be {' or '.join(rivals)}. Is the day or the month first? Give "
-                "`day_first=True` or `day_first=False`, or `date_format=` for any other layout."
-            )
-
-
-def _refuse_unknown_century(
-    cells: Sequence[Cell], dates: list[_Date], stamps: list[pd.Timestamp]
-) -> None:
-    years = [stamp.year for stamp in stamps]
-    if max(years) - min(years) <= 50:
-        return
-    for cell, date in zip(cells, dates, strict=True):
-        if max(map(len, date.parts)) < 4:
-            raise cell.error(
-                "has a two-digit year, and the dates span more than 50 years. Write the years in "
-                "full, or give `date_format=` with %y, which reads them as 1969 to 2068."
-            )

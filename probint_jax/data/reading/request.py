@@ -1,7 +1,8 @@
-"""Which columns the caller asked for."""
+"""What the caller has said of the table."""
 
+import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from .table import Table, fold, listing
@@ -14,20 +15,33 @@ PETAB_CONDITIONS = ("simulationConditionId", "preequilibrationConditionId", "exp
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `read_observations` that name columns."""
+    """The options of `read_observations`. `marks` are those for a missing value."""
 
-    time: str | None
     columns: tuple[str, ...] | None
+    where: Mapping[str, object]
+    marks: frozenset[str]
+    separator: str | None
+    decimal: str | None
+    day_first: bool | None
+    date_format: str | None
+    origin: str | float | datetime.date | None
+    time: str | None
     variable: str | None
     value: str | None
+    group: str | None
 
     def __post_init__(self) -> None:
-        if (self.variable is None) != (self.value is None):
-            raise ValueError("A long table needs both `variable=` and `value=`. Give the other.")
-        if self.columns is not None and not 0 < len(set(self.columns)) == len(self.columns):
-            raise ValueError(
-                f"`columns` is {list(self.columns)}. Name at least one column, and each only once."
-            )
+        names, mark = self.columns, str(self.separator or ",")
+        for name, is_valid, remedy in (
+            ("value", (self.variable is None) == (self.value is None), "both it and `variable`"),
+            ("columns", names is None or 0 < len(set(names)) == len(names), "each name once"),
+            ("separator", len(mark) == 1 and mark not in '"\r\n', "one character, such as ' '"),
+            ("where", isinstance(self.where, Mapping), "a dict such as {'site': 'pond'}"),
+            ("decimal", self.decimal in (None, ".", ","), "'.' or ','"),
+            ("day_first", self.day_first in (None, True, False), "True or False"),
+        ):
+            if not is_valid:
+                raise ValueError(f"`{name}` is {getattr(self, name)!r}. Give {remedy}.")
 
     def time_names(self, header: Sequence[str]) -> list[str]:
         """The names under which this header may hold the times."""
@@ -39,7 +53,8 @@ class Request:
             return [PETAB_TIME]
         wanted = USUAL_TIME_NAMES if self.time is None else (fold(self.time),)
         with_unit = [x for x in header if (bare := _UNIT.sub("", x)) != x and fold(bare) in wanted]
-        return [name for name in wanted if name in present] + with_unit
+        found = [name for name in wanted if name in present] + with_unit
+        return found or ["day"] * (self.time is None and "day" in present)
 
     def time_position(self, table: Table) -> int:
         """The position of the column of times."""
@@ -66,3 +81,7 @@ class Request:
 def is_petab(header: Sequence[str]) -> bool:
     """Whether this is the header of a PEtab measurement table."""
     return {fold(PETAB_VARIABLE), PETAB_VALUE} <= {fold(name) for name in header}
+
+
+def as_tuple(given: object) -> tuple:
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)

@@ -3,128 +3,142 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from .dates import is_date
-from .numbers import MissingMarks, is_number, to_number
-from .request import PETAB_CONDITIONS, is_petab
-from .table import Table, listing, matches
+from .numbers import is_marked, is_number, to_number
+from .request import PETAB_CONDITIONS, Request, as_tuple, is_petab
+from .table import Column, Table, fold, listing, matches
 
-_QUANTITY = re.compile(r"[<>≤≥~$€£(]?\s*[-+−]?[.,]?\d|<")
+_QUANTITY = re.compile(r"[<>≤≥~$€£(]?\s*[-+−]?[.,]?\d[\d.,]*\s*\S{0,12}|[<>].*")
+_NAMES_A_GROUP = re.compile(
+    r"(?i)subj|patient|indiv|animal|mouse|group|site|condition|(^|[\W_])id$"
+)
 
 
 def without_remarks(table: Table, time: int) -> Table:
     """Skip, with a warning, units under the header and notes under the table."""
-    rows = table.rows.to_numpy().tolist()
-    start = 1 if rows and _is_remark(rows[0], time) else 0
-    stop = len(rows)
-    while stop > start and _is_remark(rows[stop - 1], time):
+
+    def is_remark(index: int) -> bool:
+        row = list(map(str, table.rows.iloc[index]))
+        return not (is_date(row[time]) or re.match(r"\W*\d", row[time]) or any(map(is_number, row)))
+
+    if not (stop := len(table.rows)):
+        raise ValueError(f"there are no rows under {table.header_place}. Add the measurements.")
+    start = int(is_remark(0))
+    while stop > start and is_remark(stop - 1):
         stop -= 1
     if start == stop:
-        if rows:
-            return table  # The times are then unreadable, which is the more useful complaint.
-        raise ValueError(f"there are no rows under {table.header_place}. Add the measurements.")
-    for index in (*range(start), *range(stop, len(rows))):
+        return table  # The times are then unreadable, which is the more useful complaint.
+    for label, row in table.rows.iloc[np.r_[:start, stop : len(table.rows)]].iterrows():
         table.warnings.append(
-            f"{table.rows.index[index]} has no time and no number, and is skipped: "
-            f"{listing(filter(None, rows[index]))}. Start it with # to mark it as a comment."
+            f"{table.unit} {label} has no time and no number, and is skipped: "
+            f"{listing(filter(None, row.dropna()))}. Start it with # to mark it as a comment."
         )
     return replace(table, rows=table.rows.iloc[start:stop])
 
 
-def _is_remark(row: Sequence[Any], time: int) -> bool:
-    has_time = is_date(row[time]) or _QUANTITY.match(str(row[time]))
-    return not has_time and not any(map(is_number, row))
-
-
-def rows_where(table: Table, where: Mapping[str, Any]) -> Table:
-    """Keep the rows that have the given content in each of the given columns."""
-    for name, wanted in where.items():
-        contents = table.rows[table.position(name, "where")].tolist()
-        kept = _equal_to(wanted, contents)
-        if not kept:
-            raise ValueError(
-                f"no row has {wanted!r} in the column {name!r}. "
-                f"Choose `where=` from {listing(contents)}."
-            )
-        _warn_of_near_misses(table, name, wanted, contents, set(kept))
-        table = replace(table, rows=table.rows.iloc[kept])
+def rows_where(table: Table, where: Mapping[str, object]) -> Table:
+    """Keep the rows that have the given content, or one of a list, in each of the given columns."""
+    for name, choices in where.items():
+        column = table.column(table.position(name, "where"))
+        kept = [_equal_to(x, column, table.warnings) for x in as_tuple(choices) or ["[]"]]
+        table = replace(table, rows=table.rows[np.any(kept, axis=0)])
     return table
 
 
-def _equal_to(wanted: Any, contents: Sequence[Any]) -> list[int]:
-    if isinstance(wanted, str) or not is_number(wanted):
-        return matches(str(wanted), [str(content) for content in contents])
-    return [
-        index
-        for index, content in enumerate(contents)
-        if wanted == to_number(content, "," if to_number(content, ".") is None else ".")
-    ]
+def _equal_to(wanted: object, column: Column, warnings: list[str]) -> np.ndarray:
+    distinct = list(column.texts.unique())
+    kept = [distinct[index] for index in matches(str(wanted), distinct)]
+    if not isinstance(wanted, str) and is_number(wanted):
+        kept = [x for x in distinct if wanted == to_number(x, ",."[not np.isnan(to_number(x))])]
+    place = f"{wanted!r} in the column {column.name!r}"
+    if not kept:
+        raise ValueError(f"no row has {place}. Choose `where=` from {listing(distinct)}.")
+    if near := listing(x for x in distinct if x not in kept and fold(x) == fold(str(wanted))):
+        warnings.append(f"`where=` keeps {place}, not {near}. Spell them alike if they are one.")
+    return column.texts.isin(kept).to_numpy()
 
 
-def _warn_of_near_misses(
-    table: Table, name: str, wanted: Any, contents: Sequence[Any], kept: set[int]
-) -> None:
-    others = [str(content) for index, content in enumerate(contents) if index not in kept]
-    if near := matches(str(wanted), others):
-        table.warnings.append(
-            f"`where=` keeps {wanted!r} in the column {name!r} and leaves out "
-            f"{listing(others[index] for index in near)}. Spell them alike if they are the same."
-        )
-
-
-def refuse_several_conditions(table: Table) -> None:
+def refuse_several_conditions(table: Table, groups: np.ndarray) -> None:
     """Stop before a PEtab table's separate experiments are taken for replicates."""
-    for name in filter(table.has, PETAB_CONDITIONS if is_petab(table.header) else ()):
-        cells = table.cells(table.position(name, "where"))
-        if other := next((cell for cell in cells if cell.content != cells[0].content), None):
-            raise other.error(
-                f"starts a second condition; there are {listing(cell.content for cell in cells)}. "
-                f"Choose one, as in `where={{{name!r}: {cells[0].content!r}}}`."
+    for name in PETAB_CONDITIONS if is_petab(table.header) else ():
+        for column in map(table.column, matches(name, table.header)):
+            column.refuse(
+                column.texts != column.texts.groupby(groups).transform("first"),
+                f"starts a second condition; there are {listing(column.texts)}. Give "
+                f"`group={name!r}`, or choose one with `where=`.",
             )
 
 
-def measured_columns(
-    table: Table, time: int, filtered: Sequence[str], missing: MissingMarks
-) -> list[str]:
-    """The names of the columns of a wide table that are not text."""
-    excluded = {time, *(table.position(name, "where") for name in filtered)}
-    names = [
-        name
-        for position, name in enumerate(table.header)
-        if name and position not in excluded and _is_measured(list(table.rows[position]), missing)
-    ]
+def measured(
+    table: Table, request: Request, used: Sequence[int]
+) -> tuple[int | None, Sequence[str], list[int]]:
+    """A long table's column of variables, and the names and positions of the columns of values."""
+    if long := request.long_names(table.header):
+        return table.position(long[0], "variable"), long[1:], [table.position(long[1], "value")]
+    names = request.columns or _numeric_columns(table, used, request.marks)
+    hint = " A long table needs `variable=` and `value=`."
+    if len(set(positions := [table.position(x, "columns", hint) for x in names])) < len(names):
+        raise ValueError(f"`columns` is {list(names)}, which names a column twice. Remove one.")
+    return None, names, positions
+
+
+def _numeric_columns(table: Table, used: Sequence[int], marks: frozenset[str]) -> list[str]:
+    """The names of the columns of a wide table that are not text. `used` starts with the times."""
+    positions = [i for i, name in enumerate(table.header) if name and i not in used]
+    names = [table.header[i] for i in positions if _is_measured(table.column(i), marks)]
     if not names:
         raise ValueError(
             f"no column under {table.header_place} holds numbers, apart from the times. "
             f"The columns are taken to be {listing(table.header)}. Name the measured ones with "
             "`columns=` and the times in full with `time=`, or give `separator=`."
         )
-    _refuse_long_layout(table, time, names)
+    # Stop before the rows of different variables, or sites, are taken for replicates.
+    for column in (table.column(i) for i in positions if table.header[i] not in names):
+        rows = table.rows[list(dict.fromkeys(used))].assign(label=column.texts)
+        is_split = len(rows.drop_duplicates()) > len(rows.drop(columns="label").drop_duplicates())
+        if is_split and (column.texts != "").all() and not column.cells.is_unique:
+            raise ValueError(
+                f"{table.header_place}: rows with the same time differ in the column "
+                f"{column.name!r}. For subjects give `group={column.name!r}`, for a long table "
+                f"`variable={column.name!r}` and `value=`, to keep one of them `where=`, and to "
+                f"read them as replicates `columns={names}`."
+            )
     return names
 
 
-def _refuse_long_layout(table: Table, time: int, names: Sequence[str]) -> None:
-    """Stop before the rows of different variables, or sites, are taken for replicates."""
-    times = table.rows[time].nunique()
-    for position, name in enumerate(table.header):
-        labels = table.rows[position]
-        if not name or name in names or position == time or (labels == "").any():
-            continue
-        pairs = len(table.rows[[time, position]].drop_duplicates())
-        if pairs > times and labels.nunique() < len(labels):
-            raise ValueError(
-                f"{table.header_place}: rows with the same time differ in the column {name!r}. "
-                f"For a long table give `variable={name!r}` and `value=`, to keep one group give "
-                f"`where=`, and to read them as replicates give `columns={list(names)}`."
-            )
-
-
-def _is_measured(contents: Sequence[Any], missing: MissingMarks) -> bool:
-    present = [content for content in contents if content not in missing]
-    if not present:
-        return any(content != "" for content in contents)
+def _is_measured(column: Column, marks: frozenset[str]) -> bool:
+    if column.cells.dtype.kind != "O":
+        return column.cells.dtype.kind in "iuf" and bool(column.cells.notna().any())
+    if any(map(is_number, column.cells[:50])):
+        return True
+    if not len(present := column.cells[~is_marked(column, marks)].unique()):
+        return bool((column.cells != "").any())
     # A column of "12 mg" or "<0.1" is kept, so that it is refused rather than overlooked.
-    return any(map(is_number, present)) or all(
-        _QUANTITY.match(str(content)) and not is_date(content) for content in present
-    )
+    are_quantities = all(_QUANTITY.fullmatch(x) and not is_date(x) for x in present)
+    return are_quantities or any(map(is_number, present))
+
+
+def warn_of_pooling(table: Table, used: Sequence[int], ts: np.ndarray) -> None:
+    """Name a column that tells several series apart, which are about to be read as one."""
+    if (np.diff(ts) > 0).all():
+        return
+    others = [table.column(i) for i, name in enumerate(table.header) if name and i not in used]
+    for column in sorted(others, key=lambda x: not _NAMES_A_GROUP.search(x.name)):
+        codes, labels = pd.factorize(column.cells)
+        if not 1 < len(labels) <= len(ts) / 2 or re.match("(?i)rep", column.name):
+            continue
+        changes = np.diff(codes) != 0
+        restarts = changes.sum() == len(labels) - 1 and (np.diff(ts)[changes] < 0).all()
+        is_named = (
+            _NAMES_A_GROUP.search(column.name) and pd.Series(codes).groupby(ts).nunique().max() > 1
+        )
+        if restarts or is_named:
+            table.warnings.append(
+                f"the column {column.name!r} tells {len(labels)} series apart, which are pooled as "
+                f"replicates. Give `group={column.name!r}` to keep them apart, or `where=` for one."
+            )
+            return
