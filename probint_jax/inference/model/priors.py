@@ -2,21 +2,30 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
-from numpyro.distributions import Distribution, LogUniform, biject_to
+from jaxtyping import Array, Float, PyTree
+from numpyro.distributions import (
+    Distribution,
+    HalfNormal,
+    LogNormal,
+    LogUniform,
+    Normal,
+    Uniform,
+    biject_to,
+)
 
 from ...backend.programs import Packed
 
 Parameters: TypeAlias = dict[str, Array]
 
 TYPICAL_DRAWS = 256
+_STACKED = (HalfNormal, LogNormal, LogUniform, Normal, Uniform)
 
 
 def free_shape(prior: Distribution) -> tuple[int, ...]:
@@ -32,14 +41,46 @@ def example_parameters(priors: Mapping[str, Distribution]) -> Parameters:
 def free_draws(
     priors: Iterable[Distribution], key: Array, count: int
 ) -> Float[Array, "count size"]:
-    priors, columns = list(priors), []
-    for prior, one in zip(priors, jax.random.split(key, len(priors)), strict=True):
-        if can_be_drawn(prior):
-            free = biject_to(prior.support).inv(prior.sample(one, (count,)))
-        else:
-            free = _rough_draws(prior, one, count)
-        columns.append(free.reshape(count, -1))
-    return jnp.concatenate(columns, axis=1)
+    priors, columns = list(priors), dict[int, Array]()
+    keys = jax.random.split(key, len(priors))
+    for places in _alike(priors):
+        draws = _for_each(
+            functools.partial(_free_draws, count), priors, places, keys[np.array(places)]
+        )
+        columns.update(zip(places, draws, strict=True))
+    return jnp.concatenate([columns[i] for i in range(len(priors))], axis=1)
+
+
+def _free_draws(count: int, prior: Distribution, key: Array) -> Array:
+    if not can_be_drawn(prior):
+        return _rough_draws(prior, key, count).reshape(count, -1)
+    return biject_to(prior.support).inv(prior.sample(key, (count,))).reshape(count, -1)
+
+
+def _alike(priors: Sequence[Distribution]) -> list[list[int]]:
+    """The positions of priors that differ in their numbers alone."""
+    groups: dict[str, list[int]] = {}
+    for place, prior in enumerate(priors):
+        leaves = jax.tree.leaves(prior)
+        is_plain = type(prior) in _STACKED
+        groups.setdefault(
+            str((type(prior), prior.shape(), *map(np.shape, leaves)) if is_plain else place), []
+        ).append(place)
+    return list(groups.values())
+
+
+def _for_each(
+    function: Callable[[Distribution, Array], PyTree],
+    priors: Sequence[Distribution],
+    places: list[int],
+    rows: Array,
+) -> PyTree:
+    """Like priors are taken together, since a hundred of them would compile slowly one by one."""
+    if len(places) == 1:
+        return jax.tree.map(lambda x: x[None], function(priors[places[0]], rows[0]))
+    leaves = zip(*(jax.tree.leaves(priors[i]) for i in places), strict=True)
+    stacked = jax.tree.unflatten(jax.tree.structure(priors[places[0]]), map(jnp.array, leaves))
+    return jax.vmap(function)(stacked, rows)
 
 
 def _rough_draws(prior: Distribution, key: Array, count: int) -> Array:
@@ -79,22 +120,26 @@ class Constrained(NamedTuple):
 
 
 def constrained(priors: Mapping[str, Distribution], free: Array) -> Constrained:
-    parameters, start = {}, 0
+    every, names, parameters = list(priors.values()), list(priors), dict[str, Array]()
+    ends = np.cumsum([math.prod(free_shape(x)) for x in every])
     log_prior = log_volume = jnp.zeros((), free.dtype)
-    for name, prior in priors.items():
-        shape, transform = free_shape(prior), biject_to(prior.support)
-        own = free[start : (start := start + math.prod(shape))].reshape(shape)
-        value = parameters[name] = transform(own)
-        density = prior.log_prob(value).sum()
-        # A log-uniform prior is flat on its own scale, so its slope must not move the best point.
-        is_flat = (
-            isinstance(getattr(prior, "base_dist", None), LogUniform) or type(prior) is LogUniform
-        )
-        log_prior += 0 if is_flat else density
-        log_volume += jnp.sum(transform.log_abs_det_jacobian(own, value)) + (
-            density if is_flat else 0
-        )
+    for places in _alike(every):
+        size = math.prod(free_shape(every[places[0]]))
+        rows = jnp.asarray(free)[ends[places][:, None] - size + np.arange(size)]
+        values, densities, volumes = _for_each(_constrained, every, places, rows)
+        parameters.update(zip((names[i] for i in places), values, strict=True))
+        log_prior, log_volume = log_prior + densities.sum(), log_volume + volumes.sum()
     return Constrained(parameters, log_prior, log_volume)
+
+
+def _constrained(prior: Distribution, free: Array) -> tuple[Array, Array, Array]:
+    transform, free = biject_to(prior.support), free.reshape(free_shape(prior))
+    value = transform(free)
+    # A log-uniform prior is flat on its own scale, so its slope must not move the best point.
+    is_flat = any(type(x) is LogUniform for x in (prior, getattr(prior, "base_dist", None)))
+    shift = jnp.log(value).sum() if is_flat or hasattr(prior, "counts_on_log_scale") else 0
+    volume = jnp.sum(transform.log_abs_det_jacobian(free, value))
+    return value, prior.log_prob(value).sum() + shift, volume - shift
 
 
 def unconstrained(
