@@ -77,7 +77,9 @@ def solve(
     return Ensemble(
         ts=ts,
         provenance=provenance_of(job, chosen, health),
-        names=structure.component_names(problem.names if of is None else None),
+        names=structure.component_names(
+            problem.names if of is None else getattr(of, "names", None)
+        ),
         structure=structure,
         mesh=points,
         ys=ys,

@@ -76,7 +76,9 @@ def summarize(
     return Summary(
         ts=jnp.asarray(job.saves.times),
         provenance=provenance,
-        names=structure.component_names(problem.names if of is None else None),
+        names=structure.component_names(
+            problem.names if of is None else getattr(of, "names", None)
+        ),
         structure=structure,
         count=health.statuses.sum(),
         failures=health.statuses[1:].sum(),
