@@ -1,0 +1,107 @@
+"""From libSBML's trees to expressions, with the model's own functions written out."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping
+
+import libsbml
+
+from .graph import TIME, Expression, Graph
+from .operations import COMPARISONS
+
+MOST_DEPTH, MOST_TERMS, LONGEST_FORMULA = 200, 500_000, 20_000
+_CONSTANTS = {
+    libsbml.AST_CONSTANT_E: math.e,
+    libsbml.AST_CONSTANT_PI: math.pi,
+    libsbml.AST_CONSTANT_TRUE: 1.0,
+    libsbml.AST_CONSTANT_FALSE: 0.0,
+    libsbml.AST_NAME_AVOGADRO: 6.02214179e23,  # The value that SBML fixes.
+}
+
+
+def rate_of(name: str) -> str:
+    """The symbol for another's derivative in time."""
+    return f"rateOf({name})"
+
+
+class Translator:
+    def __init__(self, graph: Graph, functions: Mapping[str, libsbml.ASTNode]) -> None:
+        self.graph, self.functions, self.terms = graph, functions, 0
+
+    def __call__(
+        self, tree: libsbml.ASTNode, bound: Mapping[str, Expression] | None = None, depth: int = 0
+    ) -> Expression:
+        """`bound` are the names that stand for something else here, such as local parameters."""
+        self.terms, kind, graph, bound = self.terms + 1, tree.getType(), self.graph, bound or {}
+        if depth > MOST_DEPTH or self.terms > MOST_TERMS:
+            raise ValueError(
+                f"with its functions written out, the model is nested over {MOST_DEPTH} deep, or "
+                f"has over {MOST_TERMS:,} terms. A function may be calling itself."
+            )
+        if kind in _CONSTANTS or tree.isNumber():
+            return graph.number(_CONSTANTS[kind] if kind in _CONSTANTS else tree.getValue())
+        if kind == libsbml.AST_NAME_TIME:
+            return graph.symbol(TIME)
+        if kind == libsbml.AST_NAME:
+            return (
+                bound[tree.getName()] if tree.getName() in bound else graph.symbol(tree.getName())
+            )
+        if kind == libsbml.AST_FUNCTION_DELAY:
+            raise ValueError("the model uses the `delay` function, and delays are not supported.")
+        parts = [self(x, bound, depth + 1) for x in _children(tree)]
+        if kind == libsbml.AST_FUNCTION and tree.getName() in self.functions:
+            return self._call(tree.getName(), parts, depth)
+        if kind == libsbml.AST_FUNCTION_RATE_OF and len(parts) == 1:
+            of = graph.nodes[parts[0]]
+            return (
+                graph.symbol(rate_of(str(of.content)))
+                if of.operation == "symbol"
+                else graph.number(0)
+            )
+        return self._applied(tree.getOperatorName() if tree.isOperator() else tree.getName(), parts)
+
+    def formula(self, text: str, bound: Mapping[str, Expression]) -> Expression:
+        """In PEtab's formulas, `log` is natural unless a second argument is its base."""
+        opened = itertools.accumulate((x == "(") - (x == ")") for x in text)
+        if len(text) > LONGEST_FORMULA or max(opened, default=0) > MOST_DEPTH:
+            raise ValueError(f"a formula has over {LONGEST_FORMULA:,} characters, or is too deep.")
+        settings = libsbml.L3ParserSettings()
+        settings.setComparisonCaseSensitivity(True)
+        settings.setParseUnits(False)
+        renamed = re.sub(r"\b(log2?)\s*\(", r"petab_\1(", text.replace("**", "^"))
+        if (tree := libsbml.parseL3FormulaWithSettings(renamed, settings)) is None:
+            raise ValueError(f"cannot read the formula {text[:80]!r}.")
+        if re.search(r"\^[^-+*/(),]*\^", renamed):  # libSBML would group it from the left.
+            raise ValueError(f"the formula {text[:80]!r} has a power of a power. Add brackets.")
+        return self(tree, bound)
+
+    def _call(self, name: str, parts: list[Expression], depth: int) -> Expression:
+        *arguments, body = _children(self.functions[name])
+        if len(arguments) != len(parts):
+            raise ValueError(f"`{name}` takes {len(arguments)} arguments, not {len(parts)}.")
+        bound = dict(zip((x.getName() for x in arguments), parts, strict=True))
+        return self(body, bound, depth + 1)
+
+    def _applied(self, name: str, parts: list[Expression]) -> Expression:
+        graph = self.graph
+        if name in COMPARISONS and len(parts) != 2:
+            return graph.apply("and", *(graph.apply(name, *x) for x in itertools.pairwise(parts)))
+        if name == "root" and parts[:-1] in ([], [graph.number(2)]):
+            return graph.apply("sqrt", *parts[-1:])
+        if name in ("log", "petab_log2") and len(parts) == 1:
+            return graph.apply("log", graph.number(10 if name == "log" else 2), *parts)
+        if name == "petab_log":
+            return graph.apply("ln" if len(parts) == 1 else "log", *reversed(parts))
+        return graph.apply(name, *parts)
+
+
+def _children(tree: libsbml.ASTNode) -> list[libsbml.ASTNode]:
+    """libSBML holds a long sum or product as a deep tree, which is made flat again."""
+    kind, later = tree.getType(), list[libsbml.ASTNode]()
+    while True:
+        children = [tree.getChild(i) for i in range(tree.getNumChildren())]
+        is_chain = kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and children
+        if not (is_chain and children[0].getType() == kind and children[0].getNumChildren()):
+            return children + later[::-1]
+        tree, later = children[0], later + children[:0:-1]
