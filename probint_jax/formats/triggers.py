@@ -1,0 +1,139 @@
+"""An SBML model's events, as events of a `Problem`.
+
+SBML works out the assignments of simultaneous events before it carries any out, and a `Problem`
+fires them in turn. So where one event reads what another writes, the state gains a copy of those
+values from the start of the instant, and that instant's time.
+"""
+
+import functools
+from collections.abc import Sequence
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from ..backend import Scalar, Vector
+from ..model.events import Event
+from .equations import Equations, Trigger, amount_of
+from .graph import TIME, Expression
+from .switches import margin_of, switches_in
+
+INSTANT = "time of the last event"
+_NEVER = -1e30
+Values = dict[str, ArrayLike]
+
+
+class Events:
+    """`states` names the entries of the state: the model's own, then any copies."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.switches = equations, switches_in(equations)
+        self.margins = [margin_of(equations, x.test) for x in equations.triggers]
+        written = {x for trigger in equations.triggers for x in trigger.assignments}
+        self.copied = [
+            x for x in equations.rates if x in written or x[7:-1] in written
+        ] * self._interact()
+        extra = [*map(_copy_of, self.copied), INSTANT] if self.copied else []
+        # A problem needs a state, even if the model has none.
+        self.states = [*equations.rates, *extra] or ["nothing"]
+        self.events = (
+            *(
+                Event(
+                    functools.partial(self._margin, x, margin),
+                    reset=functools.partial(self._reset, x),
+                    direction=1,
+                )
+                for x, margin in zip(equations.triggers, self.margins, strict=True)
+            ),
+            *(Event(functools.partial(self._value, x)) for x in self.switches.others),
+        )
+
+    def values(self, t: ArrayLike, y: Sequence[ArrayLike] | Array, constants: Values) -> Values:
+        return {**constants, **dict(zip(self.states, y, strict=True)), TIME: t}
+
+    def evaluate(self, wanted: Sequence[Expression], values: Values, xp: ModuleType = jnp) -> list:
+        return self.equations.graph.evaluate(xp, wanted, self.equations.rules, values)
+
+    def started(self, xp: ModuleType, values: Values) -> Values:
+        """After the events that fire at the first time, and those that they set off."""
+        triggers, values = self.equations.triggers, {**values, INSTANT: _NEVER}
+        values = {**dict.fromkeys(self.states, 0.0), **values}
+        if not any(x.fires_at_start for x in triggers):
+            return values
+        tests = [x.test for x in triggers]
+        were_true = [
+            (x != 0) & (not trigger.fires_at_start)
+            for x, trigger in zip(self.evaluate(tests, values, xp), triggers, strict=True)
+        ]
+        for _ in triggers:
+            before, are_true = values, [x != 0 for x in self.evaluate(tests, values, xp)]
+            for trigger, was_true, is_true in zip(triggers, were_true, are_true, strict=True):
+                changes = self._changes(xp, trigger, before, values, True)
+                fires = xp.logical_and(is_true, xp.logical_not(was_true))
+                values = values | {k: xp.where(fires, x, values[k]) for k, x in changes.items()}
+            were_true = are_true
+        return values
+
+    def _interact(self) -> bool:
+        equations, graph = self.equations, self.equations.graph
+        for trigger in equations.triggers:
+            read = [*trigger.assignments.values()] * trigger.uses_trigger_values
+            read += [trigger.test] * (not trigger.is_persistent)
+            others = {k for x in equations.triggers if x is not trigger for k in x.assignments}
+            if {*others, *map(amount_of, others)} & set(graph.free_symbols(read, equations.rules)):
+                return True
+        return False
+
+    def _value(self, expression: Expression, t: Scalar, y: Vector, constants: Values) -> Array:
+        return self.evaluate([expression], self.values(t, y, constants))[0]
+
+    def _margin(
+        self, trigger: Trigger, margin: Expression, t: Scalar, y: Vector, constants: Values
+    ) -> Array:
+        """It is never zero, so that > and ≥ differ as they should."""
+        found, holds = self.evaluate([margin, trigger.test], self.values(t, y, constants))
+        nudge = np.finfo(y.dtype).tiny ** 0.25
+        return found + jnp.where(found == 0, jnp.where(holds != 0, nudge, -nudge), 0)
+
+    def _reset(self, trigger: Trigger, t: Scalar, y: Vector, constants: Values) -> Vector:
+        now = before = self.values(t, y, constants)
+        has_waited: ArrayLike = False
+        if self.copied:
+            is_later = now[INSTANT] == t
+            first = now | {x: jnp.where(is_later, now[_copy_of(x)], now[x]) for x in self.copied}
+            # An event that another has just set off takes the values as they are now.
+            has_waited = is_later & (self.evaluate([trigger.test], first)[0] != 0)
+            before = now | {x: jnp.where(has_waited, first[x], now[x]) for x in self.copied}
+            now = now | {_copy_of(x): first[x] for x in self.copied} | {INSTANT: t}
+        after = now | self._changes(jnp, trigger, before, now, has_waited)
+        return jnp.stack([jnp.asarray(after[name], y.dtype) for name in self.states])
+
+    def _changes(
+        self, xp: ModuleType, trigger: Trigger, before: Values, now: Values, has_waited: ArrayLike
+    ) -> Values:
+        """The new states. A change in a compartment's size keeps the amounts in it."""
+        equations, symbol = self.equations, self.equations.graph.symbol
+        found = self.evaluate(
+            list(trigger.assignments.values()), before if trigger.uses_trigger_values else now, xp
+        )
+        changes = dict(zip(trigger.assignments, found, strict=True))
+        for name in [x for x in changes if amount_of(x) in equations.rates]:
+            (size,) = self.evaluate([symbol(equations.sizes[name])], now, xp)
+            changes[amount_of(name)] = changes.pop(name) * size
+        resized = now | changes
+        for name, place in equations.sizes.items():
+            if name in equations.rates and changes.keys() & {
+                *equations.graph.free_symbols([symbol(place)], equations.rules)
+            }:
+                old, new = (self.evaluate([symbol(place)], x, xp)[0] for x in (now, resized))
+                changes[name] = resized[name] * old / new
+        if trigger.is_persistent:
+            return changes
+        is_off = xp.logical_and(has_waited, self.evaluate([trigger.test], now, xp)[0] == 0)
+        return {name: xp.where(is_off, now[name], x) for name, x in changes.items()}
+
+
+def _copy_of(name: str) -> str:
+    return f"{name} before the last event"
