@@ -1,88 +1,119 @@
 """Randomised ODE integrators in JAX: ensembles that show the solver's error."""
 
+# ruff: noqa: F401
+import importlib as _importlib
+import importlib.util as _util
 import typing as _typing
 
-from . import checks as _checks
-from . import problems
-from .analysis import (
-    Convergence,
-    MomentBounds,
-    adapt_mesh,
-    calibrate_scale,
-    convergence,
-    moment_bounds,
-)
-from .checks import SolverWarning
-from .data.observations import Observations
-from .methods import (
-    DOP853,
-    RK4,
-    Euler,
-    ExplicitRK,
-    FlowMap,
-    Heun,
-    ImplicitEuler,
-    ImplicitMidpoint,
-    Newton,
-    Radau5,
-    Rosenbrock,
-    Tableau,
-    Tsit5,
-)
-from .model.doses import Dose
-from .model.events import Event
-from .model.forcing import Forcing
-from .model.members import PerMember
-from .model.problem import Problem
-from .noise import Biased, Correlated, Gaussian, LocalError, Noise, RandomStep, StudentT, Uniform
-from .results import Ensemble, Summary
-from .results.version import __version__
-from .simulate import solve, steady_state, summarize
-from .stepping.status import Status
+from .__version__ import __version__
 
 if _typing.TYPE_CHECKING:
-    from .data.reading import read_observations as read_observations
-    from .inference.algorithms.algorithm import MAP as MAP
-    from .inference.algorithms.approximations import Laplace as Laplace
-    from .inference.algorithms.approximations import Variational as Variational
-    from .inference.algorithms.calibration import calibrate as calibrate
-    from .inference.algorithms.nuts import NUTS as NUTS
-    from .inference.algorithms.posterior import Posterior as Posterior
-    from .inference.algorithms.smc import SMC as SMC
-    from .inference.likelihoods.likelihood import log_likelihood as log_likelihood
-    from .inference.model.inverse import InverseProblem as InverseProblem
+    from . import problems
+    from .analysis import (
+        Convergence,
+        MomentBounds,
+        adapt_mesh,
+        calibrate_scale,
+        convergence,
+        moment_bounds,
+    )
+    from .checks import SolverWarning
+    from .data.observations import Observations
+    from .data.reading import read_observations
+    from .formats.petab import read_petab
+    from .formats.sbml import read_sbml
+    from .inference.algorithms.algorithm import MAP
+    from .inference.algorithms.approximations import Laplace, Variational
+    from .inference.algorithms.calibration import calibrate
+    from .inference.algorithms.nuts import NUTS
+    from .inference.algorithms.posterior import Posterior
+    from .inference.algorithms.smc import SMC
+    from .inference.likelihoods.likelihood import log_likelihood
+    from .inference.model.inverse import InverseProblem
+    from .methods import (
+        DOP853,
+        RK4,
+        Euler,
+        ExplicitRK,
+        FlowMap,
+        Heun,
+        ImplicitEuler,
+        ImplicitMidpoint,
+        Newton,
+        Radau5,
+        Rosenbrock,
+        Tableau,
+        Tsit5,
+    )
+    from .model.doses import Dose
+    from .model.events import Event
+    from .model.forcing import Forcing
+    from .model.members import PerMember
+    from .model.problem import Problem
+    from .noise import (
+        Biased,
+        Correlated,
+        Gaussian,
+        LocalError,
+        Noise,
+        RandomStep,
+        StudentT,
+        Uniform,
+    )
+    from .results import Ensemble, Summary
+    from .simulate import solve, steady_state, summarize
+    from .stepping.status import Status
 
-__all__ = [
-    "DOP853", "RK4", "Biased", "Convergence", "Correlated", "Dose", "Ensemble", "Euler",
-    "Event", "ExplicitRK", "FlowMap", "Forcing",
-    "Gaussian", "Heun", "ImplicitEuler", "ImplicitMidpoint", "LocalError",
-    "MomentBounds", "Newton", "Noise", "Observations", "PerMember", "Problem", "Radau5",
-    "RandomStep", "Rosenbrock", "SolverWarning", "Status", "StudentT", "Summary", "Tableau",
-    "Tsit5", "Uniform", "__version__", "adapt_mesh", "calibrate_scale", "convergence",
-    "moment_bounds", "problems", "solve", "steady_state", "summarize",
-]  # fmt: skip
-
-# These need the `calibration` extra, so each is imported from its module when first used.
-_OPTIONAL = {
-    "InverseProblem": "inference.model.inverse",
-    "Laplace": "inference.algorithms.approximations",
-    "MAP": "inference.algorithms.algorithm",
-    "SMC": "inference.algorithms.smc",
-    "NUTS": "inference.algorithms.nuts",
-    "Posterior": "inference.algorithms.posterior",
-    "Variational": "inference.algorithms.approximations",
-    "calibrate": "inference.algorithms.calibration",
-    "log_likelihood": "inference.likelihoods.likelihood",
-    "read_observations": "data.reading",
+# Each name is imported when it is first used, so that the command's help needs no JAX.
+_CORE = {
+    "analysis": "Convergence MomentBounds adapt_mesh calibrate_scale convergence moment_bounds",
+    "checks": "SolverWarning",
+    "data.observations": "Observations",
+    "methods": "DOP853 RK4 Euler ExplicitRK FlowMap Heun ImplicitEuler ImplicitMidpoint "
+    "Newton Radau5 Rosenbrock Tableau Tsit5",
+    "model.doses": "Dose",
+    "model.events": "Event",
+    "model.forcing": "Forcing",
+    "model.members": "PerMember",
+    "model.problem": "Problem",
+    "noise": "Biased Correlated Gaussian LocalError Noise RandomStep StudentT Uniform",
+    "results": "Ensemble Summary",
+    "simulate": "solve steady_state summarize",
+    "stepping.status": "Status",
 }
+# These need an extra.
+_OPTIONAL = {
+    "data.reading": "read_observations",
+    "formats.petab": "read_petab",
+    "formats.sbml": "read_sbml",
+    "inference.algorithms.algorithm": "MAP",
+    "inference.algorithms.approximations": "Laplace Variational",
+    "inference.algorithms.calibration": "calibrate",
+    "inference.algorithms.nuts": "NUTS",
+    "inference.algorithms.posterior": "Posterior",
+    "inference.algorithms.smc": "SMC",
+    "inference.likelihoods.likelihood": "log_likelihood",
+    "inference.model.inverse": "InverseProblem",
+}
+_MODULES = {name: module for module, names in (_CORE | _OPTIONAL).items() for name in names.split()}
+if not _typing.TYPE_CHECKING:
+    __all__ = ["__version__", "problems", *(x for x in _MODULES if _MODULES[x] in _CORE)]
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name not in _OPTIONAL:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = _checks.optional_module(f"{__name__}.{_OPTIONAL[name]}", "calibration")
-    return getattr(module, name)
+    if name not in _MODULES:
+        if not name.isidentifier() or _util.find_spec(f"{__name__}.{name}") is None:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return _importlib.import_module(f"{__name__}.{name}")
+    path = f"{__name__}.{_MODULES[name]}"
+    try:
+        globals()[name] = getattr(_importlib.import_module(path), name)
+    except ModuleNotFoundError:
+        extra = "sbml" if _MODULES[name].startswith("formats") else "calibration"
+        _importlib.import_module(f"{__name__}.checks").optional_module(path, extra)
+        raise
+    return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_OPTIONAL])
+    return sorted(["__version__", "problems", *_MODULES])

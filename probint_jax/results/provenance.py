@@ -9,10 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from ..__version__ import __version__
 from ..backend import STATIC, HostOrDevice, record
 from ..checks import is_traced
 from ..model.tolerance import Tolerance
-from .version import __version__
 
 _STIFF_METHOD = "Rosenbrock()"
 

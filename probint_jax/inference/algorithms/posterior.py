@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...__version__ import __version__
 from ...backend import Times
 from ...backend.bits import Key
 from ...checks import optional_module, plotting, whole_number
 from ...methods import Method
 from ...noise import Randomisation
 from ...results import Ensemble, describe
-from ...results.version import __version__
 from ..model.inverse import InverseProblem
 from . import datasets, storage
 from .algorithm import Algorithm
