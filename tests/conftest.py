@@ -14,7 +14,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # NumPyro's distributions, and users' examples, broadcast freely.
-LENIENT = ("inference", "test_docs")
+LENIENT = ("inference", "formats", "test_docs", "test_fit")
 # The check for leaked tracers doubles a test's time, so by default it runs on the entry points.
 LEAK_CHECKED = (
     "tests/simulate/test_solve",
@@ -32,6 +32,12 @@ def pytest_collection_finish():
     # Tracing makes many objects, and Python's collector would walk the libraries' each time.
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    """The command keeps compiled programs, which must stay out of the user's home."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,198 @@
+"""An SBML model, as a maker of problems."""
+
+import difflib
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from ..backend import Real, Scalar, Vector
+from ..checks import array_module, is_traced
+from ..model.members import PerMember
+from ..model.problem import Problem
+from .document import read_document
+from .equations import Equations
+from .graph import TIME, Expression
+from .triggers import Events, Values
+
+
+def read_sbml(path: str | os.PathLike[str]) -> "SbmlModel":
+    """Read a model in SBML of level 2 or 3.
+
+    Raises:
+        ValueError: If the file is malformed, or has delays, event priorities, algebraic rules,
+            fast reactions or packages. The message names the cause.
+    """
+    try:
+        document = read_document(Path(path).expanduser())
+        return SbmlModel(Equations(document.getModel()))
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+class SbmlModel:
+    """What `read_sbml` returns.
+
+    Attributes:
+        species: The names of its species.
+        states: The names of the entries of a problem's state.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._events = equations, Events(equations)
+        self.species, self.states = tuple(equations.species), tuple(self._events.states)
+        self._outputs: dict[tuple[tuple[str, ...], frozenset[str]], _Output] = {}
+        held = {*equations.symbols, *equations.starts} - equations.rules.keys() - {*self.states}
+        self._constants = sorted(held)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The model's own value of each symbol that stays constant."""
+        values = self._starts([x for x in self._constants if x in self._equations.starts], 0.0, {})
+        return {name: float(x) for name, x in values.items() if name in self._equations.symbols}  # type: ignore[arg-type]
+
+    def problem(
+        self, span: Iterable[Real], parameters: Mapping[str, Real | PerMember] | None = None
+    ) -> Problem:
+        """The problem over this span. Its `args` is a dict of the constants.
+
+        Args:
+            span: The first and the last time.
+            parameters: New values for parameters, compartments or the starts of species, in place
+                of any initial assignments. They may be traced, or `PerMember`.
+        """
+        given, span = {k: self._checked(k, x) for k, x in (parameters or {}).items()}, tuple(span)
+        return self._problem_from(span, self._first_values(span[0], given))
+
+    def output(
+        self, names: str | Sequence[str] | None = None, amounts: Iterable[str] = ()
+    ) -> "_Output":
+        """A function for `of=` that gives the named symbols as a vector.
+
+        Args:
+            names: Species, parameters, compartments or reactions. The default is all species, or
+                else all that changes.
+            amounts: The species to give as amounts. The others are concentrations.
+        """
+        equations = self._equations
+        default = self.species or sorted(equations.computed | equations.rates.keys())
+        names = (names,) if isinstance(names, str) else tuple(default if names is None else names)
+        key = names, frozenset([amounts] if isinstance(amounts, str) else amounts)
+        for name in (*names, *key[1]):
+            self._check_name(name)
+        if key not in self._outputs:
+            expressions = tuple(self._quantity(name, name in key[1]) for name in names)
+            self._outputs[key] = _Output(self._events, names, expressions)
+        return self._outputs[key]
+
+    def __repr__(self) -> str:
+        equations = self._equations
+        return (
+            f"SbmlModel({len(self.species)} species, {len(equations.rates)} states, "
+            f"{len(equations.triggers)} events)"
+        )
+
+    def _first_values(self, t: Real, given: Values, optional: Values | None = None) -> Values:
+        """The states and constants. Where an `optional` value is NaN, the model's own stands."""
+        names = [*self._equations.rates, *self._constants]
+        used = self._equations.graph.free_symbols(self._equations.dynamics, self._equations.rules)
+        known = {*self._equations.starts, *given, *(optional or ()), *used, *self._equations.rates}
+        return {**self._starts([x for x in names if x in known], t, given, optional), TIME: t}
+
+    def _starts(
+        self, names: list[str], t: Real, given: Values, optional: Values | None = None
+    ) -> Values:
+        graph, definitions = self._equations.graph, dict(self._equations.starts)
+        given, xp = {**given, TIME: t}, array_module(t, given, optional)
+        for name, value in (optional or {}).items():
+            other, own = graph.symbol(f"other {name}"), definitions.get(name, graph.number(np.nan))
+            definitions[name] = graph.apply(
+                "piecewise", own, graph.apply("neq", other, other), other
+            )
+            given[f"other {name}"] = value
+        found = graph.evaluate(xp, list(map(graph.symbol, names)), definitions, given)
+        return dict(zip(names, found, strict=True))
+
+    def _problem_from(self, span: Sequence[Real], values: Values) -> Problem:
+        """Values with an axis have one entry a member."""
+        xp = array_module(values)
+        values = self._events.started(xp, values)
+        y0 = xp.stack(xp.broadcast_arrays(*(xp.asarray(values[x], float) for x in self.states)), -1)
+        constants = {x: _marked(values[x]) for x in self._constants if x in values}
+        return Problem(
+            self._field,
+            PerMember(y0) if y0.ndim > 1 else y0,
+            span,
+            constants,
+            names=self.states,
+            jumps=self._jumps(values),  # type: ignore[arg-type]
+            events=self._events.events,
+        )
+
+    def _jumps(self, values: Values) -> list[Real | PerMember]:
+        linear, jumps = self._events.switches.linear, []
+        known = {name: x for name, x in values.items() if not is_traced(x)}
+        for switch in linear:
+            symbols = self._equations.graph.free_symbols([switch], self._equations.rules)
+            xp = np if known.keys() >= {*symbols} - {TIME} else jnp
+
+            def gap(t: ArrayLike, switch: Expression = switch) -> Array:
+                return self._events.evaluate([switch], {**values, TIME: t}, xp)[0]  # noqa: B023
+
+            slope = gap(1.0) - gap(0.0)
+            rough = -gap(0.0) / (safe := xp.where(slope == 0, 1, slope))
+            # The slope is rounded, and one correction puts the time exactly on a plain number.
+            time = xp.where(slope == 0, np.inf, rough - gap(rough) / safe)
+            if is_traced(time) or np.ndim(time) or np.isfinite(time):
+                jumps.append(_marked(time))
+        return jumps
+
+    def _field(self, t: Scalar, y: Vector, constants: Values) -> Vector:
+        rates = self._events.evaluate(
+            list(self._equations.rates.values()), self._events.values(t, y, constants)
+        )
+        rates += [0.0] * (len(self.states) - len(rates))
+        return jnp.stack([jnp.asarray(x, y.dtype) for x in rates])
+
+    def _quantity(self, name: str, is_amount: bool) -> Expression:
+        equations, graph = self._equations, self._equations.graph
+        if name not in equations.species or is_amount != (name in equations.sizes):
+            return graph.symbol(name)
+        size = graph.symbol(equations.species[name])
+        return graph.apply("times" if is_amount else "divide", graph.symbol(name), size)
+
+    def _check_name(self, name: str) -> None:
+        if name not in self._equations.symbols:
+            near = difflib.get_close_matches(str(name), self._equations.symbols, 5, 0.3)
+            raise ValueError(f"The model has no symbol {name!r}. The nearest are {near}.")
+
+    def _checked(self, name: str, value: Real | PerMember) -> ArrayLike:
+        self._check_name(name)
+        if name in self._equations.computed:
+            raise ValueError(f"A rule or a reaction sets {name!r}. Change what that depends on.")
+        array = array_module(value).asarray(value.array if isinstance(value, PerMember) else value)
+        if array.ndim != isinstance(value, PerMember) or array.dtype.kind not in "biuf":
+            raise ValueError(f"{name!r} needs one number, or `PerMember` with one a member.")
+        return array * 1.0
+
+
+def _marked(value: ArrayLike) -> Real | PerMember:
+    if np.ndim(value):
+        return PerMember(value)
+    return value if is_traced(value) else float(value)  # type: ignore[return-value, arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class _Output:
+    events: Events
+    names: tuple[str, ...]
+    expressions: tuple[Expression, ...]
+
+    def __call__(self, t: Scalar, y: Vector, constants: Values) -> Vector:
+        found = self.events.evaluate(self.expressions, self.events.values(t, y, constants))
+        return jnp.stack([jnp.asarray(x, y.dtype) for x in found])
