@@ -1,84 +1,82 @@
-"""From the names on a command line to problems, methods and noises."""
+"""From the words on a command line to problems, methods, noises and steps."""
 
 import argparse
+import inspect
 import runpy
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from .. import methods, noise, problems
 from ..model.problem import Problem
+from ..simulate import Steps
+from .names import METHODS, NOISES, READY
 
-METHODS = {
-    "euler": methods.Euler,
-    "heun": methods.Heun,
-    "rk4": methods.RK4,
-    "tsit5": methods.Tsit5,
-    "dop853": methods.DOP853,
-    "rosenbrock": methods.Rosenbrock,
-    "implicit-euler": methods.ImplicitEuler,
-    "implicit-midpoint": methods.ImplicitMidpoint,
-    "radau5": methods.Radau5,
-}
-NOISES = {
-    "local-error": noise.LocalError,
-    "gaussian": noise.Gaussian,
-    "uniform": noise.Uniform,
-    "student-t": noise.StudentT,
-    "biased": noise.Biased,
-    "correlated": noise.Correlated,
-    "random-step": noise.RandomStep,
-    "none": None,
-}
-# For noises and measurements that need fixed steps.
-# The stiff ready problems have no step here, and get a mesh from `adapt_mesh`.
-STEPS = {
-    "cubic": 0.05,
-    "fitzhugh_nagumo": 0.1,
-    "hodgkin_huxley": 0.025,
-    "kepler": 0.05,
-    "lorenz63": 0.01,
-    "lorenz96": 0.01,
-    "lotka_volterra": 0.1,
-    "sir": 1.0,
-    "van_der_pol": 0.1,
-}
+Kind = TypeVar("Kind")
+# The default tolerance for a mesh, and for a method of low order.
+LOOSE_RTOL = 1e-4
 
 
 def ready_name(text: str) -> str | None:
     name = text.lower().replace("-", "_")
-    return name if name in problems.__all__ else None
+    return name if name in READY else None
 
 
 def problem_of(text: str) -> Problem:
     if name := ready_name(text):
         return getattr(problems, name)()
-    file, _, name = text.rpartition(":")
-    if not file:
+    if ":" not in text and not text.endswith(".py"):
         raise ValueError(
-            f"There is no ready problem {text!r}. Give `file.py:name`, or one of "
-            f"{', '.join(problems.__all__)}."
+            f"There is no ready problem {text!r}. Give a .py or .xml file, or one of "
+            f"{', '.join(READY)}."
         )
+    return defined_in(text, Problem)
+
+
+def defined_in(text: str, kind: type[Kind]) -> Kind:
+    """What `file.py:name` is or returns. A file that defines only one needs no name."""
+    file, _, name = (text, "", "") if text.endswith(".py") else text.rpartition(":")
     if not Path(file).is_file():
-        raise ValueError(f"There is no file {file!r}. Check the path before the colon.")
+        raise ValueError(f"There is no file {file or text!r}. Check the path.")
     sys.path.insert(0, str(Path(file).parent))  # as when Python runs it as a script
-    found = runpy.run_path(file).get(name)
-    problem = found() if callable(found) else found
-    if not isinstance(problem, Problem):
+    names = runpy.run_path(file)
+    if not name:
+        own = {id(x): k for k, x in names.items() if isinstance(x, kind)}.values()
+        fitting = list(own) or [k for k, x in names.items() if _is_maker(x) and k != "main"]
+        if len(fitting) != 1:
+            raise ValueError(
+                f"{file} defines {len(fitting)} things that may be its `{kind.__name__}`"
+                f"{''.join(f', {x}' for x in fitting)}. Name one, as in {file}:name."
+            )
+        (name,) = fitting
+    found = names.get(name)
+    found = found() if callable(found) else found
+    if not isinstance(found, kind):
         raise ValueError(
-            f"{file} must define {name!r} as a `Problem`, or a function that gives one."
+            f"{file} must define {name!r} as a `{kind.__name__}`, or a function that gives one."
         )
-    return problem
+    return found
+
+
+def _is_maker(value: object) -> bool:
+    """Whether it is one of the file's own functions, and needs no arguments."""
+    if (
+        not inspect.isfunction(value)
+        or value.__module__ != "<run_path>"
+        or value.__name__[0] == "_"
+    ):
+        return False
+    return all(x.default is not x.empty for x in inspect.signature(value).parameters.values())
 
 
 def method_of(options: argparse.Namespace) -> methods.Method:
     """The method for fixed steps."""
-    is_stiff = ready_name(options.problem) not in (None, *STEPS)
-    return METHODS[options.method or ("implicit-euler" if is_stiff else "rk4")]()
+    is_stiff = READY.get(ready_name(options.problem) or "", 0) is None
+    return getattr(methods, METHODS[options.method or ("implicit-euler" if is_stiff else "rk4")])()
 
 
-def noise_of(options: argparse.Namespace) -> Any:
-    kind = NOISES[options.noise]
+def noise_of(options: argparse.Namespace) -> noise.Randomisation | None:
+    kind = getattr(noise, NOISES[options.noise], None)
     given = {key: value for key in ("scale", "p") if (value := getattr(options, key)) is not None}
     if (kind is None and given) or (kind is noise.LocalError and "p" in given):
         raise ValueError(
@@ -86,3 +84,13 @@ def noise_of(options: argparse.Namespace) -> Any:
             "Leave it out, or choose a noise such as gaussian."
         )
     return kind and kind(**{"scale": 1.0, **given})
+
+
+def steps_of(options: argparse.Namespace) -> tuple[methods.Method | None, Steps]:
+    method, rtol, atol = options.method and method_of(options), options.rtol, options.atol
+    if options.dt is not None:
+        method = method_of(options)
+    elif rtol is None and method is not None and method.order < 4:
+        rtol = LOOSE_RTOL
+    atol = rtol * 1e-4 if atol is None and rtol is not None else atol
+    return method, Steps(options.dt, None, rtol, atol, options.max_step, options.max_steps)

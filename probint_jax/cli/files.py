@@ -1,7 +1,9 @@
 """Output files, which are checked before the run and written whole or not at all."""
 
+import argparse
 import csv
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,13 @@ PICTURE_KINDS = (".png", ".pdf", ".svg")
 _MODULES = {".nc": ("xarray", "h5netcdf"), **dict.fromkeys(PICTURE_KINDS, ("matplotlib",))}
 
 
-def check_writable(path: Path, kinds: tuple[str, ...]) -> None:
+def check_outputs(options: argparse.Namespace, kinds: tuple[str, ...]) -> None:
+    for paths, allowed in (getattr(options, "out", None), kinds), (options.plot, PICTURE_KINDS):
+        for path in paths or ():
+            _check_writable(path, allowed)
+
+
+def _check_writable(path: Path, kinds: tuple[str, ...]) -> None:
     if path.suffix.lower() not in kinds:
         raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(kinds)}.")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
@@ -38,23 +46,25 @@ def write_results(path: Path, ensemble: Ensemble) -> None:
     write_whole(path, lambda draft: writer[path.suffix.lower()](draft, ensemble))
 
 
-def write_picture(path: Path, result: Any) -> None:
-    optional_module("matplotlib", "plot").use("agg")
-    figure = np.ravel(result.plot())[0].figure
-    write_whole(path, lambda draft: figure.savefig(draft, dpi=150))
+def write_pictures(paths: Sequence[Path] | None, draw: Callable[[], Any]) -> None:
+    if paths:
+        optional_module("matplotlib", "plot").use("agg")
+        figure = np.ravel(draw())[0].figure
+        for path in paths:
+            write_whole(path, lambda draft: figure.savefig(draft, dpi=150))
 
 
 def _write_table(path: Path, ensemble: Ensemble) -> None:
     statistics: list[Any] = [ensemble._means(), np.sqrt(ensemble._variances())]
     statistics += list(ensemble._quantiles(np.array([0.025, 0.5, 0.975])))
     labels = "mean", "sd", "2.5%", "50%", "97.5%"
-    header = [_as_text(f"{name} {label}") for name in ensemble.names for label in labels]
+    header = [as_text(f"{name} {label}") for name in ensemble.names for label in labels]
     values = np.stack(statistics, axis=-1).reshape(len(ensemble.ts), -1)
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([["t", *header], *np.c_[ensemble.ts, values].tolist()])
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
@@ -65,6 +75,11 @@ def _write_arrays(path: Path, ensemble: Ensemble) -> None:
     }
     arrays |= {"ys": ensemble._paths(), "names": ensemble.names}
     arrays |= ensemble.provenance.attributes()
+    for index, times in enumerate(ensemble.event_times):
+        arrays |= {
+            f"event_times_{index}": times,
+            f"event_counts_{index}": ensemble.event_counts[index],
+        }
     np.savez(path, **arrays)
 
 

@@ -1,86 +1,69 @@
-"""The command's options, and how it reports trouble."""
+"""Starts a subcommand, and reports trouble. JAX is imported only once it is needed."""
 
 import argparse
+import contextlib
+import importlib
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
-import jax
-
-from .. import problems
-from ..checks import SolverWarning
-from ..results.version import __version__
-from . import commands, files
-from .choices import METHODS, NOISES
+from .advice import with_flags
+from .options import parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. It returns 0, or 1 if the run gave no result, or 2 for bad input."""
-    options = _parser().parse_args(arguments)
+    options = parser().parse_args(arguments)
+
+    def report(kind: str, message: object) -> None:
+        print(f"probint-jax: {kind}: {with_flags(str(message), vars(options))}", file=sys.stderr)
+
     try:
-        for path, kinds in (options.out, files.RESULT_KINDS), (options.plot, files.PICTURE_KINDS):
-            if path is not None:
-                files.check_writable(path, kinds)
-        with jax.enable_x64(True), warnings.catch_warnings():
-            warnings.simplefilter("always", SolverWarning)
-            warnings.showwarning = _show_warning
-            return options.command(options)
+        with _jax_settings(options), warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            return importlib.import_module(f"{__package__}.{options.command}").main(options)
     except BrokenPipeError:  # A reader such as `head` has seen enough.
         return 141
     except (ValueError, TypeError, ImportError, OSError, SyntaxError, RuntimeError) as error:
-        print(f"probint-jax: error: {error}", file=sys.stderr)
+        report("error", error)
         return 1 if isinstance(error, RuntimeError) else 2
     except KeyboardInterrupt:
         return 130
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"probint-jax: warning: {message}", file=sys.stderr)
+@contextlib.contextmanager
+def _jax_settings(options: argparse.Namespace) -> Iterator[None]:
+    """float64, and a cache from which a second run takes its compiled programs."""
+    if options.command == "data":
+        yield
+        return
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    folder = None if options.no_cache else jax.config.jax_compilation_cache_dir or _cache_folder()
+    changes = {"jax_compilation_cache_dir": folder, "jax_persistent_cache_min_compile_time_secs": 0}
+    before = {name: getattr(jax.config, name) for name in changes}
+
+    def settle(values: dict) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    settle(changes)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        settle(before)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="probint-jax",
-        description="Solve an ODE with an ensemble that shows the solver's error.",
-    )
-    parser.add_argument("--version", action="version", version=__version__)
-    subcommands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    run = _subcommand(subcommands, "run", "solve a problem and print its mean and spread")
-    run.set_defaults(command=commands.run)
-    step = run.add_mutually_exclusive_group()
-    step.add_argument("--dt", type=float, help="a fixed step, in place of a tolerance")
-    step.add_argument("--rtol", type=float, help="the relative tolerance (default: 1e-6)")
-    run.add_argument(
-        "--out", type=Path, metavar="FILE", help="write statistics (.csv) or paths (.npz, .nc)"
-    )
-
-    rates = _subcommand(subcommands, "convergence", "measure the rate at which the error falls")
-    rates.set_defaults(command=commands.measure_convergence, out=None)
-    rates.add_argument("--dts", type=float, nargs="+", metavar="DT", help="three or more steps")
-    rates.add_argument("--moment", type=float, default=2, help="of the error (default: 2)")
-    rates.add_argument("--continuous", action="store_true", help="measure between steps too")
-    return parser
-
-
-def _subcommand(subcommands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
-    # An abbreviation that works today could be made ambiguous by any new option.
-    parser = subcommands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-    add = parser.add_argument
-    add("problem", metavar="PROBLEM", help=f"file.py:name, or one of {', '.join(problems.__all__)}")
-    add("--method", type=_among(METHODS), choices=METHODS, help="default: one that suits")
-    add("--noise", type=_among(NOISES), choices=NOISES, default="local-error")
-    add("--scale", type=float, help="the noise's scale (default: 1)")
-    add("--p", type=float, help="the noise's exponent (default: the least that keeps the order)")
-    add("--members", type=int, help="the ensemble's size (default: 100)")
-    add("--seed", type=int, default=0, help="the random key (default: 0)")
-    add("--plot", type=Path, metavar="FILE", help="write a picture (.png, .pdf, .svg)")
-    return parser
-
-
-def _among(names: Any) -> Any:
-    """Lets a class's name, such as ImplicitEuler, stand for the option's own."""
-    plain = {name.replace("-", ""): name for name in names}
-    return lambda text: plain.get(text.lower().replace("-", "").replace("_", ""), text)
+def _cache_folder() -> str | None:
+    """It is private, since what it holds is run. None if it cannot be made."""
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "probint_jax"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        return str(folder) if os.access(folder, os.W_OK) else None
+    return None
