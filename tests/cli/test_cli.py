@@ -5,7 +5,7 @@ import pytest
 import xarray
 
 from probint_jax import problems
-from probint_jax.cli import files, main
+from probint_jax.cli import files, main, names
 from tests.support import approx, cases, finished, python
 
 MODEL = """
@@ -29,6 +29,7 @@ def test_importing_changes_no_setting_and_the_command_needs_no_extras():
 import sys, jax
 before = dict(jax.config.values)
 import probint_jax as pj
+from probint_jax import *
 assert all(jax.config.values[name] == value for name, value in before.items())
 extras = "matplotlib", "pandas", "numpyro", "xarray", "arviz"
 assert not set(extras) & set(sys.modules)
@@ -94,6 +95,9 @@ def test_convergence(model, capsys):
         (["mine.py:other"], "must define 'other'"),
         (["sir", "--dt", "0"], "positive"),
         (["sir", "--p", "2"], "takes no `--p`"),
+        (["sir", "--set", "k=1"], "Its names are args[0], args[1], S"),
+        (["sir", "--times", "200"], "--times holds 200"),
+        (["sir", "--start", "1"], "the state is S, I, R"),
         (["sir", "--out", "results.txt"], "must end in"),
         (["sir", "--dt", "0", "--out", "nowhere/results.csv"], "Cannot write nowhere"),
     ],
@@ -120,3 +124,79 @@ def test_a_private_file_stays_private(model, tmp_path):
     (tmp_path / "a.csv").touch(0o600)
     assert main(["run", model, "--dt", "0.5", "--noise", "none", "--out", "a.csv"]) == 0
     assert (tmp_path / "a.csv").stat().st_mode & 0o777 == 0o600
+
+
+def test_help_needs_no_jax_and_knows_every_ready_problem():
+    program = "import sys; sys.modules['jax'] = None; from probint_jax.cli import main; main()"
+    code, out, _ = finished(python("-c", program, "run", "--help"))
+    assert code == 0 and "--sweep" in out and list(names.READY) == problems.__all__
+
+
+SWEPT = """
+import probint_jax as pj
+problem = pj.Problem(lambda t, y, p: -p["k"] * y, [1.0, 1.0], (0, 1), {"k": 1.0}, names="ab")
+""".replace('"ab"', '["a", "b"]')
+
+
+def test_a_file_alone_with_its_values_changed_and_several_outputs(model, tmp_path):
+    (tmp_path / "swept.py").write_text(SWEPT)
+    (tmp_path / "rows.csv").write_text("k,b\n1,2\n3,4\n")
+    changes = "--span 1 3 --times 1:3:3 --start 5 6 --set a=7 --sweep rows.csv --atol 1e-12"
+    outputs = "--noise none --method rk4 --out a.npz --out a.csv"
+    assert main(["run", "swept.py", *changes.split(), *outputs.split()]) == 0
+    expected = np.array([[7, 2], [7, 4]])[:, None] * np.exp(-np.outer([1, 3], [0, 1, 2]))[..., None]
+    with np.load("a.npz") as arrays:
+        np.testing.assert_allclose(arrays["ys"], expected, rtol=1e-4)
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == 4
+
+
+def test_advice_names_flags(model, capsys):
+    assert main(["run", "mine.py", "--method", "euler", "--noise", "none", "--max-steps", "3"]) == 1
+    advice = capsys.readouterr().err
+    assert "Raise --max-steps, use --method rosenbrock" in advice and "`" not in advice
+
+
+@pytest.mark.thorough
+def test_a_second_run_compiles_nothing(model, tmp_path):
+    def run():
+        options = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+        code, out, err = finished(python("-m", "probint_jax", "run", "mine.py", **options))
+        assert (code, err) == (0, "")
+        return out, sorted(x.name for x in (tmp_path / "probint_jax").iterdir())
+
+    first = run()
+    assert first[1] and run() == first
+
+
+FITTED = """
+import numpyro.distributions as dist
+import probint_jax as pj
+
+inverse = pj.InverseProblem(
+    lambda p: pj.Problem(lambda t, y, k: -k * y, 1.0, (0, 2), p["k"]),
+    {"k": dist.LogNormal()},
+    lambda y, p: dist.Normal(y, 0.01),
+    pj.read_observations("data.csv"),
+)
+"""
+
+
+def test_fit_prints_and_writes_but_overwrites_nothing_unasked(model, tmp_path, capsys):
+    (tmp_path / "fitted.py").write_text(FITTED)
+    (tmp_path / "data.csv").write_text("date,y\n2021-02-27,1\n2021-02-28,0.6065\n2021-03-01,0.3679")
+    (tmp_path / "fitted-posterior.nc").write_text("old")
+    flags = "--inference laplace --starts 2 --draws 64 --noise none --dt 0.1"
+    assert main(["fit", "fitted.py", *flags.split()]) == 0
+    assert float(capsys.readouterr().out.splitlines()[1].split()[1]) == approx(0.5, abs=0.005)
+    assert (tmp_path / "fitted-posterior.nc").read_text() == "old"
+    assert xarray.load_dataset("fitted-posterior-2.nc", group="posterior").k.shape == (1, 64)
+    assert (tmp_path / "fitted-fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_data_shows_how_a_file_is_read(model, tmp_path, capsys):
+    (tmp_path / "data.csv").write_text("Date;who;y\n01/02/2021;a;1,5\n02/02/2021;b;NA\n")
+    assert main(["data", "data.csv"]) == 2
+    assert "--day-first or --no-day-first" in capsys.readouterr().err
+    assert main(["data", "data.csv", "--day-first", "--group", "who"]) == 0
+    *_, first, second = map(str.split, capsys.readouterr().out.splitlines())
+    assert (first, second) == (["a", "2021-02-01", "0", "1.5"], ["b", "2021-02-02", "1", "missing"])

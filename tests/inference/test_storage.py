@@ -81,6 +81,6 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
 def test_code_of_ones_own_is_asked_for_again(tmp_path):
     method = pj.FlowMap(lambda f, t, y, dt, args: y + dt * f(t, y, args), 1)
     fitted(method=method, dt=0.05).save(path := tmp_path / "posterior.nc")
-    with pytest.raises(ValueError, match="your own code.*`method=`"):
+    with pytest.raises(ValueError, match=r"your own code.*`method=`"):
         pj.Posterior.load(path, inverse())
     assert pj.Posterior.load(path, inverse(), method=method).predict(key=0).ok.all()

@@ -78,7 +78,7 @@ def test_each_group_has_its_own_solver_noise():
 
 
 def test_rows_that_do_not_match_the_groups_are_explained():
-    with pytest.raises(ValueError, match="different lengths|2 groups"):
+    with pytest.raises(ValueError, match="different lengths"):
         subjects(lambda p: pj.PerMember(jnp.full(3, p["rate"])))
     with pytest.raises(ValueError, match="steps are not known"):
         pj.log_likelihood(subjects(), marginalize="latent")

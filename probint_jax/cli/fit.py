@@ -1,0 +1,75 @@
+"""`probint-jax fit`: calibrate a model, and write the posterior and a picture of the fit."""
+
+import argparse
+import dataclasses
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import probint_jax as pj
+
+from ..results.files import write_whole
+from . import files, values
+from .choices import defined_in, noise_of, steps_of
+from .names import ALGORITHMS
+
+if TYPE_CHECKING:
+    from ..inference.algorithms.algorithm import Algorithm
+
+_SIZES = "starts", "draws", "chains", "warmup", "particles", "target_accept"
+
+
+def main(options: argparse.Namespace) -> int:
+    is_petab = options.problem.lower().endswith((".yaml", ".yml"))
+    stem = Path(options.problem.partition(".py:")[0]).stem
+    options.out = options.out or [_unused(f"{stem}-posterior", ".nc")]
+    options.plot = options.plot or [_unused(f"{stem}-fit", ".png")]
+    files.check_outputs(options, (".nc", ".csv"))
+    inference, (method, steps) = _algorithm(options, is_petab), steps_of(options)
+    inverse = (
+        pj.read_petab(options.problem)
+        if is_petab
+        else defined_in(options.problem, pj.InverseProblem)
+    )
+    posterior = pj.calibrate(
+        inverse,
+        method=method,
+        noise=noise_of(options),
+        inference=inference,
+        start=values.assignments(options.start, "--start") or _nominal(inverse),
+        key=options.seed,
+        **steps._asdict(),
+    )
+    summary = posterior.summary()
+    print(f"{summary!r}\nThe log-likelihood at the mode is {posterior.log_likelihood:.4f}.")
+    if posterior.log_evidence is not None:
+        print(f"The log evidence is {posterior.log_evidence:.2f}.")
+    for path in options.out:
+        if path.suffix.lower() == ".csv":
+            write_whole(path, summary.rename(index=files.as_text).to_csv)
+        else:
+            posterior.save(path)
+    files.write_pictures(options.plot, posterior.plot_fit)
+    print(f"Wrote {', '.join(map(str, [*options.out, *options.plot]))}.")
+    return 0
+
+
+def _algorithm(options: argparse.Namespace, is_petab: bool) -> "Algorithm":
+    word = options.inference or ("laplace" if is_petab else "nuts")
+    kind = getattr(pj, ALGORITHMS[word])
+    given = {name: value for name in _SIZES if (value := getattr(options, name)) is not None}
+    if unused := given.keys() - {field.name for field in dataclasses.fields(kind)}:
+        raise ValueError(f"--inference {word} takes no `{min(unused)}`. Leave it out.")
+    return kind(**given)
+
+
+def _nominal(inverse: "pj.InverseProblem") -> dict[str, float] | None:
+    """Those nominal values that the priors allow."""
+    nominal = (inverse.nominal or {}).items()
+    return {name: x for name, x in nominal if inverse.priors[name].support.check(x)} or None
+
+
+def _unused(stem: str, suffix: str) -> Path:
+    """A default name never takes the place of an earlier result."""
+    paths = (Path(f"{stem}{f'-{n}' * (n > 1)}{suffix}") for n in itertools.count(1))
+    return next(path for path in paths if not path.exists())
