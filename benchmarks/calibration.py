@@ -15,30 +15,53 @@ import numpy as np
 
 import probint_jax as pj
 
-from .inverse_problems import NEURON_TRUTH, against_reference, lynx_hare, neuron
+from .inverse_problems import (
+    EPIDEMIC_TRUTH,
+    NEURON_TRUTH,
+    against_reference,
+    epidemic,
+    lynx_hare,
+    neuron,
+    oscillator,
+)
 from .report import machine, print_table
 
 DATA_SETS = 100
 LIKELIHOODS = {"classical": None, "LocalError": pj.LocalError()}
+BY_EULER = {"method": pj.Euler(), "inference": pj.Laplace(starts=8)}
+STUDIES = {
+    "FitzHugh–Nagumo, step 0.1": (neuron, NEURON_TRUTH, 0.1),
+    "SIR with Poisson counts, step 1": (epidemic, EPIDEMIC_TRUTH, 1.0),
+}
+
+
+def fit(inverse: pj.InverseProblem, seed: int, **options: Any) -> tuple[pj.Posterior, bool]:
+    """The posterior, and whether it came with a warning."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return pj.calibrate(inverse, key=seed, progress=False, **options), bool(caught)
 
 
 def fit_neuron(seed: int, noise: Any, dt: float) -> tuple[pj.Posterior, bool]:
-    """Euler's Laplace posterior, and whether it came with a warning."""
-    options = {"method": pj.Euler(), "inference": pj.Laplace(starts=8), "progress": False}
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        return pj.calibrate(neuron(seed), noise=noise, dt=dt, key=seed, **options), bool(caught)
+    return fit(neuron(seed), seed, noise=noise, dt=dt, **BY_EULER)
 
 
-def holds_truth(posterior: pj.Posterior) -> np.ndarray:
-    table, truth = posterior.summary(), list(NEURON_TRUTH.values())
-    return np.asarray((table["2.5%"] <= truth) & (table["97.5%"] >= truth))
+def holds_truth(posterior: pj.Posterior, truth: dict[str, float] = NEURON_TRUTH) -> np.ndarray:
+    table, values = posterior.summary(), list(truth.values())
+    return np.asarray((table["2.5%"] <= values) & (table["97.5%"] >= values))
 
 
 def coverage_rows() -> Iterator[tuple[Any, ...]]:
-    for name, noise in LIKELIHOODS.items():
-        fits = [fit_neuron(seed, noise, 0.1) for seed in range(DATA_SETS)]
-        held = np.sum([holds_truth(fit) & (not warned) for fit, warned in fits], axis=0)
-        yield name, *held, sum(warned for _, warned in fits)
+    for study, (inverse, truth, dt) in STUDIES.items():
+        for name, noise in LIKELIHOODS.items():
+            fits = [fit(inverse(k), k, noise=noise, dt=dt, **BY_EULER) for k in range(DATA_SETS)]
+            held = np.sum([holds_truth(posterior, truth) for posterior, _ in fits], axis=0)
+            counts = ", ".join(f"{parameter} {n}" for parameter, n in zip(truth, held, strict=True))
+            yield study, name, counts, sum(warned for _, warned in fits)
+
+
+def frequency_row() -> tuple[int, int]:
+    fits = [fit(oscillator(), key, inference=pj.Laplace()) for key in range(10)]
+    return sum(abs(x.mode["w"] - 2.7) < 0.005 for x, _ in fits), sum(warned for _, warned in fits)
 
 
 def shrinking_rows() -> Iterator[tuple[Any, ...]]:
@@ -59,10 +82,9 @@ def reference_rows(counts: str, reference_file: str) -> Iterator[tuple[Any, ...]
 
 def main() -> None:
     print(machine())
-    print(
-        f"\nOf {DATA_SETS} data sets, the 95% intervals that hold the truth. A warning is a miss."
-    )
-    print_table(("Likelihood", *NEURON_TRUTH, "Warnings"), coverage_rows())
+    print(f"\nOf {DATA_SETS} data sets, the 95% intervals that hold the truth.")
+    print_table(("Study", "Likelihood", "Intervals that hold", "Warnings"), coverage_rows())
+    print_table(("Keys in 10 that find w = 2.70", "Warnings"), [frequency_row()])
     print_table(("Step", "Largest gap in a mean, in sds", "Largest ratio of sds"), shrinking_rows())
     if sys.argv[1:]:
         header = "Seed", "Worst mean, in sds", "Worst sd, relative", "Worst R-hat"

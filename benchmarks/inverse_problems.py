@@ -152,10 +152,14 @@ def _new_cases(y: Any, p: Any) -> dist.Distribution:
     return dist.Poisson(-5000 * jnp.diff(y[:, 0], prepend=0.99))
 
 
+@functools.cache
+def _true_cases() -> np.ndarray:
+    return _new_cases(true_solution(_epidemic(EPIDEMIC_TRUTH))(np.arange(1.0, 31)), None).rate
+
+
 def epidemic(seed: int) -> pj.InverseProblem:
     """An SIR model in a population of 5,000, with each day's new cases counted."""
-    days = np.arange(1.0, 31)
-    means = _new_cases(true_solution(_epidemic(EPIDEMIC_TRUTH))(days), None).rate
+    days, means = np.arange(1.0, 31), _true_cases()
     data = pj.Observations(days, np.random.default_rng(seed).poisson(means))
     priors = dict.fromkeys(EPIDEMIC_TRUTH, dist.LogNormal(-1, 0.7))
     return pj.InverseProblem(_epidemic, priors, _new_cases, data)
