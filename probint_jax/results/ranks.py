@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from ..backend import HostOrDevice, select
 from ..checks import array_module
 
-MOST_KNOTS, FEWEST_KNOTS = 1024, 64
+MOST_KNOTS, FEWEST_KNOTS = 2048, 64
 # For all times and components together.
 MOST_IN_ALL = 2**23
 
