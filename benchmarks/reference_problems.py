@@ -44,7 +44,8 @@ def measure(name: str, published: dict[str, Any]) -> tuple[str, int, float, floa
     make, rtol, atol = CASES[name]
     problem = make(y0=published["y0"], span=(published["t0"], published["t_end"]))
     ensemble = pj.solve(problem, rtol=rtol, atol=atol, key=0, save_at=[published["t_end"]])
-    expected, (low, high) = np.array(published["y_end"], float), ensemble.quantile([0.025, 0.975])
+    expected = np.array(published["y_end"], float)
+    low, high = ensemble.quantile([0.025, 0.975])[:, 0]
     errors = abs(ensemble.mean()[0] - expected) / (abs(expected) if ensemble.stiff.all() else 1)
     held = np.mean((low <= expected) & (expected <= high))
     return ensemble.provenance.method, int(ensemble.steps.max()), float(errors.max()), float(held)

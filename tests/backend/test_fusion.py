@@ -51,7 +51,7 @@ def test_a_step_becomes_one_group_unless_that_is_switched_off(monkeypatch):
         function = functools.partial(fused, FUNCTIONS["products"], width=6, members=9)
         return [x.primitive.name for x in jax.make_jaxpr(function)(np.ones(6)).eqns]
 
-    monkeypatch.delenv(switches.VARIABLE, raising=False)
+    monkeypatch.delenv(switches.PLAIN_XLA, raising=False)
     assert operations().count("probint_group") == 1 and "dot_general" not in operations()
-    monkeypatch.setenv(switches.VARIABLE, "1")
+    monkeypatch.setenv(switches.PLAIN_XLA, "1")
     assert "probint_group" not in operations()

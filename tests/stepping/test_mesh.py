@@ -6,12 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import probint_jax as pj
-from probint_jax.stepping.mesh import build_mesh
+from probint_jax.stepping.mesh import resolution, step_times
+from probint_jax.stepping.stops import Stops, with_stops
 from tests.support import approx, decay, path, still
 
 
-def times(span, dt=None, mesh=None, dtype=np.float64, **events):
-    return build_mesh(pj.Problem(decay, 1.0, span, **events), dt, mesh, dtype).times
+def times(span, dt=None, mesh=None, dtype=np.float64, jumps=()):
+    base, _ = step_times(span, dt, mesh, dtype)
+    stops = Stops.of(pj.Problem(decay, 1.0, span, jumps=jumps), None, [])
+    return with_stops(base, stops, resolution(dtype), has_steps=True).times
 
 
 @pytest.mark.parametrize(
@@ -97,7 +100,6 @@ def test_times_that_float32_cannot_resolve_are_refused():
         ({"dt": -0.1}, "positive"),
         ({"dt": np.nan}, "positive"),
         ({"dt": 1e-12}, "limit is 100,000,000"),
-        ({}, "either `dt`"),
         ({"dt": 0.1, "mesh": [0, 1]}, "either `dt`"),
         ({"mesh": [0, 0.6, 0.4, 1]}, r"mesh\[1\] = 0.6 is followed by 0.4"),
         ({"mesh": [0, np.nan, 1]}, "must be finite"),
@@ -124,7 +126,7 @@ def test_a_traced_mesh_has_derivatives_and_is_flagged_when_out_of_order():
     assert np.isnan(value) and status == pj.Status.INVALID_INPUT
 
 
-class TestEvents:
+class TestDosesAndJumps:
     def test_a_dose(self):
         events = {"doses": [pj.Dose(0.5, 100)]}
         ys = path(decay, 1.0, (0, 3), events=events, dt=0.01, save_at=[0.5, 3])
@@ -167,4 +169,4 @@ class TestEvents:
 
     def test_a_dose_outside_the_span_is_refused(self):
         with pytest.raises(ValueError, match="never be given"):
-            times((0, 1), 0.1, doses=[pj.Dose(2.0, 1.0)])
+            path(decay, 1.0, (0, 1), events={"doses": [pj.Dose(2.0, 1.0)]}, dt=0.1)
