@@ -109,12 +109,14 @@ class Solver(eqx.Module):
 
     def halved(self) -> "Solver":
         """With fixed steps of half the length."""
-        points = np.arange(len(self.mesh or ()))
+        mesh = self.mesh
+        if mesh is not None:
+            places = np.arange(2 * len(mesh) - 1) / 2
+            mesh = tuple(np.interp(places, np.arange(len(mesh)), mesh).tolist())
         return dataclasses.replace(
             self,
             dt=self.dt and self.dt / 2,
-            mesh=self.mesh
-            and tuple(np.interp(np.arange(2 * len(points) - 1) / 2, points, self.mesh)),
+            mesh=mesh,
             step_count=self.step_count and 2 * self.step_count,
         )
 
