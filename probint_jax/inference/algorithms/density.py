@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,8 +12,11 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from ...backend import HostOrDevice, Scalar
+from ...backend.bits import Key
+from ...backend.programs import Packed, jit_while_used
 from ..likelihoods.model import Model
 from ..model.priors import (
+    DRAWN_AT_ONCE,
     Parameters,
     centres_and_widths,
     constrained,
@@ -20,6 +24,7 @@ from ..model.priors import (
     typical_draws,
     unconstrained,
 )
+from .randomness import split_key
 
 
 class Unpacked(NamedTuple):
@@ -73,11 +78,23 @@ class Density(eqx.Module):
         density = likelihood + log_prior + volume * log_volume
         return jnp.where(jnp.isfinite(density), -density, jnp.inf), likelihood
 
-    def from_priors(self, key: Array, count: int) -> Float[Array, "count size"]:
+    def slope(
+        self, x: Float[Array, " size"], volume: Scalar
+    ) -> tuple[tuple[Scalar, Scalar], Array]:
+        """`potential` and its gradient. The search and the sampler share one trace of it."""
+        return _slope(Packed.of(self), x, volume)
+
+    def from_priors(self, key: Key, count: int) -> Float[np.ndarray, "count size"]:
         """Draws from the priors, with the latent normals at zero."""
-        own = (free_draws(self.priors, key, count) - self.centres[None]) / self.widths[None]
-        return jnp.concatenate([own, jnp.zeros((count, self.model.latent_size))], axis=1)
+        keys = split_key(key, -(-count // DRAWN_AT_ONCE))
+        free = np.concatenate([free_draws(self.priors, one) for one in keys])[:count]
+        return np.pad((free - self.centres) / self.widths, ((0, 0), (0, self.model.latent_size)))
 
     @property
     def _by_name(self) -> dict[str, Distribution]:
         return dict(zip(self.names, self.priors, strict=True))
+
+
+@jit_while_used
+def _slope(density: Packed, x: Array, volume: Scalar) -> tuple[tuple[Scalar, Scalar], Array]:
+    return jax.value_and_grad(density.tree.potential, has_aux=True)(x, volume)

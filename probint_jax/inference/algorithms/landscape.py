@@ -11,18 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...backend.bits import Key
 from ...backend.programs import Packed, remembered
 from ...engine import thread_count
 from ..model.priors import Parameters
 from .density import Density
-from .randomness import jax_key, split_key
 
 # The solves that one call should hold, to fill the vector units.
 SIDE_BY_SIDE = 64
 # Past this many groups × parameters, values alone are worth a compilation of their own.
 FEW_SENSITIVITIES = 40
-_DRAWN_AT_ONCE = 256
 
 
 def compiled(
@@ -108,7 +105,6 @@ class Landscape:
         directions = parameters if parameters <= density.model.most_forward else 4
         width = int(np.clip(2 * SIDE_BY_SIDE // (groups * directions), 1, 16))
         self._slopes = for_each_point(_values_and_gradient, density, *example, width=width)
-        self._draws = compiled(_from_priors, density, split_key(0, 1)[0], is_light=True)
         self.parameters = parameters_of(density)
 
     def slopes(self, xs: np.ndarray, volume: float = 1.0) -> Heights:
@@ -117,10 +113,6 @@ class Landscape:
     def values(self, xs: np.ndarray) -> Heights:
         """The gradients may be missing."""
         return _heights((self._values or self._slopes)(xs, np.ones(len(xs))))
-
-    def from_priors(self, key: Key, count: int) -> np.ndarray:
-        keys = split_key(key, -(-count // _DRAWN_AT_ONCE))
-        return np.concatenate([np.asarray(self._draws(one), float) for one in keys])[:count]
 
 
 def parameters_of(density: Density) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
@@ -147,12 +139,8 @@ def _values(density: Density, x: Array, volume: Array) -> Array:
 
 
 def _values_and_gradient(density: Density, x: Array, volume: Array) -> Array:
-    values, gradient = jax.value_and_grad(density.potential, has_aux=True)(x, volume)
+    values, gradient = density.slope(x, volume)
     return jnp.concatenate([jnp.stack(values), gradient])
-
-
-def _from_priors(density: Density, key: Array) -> Array:
-    return density.from_priors(jax_key(key), _DRAWN_AT_ONCE)
 
 
 def _parameters(density: Density, x: Array) -> Parameters:

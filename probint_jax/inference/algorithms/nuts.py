@@ -138,8 +138,9 @@ class _Advance:
     ) -> tuple[HMCState, PyTree]:
         centre, factor = frame
         start = ParamInfo(state.z, state.potential_energy, state.z_grad)
+        potential = _potential_of(density)
         _, transition = self.chain.parts(
-            lambda z: density.potential(centre + factor @ z)[0], start, state.rng_key
+            lambda z: potential(centre + factor @ z), start, state.rng_key
         )
 
         def turn(state: HMCState, _: None) -> tuple[HMCState, PyTree]:
@@ -157,6 +158,18 @@ class _Advance:
             )
 
         return lax.scan(turn, state, length=_STRIDE)
+
+
+def _potential_of(density: Density) -> Callable[[Array], Array]:
+    """Its derivative is `density.slope`, which the search has traced already."""
+
+    def with_gradient(x: Array) -> tuple[Array, Array]:
+        (potential, _), gradient = density.slope(x, jnp.ones((), x.dtype))
+        return potential, gradient
+
+    potential = jax.custom_vjp(lambda x: with_gradient(x)[0])
+    potential.defvjp(with_gradient, lambda gradient, weight: (weight * gradient,))
+    return potential
 
 
 def _start(peak: Peak, key: Array) -> ParamInfo:

@@ -54,7 +54,7 @@ def find_optima(
 
 def _best_candidates(landscape: Landscape, starts: int, key: Key, has_others: bool) -> np.ndarray:
     affordable = max(MOST_SOLVES // (landscape.density.model.groups or 1), 2 * starts)
-    draws = landscape.from_priors(key, min(starts * CANDIDATES_A_START, affordable))
+    draws = landscape.density.from_priors(key, min(starts * CANDIDATES_A_START, affordable))
     draws[0] = np.median(draws, axis=0)
     potentials = landscape.values(draws).potentials
     if not (has_others or (potentials < np.inf).any()):

@@ -72,7 +72,7 @@ class SMC(Algorithm):
     ) -> Sampled:
         landscape, random, count = peak.landscape, generator(key), self.particles
         xs, known = (
-            landscape.from_priors(random.integers(2**63), count),
+            landscape.density.from_priors(random.integers(2**63), count),
             len(landscape.density.centres),
         )
         xs[:, known:] = random.normal(size=xs[:, known:].shape)

@@ -24,7 +24,7 @@ from ...backend.programs import Packed
 
 Parameters: TypeAlias = dict[str, Array]
 
-TYPICAL_DRAWS = 256
+DRAWN_AT_ONCE = 256
 _STACKED = (HalfNormal, LogNormal, LogUniform, Normal, Uniform)
 
 
@@ -38,7 +38,7 @@ def example_parameters(priors: Mapping[str, Distribution]) -> Parameters:
     return {k: biject_to(x.support)(jnp.full(free_shape(x), 0.3)) for k, x in priors.items()}
 
 
-def free_draws(
+def _all_free_draws(
     priors: Iterable[Distribution], key: Array, count: int
 ) -> Float[Array, "count size"]:
     priors, columns = list(priors), dict[int, Array]()
@@ -96,13 +96,19 @@ def _rough_draws(prior: Distribution, key: Array, count: int) -> Array:
 
 def typical_draws(priors: Mapping[str, Distribution]) -> np.ndarray:
     """Always the same free draws."""
+    return free_draws(priors.values(), np.zeros(2, np.uint32))
+
+
+def free_draws(priors: Iterable[Distribution], key_words: np.ndarray) -> np.ndarray:
+    """`DRAWN_AT_ONCE` rows of all the parameters, with their constraints removed."""
     with jax.core.eval_context():
-        return np.asarray(_typical(Packed.of(tuple(priors.values()))), float)
+        return np.asarray(_compiled_draws(Packed.of(tuple(priors)), key_words), float)
 
 
 @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-def _typical(priors: Packed) -> Array:
-    return free_draws(priors.tree, jax.random.key(0), TYPICAL_DRAWS)
+def _compiled_draws(priors: Packed, key_words: Array) -> Array:
+    key = jax.random.wrap_key_data(key_words, impl="threefry2x32")
+    return _all_free_draws(priors.tree, key, DRAWN_AT_ONCE)
 
 
 def centres_and_widths(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
