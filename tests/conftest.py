@@ -28,6 +28,17 @@ def pytest_addoption(parser):
     parser.addoption("--check-leaks", action="store_true", help="in all tests of the core")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("first_case_is_quick"):
+            if item.function in seen:
+                item.add_marker("thorough")
+            elif not item.get_closest_marker("thorough"):
+                seen.add(item.function)
+
+
 def pytest_collection_finish():
     # Tracing makes many objects, and Python's collector would walk the libraries' each time.
     gc.freeze()

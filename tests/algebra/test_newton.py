@@ -94,6 +94,7 @@ def growth(t, y, rates):
 
 
 @pytest.mark.parametrize("size", [2, 3, 20])
+@pytest.mark.first_case_is_quick
 def test_a_root_beyond_a_singularity_is_not_a_success(size):
     """y / (1 − 2) has a zero residual, but the branch from y passes through infinity."""
     with pytest.warns(pj.SolverWarning, match="no root"):
@@ -129,6 +130,7 @@ def test_the_derivative_when_newton_has_nothing_to_do():
 
 
 @pytest.mark.parametrize("outer,inner", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2)))
+@pytest.mark.first_case_is_quick
 def test_second_derivatives_in_each_nesting(outer, inner):
     def end(theta):
         return (step(square, 1.0, 1.0, -theta),) * 2
@@ -172,6 +174,7 @@ def test_a_dead_member_changes_no_other_and_costs_no_iterations():
     assert 0 < work_with_dead <= work
 
 
+@pytest.mark.thorough
 def test_many_components_may_change_sign_in_one_step():
     def allen_cahn(t, u, args):
         return 100 * (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)) + u - u**3
@@ -190,6 +193,7 @@ def heat(t, u, diffusion):
 @pytest.mark.parametrize(
     "size,diffusion", [(200, 1.0), pytest.param(10_000, 1e-4, marks=pytest.mark.thorough)]
 )
+@pytest.mark.thorough
 def test_the_heat_equation_and_its_gradient(size, diffusion):
     """The larger grid goes by Newton–Krylov. Two sine modes give a closed form."""
     modes = np.array([[1], [37]])

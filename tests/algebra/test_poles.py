@@ -21,6 +21,7 @@ def reorderings(matrix):
 
 
 @pytest.mark.parametrize("name", cases(METHODS, ["Newton"]))
+@pytest.mark.thorough
 def test_two_poles_are_seen_in_any_order_of_the_components(name):
     matrices = reorderings(-np.array([[0, 3, 0], [0, 0, 4], [2, 4, 0.0]]))
     with pytest.warns(pj.SolverWarning, match="6 of 6"):
@@ -41,6 +42,7 @@ def test_a_growing_spiral_has_no_pole():
     assert_solves(reorderings(np.array([[1.5, -5, 0], [5, 1.5, 0], [0, 0, -1]])), np.ones((6, 3)))
 
 
+@pytest.mark.thorough
 def test_stable_systems_whose_units_span_nineteen_decades():
     random = np.random.default_rng(0)
     matrices = 5 * random.normal(size=(40, 8, 8))

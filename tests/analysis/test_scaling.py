@@ -10,6 +10,7 @@ def ramps(t, y, args):
     return jnp.array([2, 200]) * t
 
 
+@pytest.mark.thorough
 def test_the_scale_of_each_component_matches_a_known_error():
     """Euler misses a t² by a dt at t = 1, where the noise has summed to scale · dt."""
     problem = pj.Problem(ramps, [0.0, 0.0], (0, 1))

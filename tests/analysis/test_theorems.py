@@ -16,6 +16,7 @@ def test_the_measured_rate_is_the_guaranteed_one(experiment):
 
 
 @pytest.mark.parametrize("name", ["cubic", "Lorenz-63"])
+@pytest.mark.first_case_is_quick
 def test_implicit_euler_keeps_within_its_bounds(name):
     assert all(0 < share <= 1 for share in theorems.bound_usage(name, MEMBERS))
 

@@ -20,6 +20,7 @@ BODIES = {
 
 
 @pytest.mark.parametrize("name", BODIES)
+@pytest.mark.first_case_is_quick
 def test_a_kernel_changes_no_value_or_derivative(name):
     def loop(y, unused):
         return lax.scan(lambda y, _: (BODIES[name](y), None), y, length=3)[0].sum()

@@ -52,6 +52,7 @@ def test_reverse_mode_holds_across_any_number_of_segments(turns):
 
 
 @pytest.mark.parametrize("modes", ["f", "ff", "fr", "rf", "rr", "rrr", "frf"])
+@pytest.mark.first_case_is_quick
 def test_derivatives_of_any_order_and_mode(modes):
     def derivative(function):
         for mode in modes:

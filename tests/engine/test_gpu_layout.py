@@ -40,6 +40,7 @@ def assert_same_in_both(monkeypatch, compute, variable=GPU_LAYOUT):
 
 
 @pytest.mark.parametrize("name", cases(METHODS, ["RK4", "ImplicitEuler"]))
+@pytest.mark.first_case_is_quick
 def test_every_method_with_failures_and_a_dose(name, monkeypatch):
     problem = pj.Problem(field, STARTS, (0, 1), 0.5, doses=pj.Dose(0.33, 0.1))
     options = {"method": METHODS[name], "noise": pj.Gaussian(0.01), "dt": 0.02, "key": 0}
@@ -48,6 +49,7 @@ def test_every_method_with_failures_and_a_dose(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", cases(METHODS, ["Heun"]))
+@pytest.mark.thorough
 def test_every_method_with_events_to_a_tolerance(name, monkeypatch):
     reset = pj.Event(lambda t, y, _: y - 0.8, reset=lambda t, y, _: 0.1, direction=1)
     problem = pj.Problem(field, STARTS, (0, 1), 0.5, events=reset)
@@ -65,6 +67,7 @@ NOISES = {"default": pj.LocalError(), "correlated": pj.Correlated(0.1, correlati
 
 @pytest.mark.parametrize("name", cases(NOISES, ["default"]))
 @pytest.mark.parametrize("variable", cases([GPU_LAYOUT, PLAIN_XLA], [GPU_LAYOUT]))
+@pytest.mark.thorough
 def test_a_gradient_with_a_failure_and_a_save_between_steps(name, variable, monkeypatch):
     def mean(rate):
         problem = pj.Problem(field, STARTS, (0, 1), rate)

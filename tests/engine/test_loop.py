@@ -37,6 +37,7 @@ def ensemble_of(field, starts, args):
 
 
 @pytest.mark.parametrize("name", cases(FIELDS, quick=["large roll", "table"]))
+@pytest.mark.thorough
 def test_the_fast_path_equals_a_plain_loop_in_value_and_gradient(name):
     size, field, args = FIELDS[name]
     starts = np.random.default_rng(1).uniform(size=(300, size))

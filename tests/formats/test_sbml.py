@@ -37,6 +37,7 @@ def test_a_growing_compartment_dilutes_what_is_in_it(read):
     assert solved(model, ["A", "slope"], [4]).ys[0, 0] == approx([1, -1 / 6])
 
 
+@pytest.mark.thorough
 def test_a_short_pulse_in_time_is_a_jump_with_a_gradient(read):
     pulse = "piecewise(1000, time >= 50 && time - 50 < length, 0)"
     model = read(parameters={"x": 0, "length": 1e-3}, rates={"x": pulse})

@@ -33,6 +33,7 @@ def test_lynx_and_hare_match_the_reference_posterior():
     assert mean < 0.15 and sd < 0.15 and r_hat < 1.01
 
 
+@pytest.mark.thorough
 def test_solver_noise_mends_the_intervals_that_euler_gets_wrong():
     classical, noisy = (
         sum(calibration.holds_truth(calibration.fit_neuron(k, noise, 0.1)[0]) for k in range(3))
@@ -41,6 +42,7 @@ def test_solver_noise_mends_the_intervals_that_euler_gets_wrong():
     assert classical[0] == classical[2] == 0 and noisy.min() == 3
 
 
+@pytest.mark.thorough
 def test_a_posterior_that_the_step_cannot_resolve_is_reported():
     """With rate × step near 2.3, RK4 decays as slowly as the true absorption does."""
 
@@ -92,6 +94,7 @@ def posteriors():
 class TestOnANonlinearProblem:
     """One test, so that the posteriors are computed once however the suite is split."""
 
+    @pytest.mark.thorough
     def test_everything(self, posteriors):
         self.all_ways_agree(posteriors)
         self.predictions_carry_both_uncertainties(posteriors)
@@ -161,6 +164,7 @@ def test_an_epidemic_from_daily_counts_of_new_cases():
         assert_recovers(posterior, inverse_problems.EPIDEMIC_TRUTH, widest=0.1)
 
 
+@pytest.mark.thorough
 def test_a_network_in_the_field_is_trained_through_a_noisy_ensemble():
     def loss(network, key):
         problem = pj.Problem(lambda t, y, network: network(y), [1.0], (0, 2), network)
@@ -197,6 +201,7 @@ def fit_decay(rate, priors):
     )
 
 
+@pytest.mark.thorough
 def test_a_fit_that_cannot_be_trusted_says_so():
     flat = dist.ImproperUniform(dist.constraints.real, (), ())
     with pytest.warns(pj.SolverWarning, match="not positive definite.*NUTS"):

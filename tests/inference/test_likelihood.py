@@ -45,6 +45,7 @@ def test_a_failed_solve_is_impossible_and_has_zero_gradient(noise):
 
 
 @pytest.mark.parametrize("noise", [None, pj.LocalError()])
+@pytest.mark.thorough
 def test_gradients_in_a_doses_time_and_amount(noise):
     ts, values = np.array([0.3, 1.0, 2.0]), np.array([0.1, 1.2, 0.5])
     inverse = pj.InverseProblem(
@@ -86,6 +87,7 @@ def linear(observe, values):
     ],
     ids=["explicit", "implicit, with covariates"],
 )
+@pytest.mark.thorough
 def test_the_filter_is_exact_on_a_linear_problem(method, noise, weights):
     """The latent likelihood is then quadratic in the normals, so its integral is known."""
     values = np.random.default_rng(0).normal(size=(len(TIMES), 2))
@@ -145,6 +147,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.first_case_is_quick
 def test_each_observation_model_gets_a_valid_method_and_scipys_density(name):
     observe, density, expected = MODELS[name]
     inverse = decaying(observe, values=COUNTS)

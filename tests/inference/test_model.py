@@ -35,6 +35,7 @@ def test_an_observation_model_that_depends_on_the_row(way):
 
 @pytest.mark.parametrize("noise", [None, pj.LocalError()])
 @both_ways
+@pytest.mark.first_case_is_quick
 def test_a_gap_where_the_distribution_is_singular(way, noise):
     inverse = pj.InverseProblem(
         lambda p: pj.Problem(lambda t, y, k: k * (1 - y), 0.0, (0, 2), p["k"]),
@@ -80,6 +81,7 @@ def test_columns_in_another_order_than_the_names_get_a_warning():
 
 
 @both_ways
+@pytest.mark.thorough
 def test_a_lag_that_moves_a_dose_out_of_the_span(way):
     ts = np.linspace(3, 25, 12)
     since = ts[:, None] - (12 * np.arange(3) + 1.5)
@@ -97,6 +99,7 @@ def test_a_lag_that_moves_a_dose_out_of_the_span(way):
 
 
 @both_ways
+@pytest.mark.thorough
 def test_the_start_of_the_span_under_a_truncated_prior_and_odd_names(way):
     ts, prior = np.array([2.0, 3, 4]), dist.TruncatedDistribution(dist.StudentT(3.0), low=0.0)
     inverse = pj.InverseProblem(
@@ -144,6 +147,7 @@ def likelihood_in(way, form=np.eye(2), hour=1.0, extra=()):  # noqa: B008
 @both_ways
 @settings(max_examples=3)
 @given(st.permutations(range(2)), st.tuples(UNITS, UNITS), UNITS, st.lists(UNITS, max_size=1))
+@pytest.mark.thorough
 def test_no_order_unit_or_decoupled_component_changes_the_likelihood(
     way, order, units, hour, extra
 ):

@@ -41,6 +41,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", cases(WAYS, ["to a tolerance"]))
+@pytest.mark.thorough
 def test_groups_have_their_own_times_starts_and_doses(way):
     def expected(rate):
         return np.nansum(stats.norm(exact(rate), 0.02).logpdf(exact(0.7)))
@@ -122,10 +123,10 @@ def test_a_grouped_fit_predicts_plots_and_goes_to_arviz():
 
 
 @pytest.mark.thorough
-def test_theophylline_with_all_defaults():
-    posterior = pj.calibrate(
-        inverse_problems.theophylline(shared_file("reference/theoph.csv")), key=0
-    )
+def test_theophylline_matches_a_published_fit():
+    """The sixth notebook checks the same with NUTS, which takes minutes."""
+    inverse = inverse_problems.theophylline(shared_file("reference/theoph.csv"))
+    posterior = pj.calibrate(inverse, inference=pj.Laplace(starts=4), key=0)
     typical = np.exp(posterior.samples["typical"]).mean((0, 1))
     np.testing.assert_allclose(typical, [1.594, 2.751, 31.81], rtol=0.06)
 

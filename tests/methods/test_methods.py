@@ -55,6 +55,7 @@ def test_high_orders_on_a_field_that_depends_on_time(method, dts):
 @pytest.mark.parametrize(
     "method", [pj.Heun(), pj.ImplicitEuler(TIGHT)], ids=["explicit", "implicit"]
 )
+@pytest.mark.first_case_is_quick
 def test_gradient_and_hessian_match_finite_differences(method):
     def loss(x):
         problem = pj.problems.van_der_pol(x[0], y0=[x[1], 0.0], span=(0, 1))

@@ -53,6 +53,7 @@ def test_members_on_their_way_to_infinity_do_not_swamp_the_statistics():
 
 
 @pytest.mark.parametrize("steps", cases([40, 4000], [40]))
+@pytest.mark.thorough
 def test_a_step_across_an_unresolved_transient_gets_a_warning(steps):
     with pytest.warns(pj.SolverWarning, match="too coarse"):
         pj.solve(pj.problems.robertson(), method=pj.Radau5(), dt=40 / steps, members=8, key=0)

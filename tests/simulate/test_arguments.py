@@ -19,6 +19,7 @@ def test_a_sparse_matrix_in_args(kind):
     assert ys[-1] == approx([np.exp(-1)] * 3)
 
 
+@pytest.mark.thorough
 def test_one_network_a_member():
     make = eqx.filter_vmap(lambda key: eqx.nn.MLP(2, 2, 4, 1, jnp.tanh, key=key))
     networks = make(jax.random.split(jax.random.key(0), 3))

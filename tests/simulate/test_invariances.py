@@ -55,6 +55,7 @@ def statistics(summary):
 @each_way
 @settings(max_examples=10)
 @given(SEEDS, st.permutations(range(3)), st.tuples(UNITS, UNITS, UNITS), UNITS, UNITS)
+@pytest.mark.first_case_is_quick
 def test_the_order_of_components_and_all_units(way, seed, order, units, hour, rate):
     rates, form = rates_of(seed), np.diag(units)[order]
     for call, read in (pj.solve, lambda x: x.ys), (pj.summarize, statistics):
@@ -79,6 +80,7 @@ def test_the_order_of_members(way, seed, order):
 @each_way
 @settings(max_examples=5)
 @given(SEEDS, UNITS)
+@pytest.mark.thorough
 def test_a_slow_decoupled_component_of_any_size(way, seed, size):
     rates = rates_of(seed)
     for call, read in (pj.solve, lambda x: x.ys), (pj.summarize, statistics):

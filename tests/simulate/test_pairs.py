@@ -37,6 +37,7 @@ PAIRS = [f"{name(method)}-{name(noise)}" for method in METHODS for noise in NOIS
 
 # The quick cases hold each method and each noise at least once.
 @pytest.mark.parametrize("pair", cases(PAIRS, quick=[PAIRS[7 * i + i % 7] for i in range(11)]))
+@pytest.mark.first_case_is_quick
 def test_under_jit_vmap_and_grad_and_lowered_for_cuda(pair, monkeypatch):
     method, noise = map(PARTS.get, pair.split("-"))
     monkeypatch.setitem(plan.BACKENDS, "cpu", plan.BACKENDS["accelerator"])
@@ -59,6 +60,7 @@ def test_under_jit_vmap_and_grad_and_lowered_for_cuda(pair, monkeypatch):
     [*((pj.Heun(), x) for x in NOISES), (METHODS[5], NOISES[0]), (pj.ImplicitEuler(), NOISES[2])],
     ids=name,
 )
+@pytest.mark.first_case_is_quick
 def test_paths_are_continuous_at_the_mesh_points(method, noise):
     before, at, after, inside = ends(1.0, method, noise, [0.2 - 1e-8, 0.2, 0.2 + 1e-8, 0.25]).T
     np.testing.assert_allclose([before, after], [at, at], atol=3e-8)

@@ -10,6 +10,7 @@ from tests.support import decay
 PROBLEM = pj.Problem(decay, 1.0, (0, 1))
 
 
+@pytest.mark.thorough
 def test_new_numbers_do_not_trace_again():
     calls = []
 
@@ -29,6 +30,7 @@ def test_new_numbers_do_not_trace_again():
     assert (len(counts), len(ends)) == (1, 10)
 
 
+@pytest.mark.thorough
 def test_the_default_number_of_members():
     assert pj.solve(PROBLEM, dt=0.25, key=0).ys.shape == (100, 5)
     assert pj.solve(PROBLEM, dt=0.25, noise=None).ys.shape == (1, 5)
@@ -65,6 +67,7 @@ def test_a_traced_step_is_refused_with_the_way_out():
         jax.jit(lambda dt: pj.solve(PROBLEM, dt=dt, key=0))(0.1)
 
 
+@pytest.mark.thorough
 def test_a_bar_shows_when_asked_but_not_when_piped_or_traced(capsys):
     pj.solve(PROBLEM, dt=0.25, key=0)
     jax.eval_shape(lambda: pj.solve(PROBLEM, dt=0.25, key=0, progress=True))

@@ -10,6 +10,7 @@ def exchange(t, y, rate):
     return jnp.array([-1.0, 1.0]) * (rate * y[0] - y[1])
 
 
+@pytest.mark.thorough
 def test_a_conserved_amount_and_the_gradient_even_from_rest():
     def rest(x):
         rates = pj.PerMember(x[0] * np.array([1, 1e4]))

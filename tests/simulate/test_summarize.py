@@ -43,6 +43,7 @@ def test_a_summary_whole_or_in_parts_is_that_of_the_paths():
     assert_summarises(first.merge(pj.summarize(PROBLEM, members=1001, **other)), both, widest=0.15)
 
 
+@pytest.mark.thorough
 def test_a_spread_far_below_the_mean_is_kept():
     problem = pj.Problem(still, 1e6, (0, 1))
     options = {"noise": pj.Gaussian(1e-4), "dt": 1.0, "members": 5000, "key": 0}
@@ -60,6 +61,7 @@ def test_a_function_of_the_state_with_failures_and_doses():
     assert summary.mean()["sum"][-1] == approx(4.555556, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_moments_are_differentiable_and_quantiles_say_that_they_are_not():
     def summary(x):
         problem = pj.Problem(decay, 1.0, (0, 2), x[0])

@@ -40,6 +40,7 @@ def bounce_times(x):
 
 
 @pytest.mark.parametrize("way", cases(WAYS, quick=["RK4", "Rosenbrock"]))
+@pytest.mark.thorough
 def test_ten_bounces_and_their_gradients(way):
     def times(x):
         ensemble = pj.solve(
@@ -73,6 +74,7 @@ def neuron(x, end=5.0):
     return pj.Problem(lambda t, y, x: x[0] + y**2, -1.0, (0, end), x, events=spike)
 
 
+@pytest.mark.thorough
 def test_the_gradient_is_that_of_the_noisy_path_on_a_coarse_mesh():
     @jax.jit
     def end(x):
@@ -86,12 +88,12 @@ def test_the_gradient_is_that_of_the_noisy_path_on_a_coarse_mesh():
 ORDERS = {
     "Euler": (pj.Euler(), 400), "Heun": (pj.Heun(), 200), "RK4": (pj.RK4(), 100),
     "ImplicitEuler": (pj.ImplicitEuler(), 400), "ImplicitMidpoint": (pj.ImplicitMidpoint(), 200),
-    "Tsit5": (pj.Tsit5(), 100), "Radau5": (pj.Radau5(pj.Newton(rtol=1e-14)), 60),
+    "Tsit5": (pj.Tsit5(), 200), "Radau5": (pj.Radau5(pj.Newton(rtol=1e-14)), 60),
     "Rosenbrock": (pj.Rosenbrock(), 200),
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", cases(ORDERS, quick=["Heun", "RK4"]))
+@pytest.mark.parametrize("name", cases(ORDERS, quick=["RK4"]))
 def test_events_keep_the_methods_order(name):
     """Each member has its own threshold, so that events fall all over their steps."""
     (method, steps), thresholds = ORDERS[name], np.linspace(1, 2, 64)
@@ -102,11 +104,15 @@ def test_events_keep_the_methods_order(name):
         ensemble = pj.solve(problem, method=method, dt=5 / steps, key=0, save_at=[5])
         return np.sqrt(np.mean((ensemble.event_times[0][:, 1] - truth) ** 2))
 
-    assert np.log2(error(steps) / error(4 * steps)) / 2 == approx(method.order, abs=0.2)
+    # Tsit5's leading term is tiny, so it rules only between the next term and rounding.
+    halvings = 1 if name == "Tsit5" else 2
+    order = np.log2(error(steps) / error(steps * 2**halvings)) / halvings
+    assert order == approx(method.order, abs=0.2)
 
 
 @pytest.mark.parametrize("restitution", [0.0, 0.5])
 @pytest.mark.parametrize("floor", [0.0, 100.0])
+@pytest.mark.first_case_is_quick
 def test_a_ball_that_comes_to_rest_is_flagged(restitution, floor):
     event = pj.Event(lambda t, y, _: y[0] - floor, reset=bounce, direction=-1)
     starts = pj.PerMember([[5.0 + floor, 0], [5e3 + floor, 0]])
@@ -144,6 +150,7 @@ def test_events_in_one_step_fire_in_order_and_a_stop_keeps_the_state():
 
 @pytest.mark.parametrize("direction,expected", [(0, [1, -1]), (1, [1]), (-1, [-1])])
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.first_case_is_quick
 def test_a_narrow_crossing_there_and_back(direction, expected, sign):
     event = pj.Event(lambda t, y, _: y[0] - 0.9999, direction=direction, most=2)
     problem = pj.Problem(lambda t, y, _: [y[1], -y[0]], [0.0, sign], (0, 3 * sign), events=event)
@@ -165,6 +172,7 @@ def test_a_dose_or_a_reset_can_carry_the_state_across():
     np.testing.assert_array_equal([x[0, :2] for x in ensemble.event_times], [[1, np.nan], [0, 1]])
 
 
+@pytest.mark.thorough
 def test_a_condition_that_jumps_and_a_reset_that_is_nan_elsewhere():
     def end(rate):
         event = pj.Event(
@@ -186,6 +194,7 @@ def test_a_condition_that_jumps_and_a_reset_that_is_nan_elsewhere():
         [pj.Gaussian(0.1), pj.Correlated(0.1, None, 0.5), pj.RandomStep(0.1)], [pj.Gaussian(0.1)]
     ),
 )
+@pytest.mark.thorough
 def test_an_event_that_never_fires_changes_no_path(noise):
     options = {"method": pj.Heun(), "noise": noise, "dt": 0.25, "key": 1, "save_at": [0.3, 1, 0.6]}
     plain, watched = (
@@ -195,6 +204,7 @@ def test_an_event_that_never_fires_changes_no_path(noise):
     np.testing.assert_allclose(watched.ys, plain.ys, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_summary_with_events_in_float32():
     problem = ball(np.float32([5, -0.1]), 0.8, 3)
     summary, speed = pj.summarize(problem, key=0, save_at=[3]), np.sqrt(100.01)

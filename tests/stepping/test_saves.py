@@ -10,6 +10,7 @@ from tests.support import approx, decay, path
 PROBLEM = pj.Problem(decay, 1.0, (0, 1))
 
 
+@pytest.mark.thorough
 def test_times_come_back_in_the_order_given():
     ts = (0.7, 0.25, 0.25, 0, 1)
     expected = [0.496585, 0.778801, 0.778801, 1, 0.367879]
@@ -31,6 +32,7 @@ def test_a_time_outside_the_span_is_an_error_or_under_a_trace_nan():
     np.testing.assert_allclose(traced(np.array([1.5, -0.1, np.nan, 0])), [np.nan] * 3 + [1])
 
 
+@pytest.mark.thorough
 def test_the_derivative_in_the_save_time():
     slope = jax.vmap(jax.grad(lambda t: path(decay, 1.0, (0, 1), dt=0.1, save_at=[t])[0]))
     expected = [-1, -0.6065, -0.5769, -0.3679]
@@ -43,6 +45,7 @@ def noisy(ts):
 
 
 @given(st.lists(st.floats(0, 1), min_size=14, max_size=14))
+@pytest.mark.thorough
 def test_a_value_does_not_depend_on_the_other_times(ts):
     ts = np.array(ts)
     np.testing.assert_allclose(noisy(ts[-2:]), noisy(ts)[:, -2:], rtol=1e-12)

@@ -27,6 +27,7 @@ def infused(t, start, duration, amount, rate, xp=np):
 
 
 @pytest.mark.parametrize("way", cases(WAYS, quick=["tolerance", "mesh"]))
+@pytest.mark.thorough
 def test_ten_thousand_patients_with_their_own_regimens(way):
     rng, count = np.random.default_rng(0), 10_000
     rate, lag, duration, amount = rng.uniform([0.1, 0, 0.1, 50], [0.5, 2, 9, 150], (count, 4)).T
@@ -46,6 +47,7 @@ def test_ten_thousand_patients_with_their_own_regimens(way):
 
 
 @pytest.mark.parametrize("way", cases(WAYS, quick=["tolerance", "mesh"]))
+@pytest.mark.thorough
 def test_the_gradient_of_infusions_that_follow_back_to_back(way):
     def solved(x):
         doses = [pj.Dose(x[0] + later, x[2], duration=x[1]) for later in (0, 2, 40)]
@@ -83,6 +85,7 @@ def rainfall():
 
 
 @pytest.mark.parametrize("way", ["args", "closure", "adapt_mesh"])
+@pytest.mark.thorough
 def test_no_step_skips_an_entry_of_a_table(way):
     table = rainfall()
     problem = pj.Problem(lambda t, y, rain: rain(t) - 0.01 * y, 0.0, (0, 365), table)
@@ -102,6 +105,7 @@ def test_a_table_gives_what_numpy_gives(ts):
     np.testing.assert_array_equal(pj.Forcing(ts, values, "step")(at), values[before])
 
 
+@pytest.mark.thorough
 def test_each_members_own_steps_in_a_table_have_gradients():
     def total(values):
         table = pj.Forcing([0, 1, 3], pj.PerMember(values), kind="step")

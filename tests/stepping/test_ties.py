@@ -15,6 +15,7 @@ def end(problem, steps):
 
 
 @both_ways
+@pytest.mark.first_case_is_quick
 def test_jumps_that_coincide_keep_their_own_derivatives(steps):
     def field(t, y, length):
         return 1.0 * ((t >= 1) & (t < 1 + length)) + 1.0 * ((t >= 3) & (t < 3 + length))
@@ -29,6 +30,7 @@ def test_jumps_that_coincide_keep_their_own_derivatives(steps):
 
 
 @both_ways
+@pytest.mark.first_case_is_quick
 def test_infusions_back_to_back_and_a_dose_on_their_seam(steps):
     def total(x):
         doses = [pj.Dose(1, 1.0, duration=x[0]), pj.Dose(3, 1.0, duration=1), pj.Dose(x[1], 1.0)]
@@ -43,6 +45,7 @@ def test_infusions_back_to_back_and_a_dose_on_their_seam(steps):
 
 
 @both_ways
+@pytest.mark.thorough
 def test_a_traced_dose_outside_the_span_has_no_effect(steps):
     def level(lag):
         doses = [pj.Dose(12 * i + lag, 1.0) for i in range(3)]

@@ -29,6 +29,7 @@ def forced(t, y, rate):
 
 
 @pytest.mark.parametrize("name", cases(METHODS, quick=["DOP853", "Rosenbrock", "FlowMap"]))
+@pytest.mark.first_case_is_quick
 def test_the_band_holds_the_truth_between_the_steps(name):
     ensemble = pj.solve(
         pj.Problem(forced, 1.0, (0, 20), 2.0), method=METHODS[name], rtol=1e-5, key=0
@@ -58,6 +59,7 @@ def test_the_error_follows_the_tolerance_and_new_numbers_do_not_compile(method):
     assert error(1e-7, 10.0) < 1e-6 and error(1e-10, 11.0) < 1e-9 and not traces
 
 
+@pytest.mark.thorough
 def test_a_path_depends_on_neither_neighbours_nor_save_times():
     rates = np.geomspace(0.1, 1e5, 700)
 
@@ -90,6 +92,7 @@ def test_the_method_is_chosen_for_each_member_and_stiffness_may_come_late():
     assert traced.provenance.method == mixed.provenance.method
 
 
+@pytest.mark.thorough
 def test_a_field_without_a_jacobian_stays_with_the_explicit_method():
     def field(t, y, _):
         return jax.pure_callback(lambda y: -3e3 * y, y, y, vmap_method="broadcast_all")
@@ -100,6 +103,7 @@ def test_a_field_without_a_jacobian_stays_with_the_explicit_method():
 
 @pytest.mark.parametrize("method", BOTH)
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.first_case_is_quick
 def test_steps_land_on_jumps_and_doses(method, sign):
     def field(t, y, _):
         return sign * (jnp.where((sign * t > 1) & (sign * t < 1.001), 1e3, 0) - y)
@@ -151,6 +155,7 @@ def test_members_that_fail_get_their_own_status_and_harm_no_other():
     np.testing.assert_allclose(ensemble.ys[:2], [[0.1 / 0.95, 0.125], [2, np.nan]], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_summary_is_that_of_the_paths_whichever_method_ran():
     problem = pj.Problem(forced, 1.0, (0, 1), pj.PerMember(np.geomspace(1, 1e6, 40)))
     options = {"key": 0, "rtol": 1e-3, "save_at": [0.001, 1], "of": lambda t, y, rate: y * rate}
@@ -196,6 +201,7 @@ def test_an_empty_span_and_a_traced_bad_tolerance():
 
 
 @pytest.mark.parametrize("name", cases(reference_problems.CASES, quick=["ROBER", "ARENSTORF"]))
+@pytest.mark.thorough
 def test_published_answers_lie_in_the_band(name):
     published = json.loads(shared_file("reference/test_problems.json").read_text())[name]
     _, steps, error, share = reference_problems.measure(name, published)

@@ -33,6 +33,7 @@ def exact(x):
 
 @pytest.mark.parametrize("name", cases(METHODS, quick=["DOP853", "Rosenbrock"]))
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+@pytest.mark.first_case_is_quick
 def test_the_gradient_in_every_input_under_jit_and_vmap(name, mode):
     points = np.stack([POINT, POINT * 1.1])
     found = jax.jit(jax.vmap(mode(lambda x: solved(x, METHODS[name]))))(points)
@@ -45,6 +46,7 @@ def test_the_hessian_with_noise(name):
     np.testing.assert_allclose(found, jax.hessian(exact)(POINT), rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_stiff_gradient_matches_finite_differences():
     @jax.jit
     def end(logs):
@@ -66,6 +68,7 @@ def test_a_member_that_blows_up_spoils_no_gradient():
     np.testing.assert_allclose(jax.grad(total)(1.0), expected, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_reverse_mode_needs_no_more_memory_for_a_higher_limit():
     def memory(max_steps):
         def end(k):
