@@ -27,6 +27,9 @@ from .switches import PLAIN_XLA, is_on
 WIDEST = 9000
 # From 4,096 numbers on, XLA hands a reduction to a library that a kernel cannot call.
 LARGEST_REDUCED = 4095
+# These versions drop barriers before they fuse operations, but fuse nothing across a call.
+_IGNORES_BARRIERS = jax.version.__version_info__ < (0, 12)
+_WORTH_A_CALL = 1024
 
 _SUPPORTED = frozenset(
     """
@@ -49,6 +52,14 @@ def as_kernel(function: Callable[..., Result], *arguments: PyTree, width: int) -
     if width > WIDEST or jax.config.jax_disable_jit or is_on(PLAIN_XLA) or not targets_cpu():
         return function(*arguments)
     return call(_kernel, function, *arguments, width=width)
+
+
+def stored(x: Array) -> Array:
+    """While lowering for a CPU: `x`, computed once and kept in memory."""
+    x = jax.lax.optimization_barrier(x)
+    if _IGNORES_BARRIERS and _is_inside_kernel.get() and x.size >= _WORTH_A_CALL:
+        return xla_metadata_call(lambda x: x, inlineable="false")(x)
+    return x
 
 
 def _is_supported(equation: Any) -> bool:

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .aliases import Count, HostOrDevice
+from .kernel import stored
 from .staging import kind_of
 
 # Rows shorter than this do not fill a vector register.
@@ -104,8 +105,8 @@ def _register(
     batching.primitive_batchers[primitive] = batch
 
 
-# The barrier stops XLA from computing a stage anew for each neighbour that the next one reads.
-_register(_pin, lambda x: x, lax.optimization_barrier, lambda x: [_pin.bind(x)])
+# Storing stops XLA from computing a stage anew for each neighbour that the next one reads.
+_register(_pin, lambda x: x, stored, lambda x: [_pin.bind(x)])
 _register(
     _roll,
     lambda x, shift, axis: jnp.roll(x, shift, axis),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import probint_jax as pj
 from probint_jax.backend import as_kernel
 from probint_jax.backend.layout import along_members
 
@@ -54,3 +55,11 @@ def test_only_true_rotations_are_rewritten(function):
         return jax.jit(lambda x: (batched(x), jax.grad(lambda x: (batched(x) ** 2).sum())(x)))(x)
 
     np.testing.assert_allclose(results(lambda x: along_members(function, x)), results(function))
+
+
+@pytest.mark.parametrize("rate", [0.0, 1.0])
+def test_a_wide_tile_whose_field_is_constant(rate):
+    """Its stages are stored by a call on older JAX, and XLA must not fold that call's input."""
+    problem = pj.Problem(lambda t, y, _: jnp.full(40, rate), np.ones(40), (0, 1))
+    ys = pj.solve(problem, dt=0.25, members=64, key=0, save_at=[1]).ys
+    np.testing.assert_allclose(ys, np.full((64, 1, 40), 1 + rate))
