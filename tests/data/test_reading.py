@@ -346,3 +346,10 @@ def test_a_long_file_with_a_few_odd_lines(read, separator):
     for row, message in ("300,1,oops", "line 304, column 'b'"), ("t,a,b", "line 304 repeats"):
         with pytest.raises(ValueError, match=message):
             read(f"{text}\n{row.replace(',', separator)}")
+
+
+def test_a_row_of_totals_is_not_a_subject(read):
+    text = "subject,t,a\nA,1,2\nB,2,3\nTotal,3,5\n"
+    with pytest.raises(ValueError, match="line 4, column 'subject': 'Total' looks like"):
+        read(text, group="subject")
+    assert read(text + "Total,4,6\n", group="subject").groups == ("A", "B", "Total")

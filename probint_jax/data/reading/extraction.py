@@ -53,6 +53,7 @@ def extract(table: Table, request: Request) -> Observations:
 def _groups(column: Column) -> tuple[np.ndarray, list]:
     """Each row's group, in the order of first appearance, and the labels: whole numbers or text."""
     column.refuse(column.texts == "", "gives this row no group. Fill it in, or delete the row.")
+    column.refuse_totals()
     codes, labels = pd.factorize(column.texts)
     numbers = numbers_in(column._replace(cells=pd.Series(labels, dtype=object)))
     are_whole = ((numbers % 1 == 0) & (abs(numbers) < 2**53)).all() and pd.Index(numbers).is_unique
