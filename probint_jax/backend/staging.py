@@ -164,6 +164,11 @@ def is_inexact(leaf: ArrayLike) -> bool:
     return bool(jnp.issubdtype(jax.typeof(leaf).dtype, np.inexact))
 
 
+def as_traced(x: ArrayLike) -> Array:
+    """`x`, which under a trace counts as unknown, so that no shape is chosen by its values."""
+    return jax.lax.optimization_barrier(jnp.asarray(x))
+
+
 def is_tracing() -> bool:
     """Whether a transformation such as `jit` or `grad` is under way, on any value at all."""
     current = jax.extend.core.get_opaque_trace_state()

@@ -181,3 +181,19 @@ def test_halving_a_coarse_step_gets_a_warning_without_noise():
     with pytest.warns(pj.SolverWarning, match="halving it would move it"):
         options = {"method": pj.Euler(), "noise": None, "dt": 0.5, "inference": pj.MAP(starts=4)}
         pj.calibrate(squared(dist.Uniform(0.5, 1.2)), key=0, **options)
+
+
+@pytest.mark.thorough
+def test_a_threshold_is_recovered():
+    """A leaky neuron, whose voltage is 1.5 (1 - exp(-t / 10)) since its last spike."""
+
+    def neuron(p):
+        spike = pj.Event(lambda t, v, top: v - top, reset=lambda t, v, top: 0.0, direction=1)
+        return pj.Problem(lambda t, v, top: (1.5 - v) / 10, 0.0, (0, 30), p["top"], events=[spike])
+
+    ts = np.linspace(1, 30, 24)
+    voltages = np.random.default_rng(0).normal(1.5 * -np.expm1(-(ts % (10 * np.log(3))) / 10), 0.02)
+    priors, data = {"top": dist.Uniform(0.5, 1.4)}, pj.Observations(ts, voltages)
+    inverse = pj.InverseProblem(neuron, priors, lambda v, p: dist.Normal(v, 0.02), data)
+    draws = pj.calibrate(inverse, inference=pj.Laplace(starts=8), key=0).samples["top"]
+    assert abs(draws.mean() - 1) < 3 * draws.std() < 0.01

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend import HostOrDevice, Times
+from ...backend.staging import as_traced
 from ...engine import Endings, GivenDraws, Job, Members, PathCollector, draw_shapes, run
 from ...methods import Method
 from ...model.problem import Problem
@@ -103,7 +104,7 @@ class Solver(eqx.Module):
             steps = Steps(mesh=jnp.linspace(*problem.span, self.step_count + 1))
         own = np.array(ts) if isinstance(ts, tuple) and np.ndim(ts) == 2 else None
         # Groups may have times between the steps, so the job's own must be laid out for that.
-        save_at = ts if own is None else jax.lax.optimization_barrier(jnp.asarray(own[0]))
+        save_at = ts if own is None else as_traced(own[0])
         job, members = prepare(problem, self.method, self.noise, steps, key=0, save_at=save_at)
         return Task(job, members, groups, own)
 
