@@ -153,13 +153,13 @@ def _new_cases(y: Any, p: Any) -> dist.Distribution:
 
 
 @functools.cache
-def _true_cases() -> np.ndarray:
+def expected_cases() -> np.ndarray:
     return _new_cases(true_solution(_epidemic(EPIDEMIC_TRUTH))(np.arange(1.0, 31)), None).rate
 
 
 def epidemic(seed: int) -> pj.InverseProblem:
     """An SIR model in a population of 5,000, with each day's new cases counted."""
-    days, means = np.arange(1.0, 31), _true_cases()
+    days, means = np.arange(1.0, 31), expected_cases()
     data = pj.Observations(days, np.random.default_rng(seed).poisson(means))
     priors = dict.fromkeys(EPIDEMIC_TRUTH, dist.LogNormal(-1, 0.7))
     return pj.InverseProblem(_epidemic, priors, _new_cases, data)

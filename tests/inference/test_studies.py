@@ -54,7 +54,7 @@ def test_groups_have_their_own_times_starts_and_doses(way):
 
 
 def test_each_group_has_its_own_solver_noise():
-    """Euler's method at two steps gives the direction of the noise in closed form."""
+    """Euler's method plus its estimated error is the Taylor method of order 2."""
     ts, values = np.array([[1.0, 2.0], [0.5, np.nan]]), np.array([[0.4, 0.1], [1.3, np.nan]])
     inverse = pj.InverseProblem(
         lambda p: pj.Problem(decay, pj.PerMember(STARTS), (0, 2), p["rate"]),
@@ -64,8 +64,9 @@ def test_each_group_has_its_own_solver_noise():
     )
 
     def expected(rate):
-        coarse, fine = (STARTS[:, None] * (1 - rate * h) ** (ts / h) for h in (0.5, 0.25))
-        rows = zip(coarse, 2 * (fine - coarse), values, (2, 1), strict=True)
+        factors = 1 - rate / 2, 1 - rate / 2 + rate**2 / 8
+        plain, corrected = (STARTS[:, None] * x ** (2 * ts) for x in factors)
+        rows = zip(plain, corrected - plain, values, (2, 1), strict=True)
         return sum(
             stats.multivariate_normal(y[:n], 4e-4 * np.eye(n) + np.outer(e[:n], e[:n])).logpdf(
                 x[:n]
@@ -93,9 +94,9 @@ def test_counts_agree_with_quadrature_along_the_error():
         lambda y, p: dist.Poisson(y),
         pj.Observations(ts, counts),
     )
-    coarse, fine = (1000 * (1 - h) ** (ts / h) for h in (0.25, 0.125))
+    plain, corrected = (1000 * x ** (4 * ts) for x in (0.75, 0.75 + 1 / 32))
     z = np.linspace(-2, 4, 6001)
-    terms = stats.poisson(coarse + 2 * z[:, None] * (fine - coarse)).logpmf(counts).sum(1)
+    terms = stats.poisson(plain + z[:, None] * (corrected - plain)).logpmf(counts).sum(1)
     expected = special.logsumexp(terms + stats.norm.logpdf(z)) + np.log(1e-3)
     ours = pj.log_likelihood(inverse, method=pj.Euler(), dt=0.25)
     assert ours.marginalize == "filter" and ours({"rate": 1.0}) == approx(expected, abs=0.01)
@@ -197,3 +198,36 @@ def test_a_threshold_is_recovered():
     inverse = pj.InverseProblem(neuron, priors, lambda v, p: dist.Normal(v, 0.02), data)
     draws = pj.calibrate(inverse, inference=pj.Laplace(starts=8), key=0).samples["top"]
     assert abs(draws.mean() - 1) < 3 * draws.std() < 0.01
+
+
+@pytest.mark.thorough
+def test_counts_under_a_coarse_step_give_intervals_that_hold():
+    """On the expected counts themselves, any shift of the posterior is bias."""
+    study, truth = inverse_problems.epidemic(0), inverse_problems.EPIDEMIC_TRUTH
+    data = pj.Observations(study.data.ts, np.round(inverse_problems.expected_cases()))
+    inverse = pj.InverseProblem(study.problem, study.priors, study.observe, data)
+    options = {"method": pj.Euler(), "dt": 1.0, "inference": pj.Laplace(starts=4), "key": 0}
+    for name, draws in pj.calibrate(inverse, **options).samples.items():
+        assert abs(draws.mean() - truth[name]) < draws.std()
+
+
+@pytest.mark.thorough
+def test_the_error_is_followed_through_events_and_own_doses_on_a_mesh():
+    """With a fine step the likelihood is the classical one."""
+
+    def problem(p):
+        refill = pj.Event(lambda t, y, _: y - 0.5, reset=lambda t, y, _: 1.0, direction=-1)
+        doses = [pj.Dose(pj.PerMember(DOSE_TIMES), 1.0)]
+        return pj.Problem(
+            decay, pj.PerMember(STARTS), (0, 3), p["rate"], doses=doses, events=refill
+        )
+
+    data = pj.Observations(TIMES, np.where(np.isnan(TIMES), np.nan, 1.0), groups=[1, 2])
+    inverse = pj.InverseProblem(
+        problem, {"rate": dist.LogNormal()}, lambda y, p: dist.Normal(y), data
+    )
+    noisy, plain = (
+        jax.value_and_grad(pj.log_likelihood(inverse, noise=x, dt=0.02))({"rate": 0.9})
+        for x in (pj.LocalError(), None)
+    )
+    assert (noisy[0], noisy[1]["rate"]) == approx((plain[0], plain[1]["rate"]), rel=1e-6)

@@ -167,9 +167,8 @@ class _Paths:
         problem = problem_at(model.problem, parameters, model.groups)
         start, end = problem.span
         if self.mesh is not None:
-            is_halved = (solver.dt, solver.mesh) != (model.solver.dt, model.solver.mesh)
             solver = dataclasses.replace(solver, dt=None, mesh=self.mesh, step_count=None)
-            solver, end = solver.halved() if is_halved else solver, self.mesh[-1]
+            end = self.mesh[-1]
         elif self.ts and not is_traced(end):
             last = (max if is_traced(start) or end >= start else min)(float(end), *self.ts)
             if last != end and solver.mesh is not None:

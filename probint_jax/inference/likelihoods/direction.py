@@ -1,7 +1,7 @@
 """Integrates the default noise out along one direction: the solver's own global error.
 
 To first order, a path with that noise is the plain solution plus ζ times its error, for a standard
-normal ζ, and a second, finer solve measures that error. Each group has its own ζ, which Laplace's
+normal ζ, and a second, better solve measures that error. Each group has its own ζ, which Laplace's
 method integrates out. That is exact for normal data, and suits any `observe` and any steps. It
 leaves out each step's own η, whose share of the variance falls as the steps get more numerous.
 """

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ...backend.staging import as_traced
 from ...engine import Endings, GivenDraws, Job, Members, PathCollector, draw_shapes, run
 from ...methods import Method
 from ...model.problem import Problem
-from ...noise import Randomisation
+from ...noise import LocalError, Randomisation
 from ...simulate import Steps, prepare
 from ...stepping.control import Control
 from ...stepping.saves import locate_saves
@@ -122,24 +123,38 @@ class Solver(eqx.Module):
         )
 
     def with_error(self, task_of: Callable[["Solver"], Task]) -> tuple[Solution, Solution]:
-        """The solution without noise, and what a finer solve says that it lacks."""
-        plain = dataclasses.replace(self, noise=None)
-        task = task_of(plain)
-        method = task.job.scheme.method
+        """The solution without noise, and what a better solve says that it lacks."""
         if self.has_fixed_steps:
-            coarse, fine, ratio = task.solved(), task_of(plain.halved()).solved(), 0.5
+            both, removed = _corrected(task_of(dataclasses.replace(self, noise=LocalError()))), 1.0
         else:
-            ratio = max(0.5, MOST_TIGHTENED ** (-1 / task.job.scheme.error_power))
-            both = jax.vmap(lambda x: _shortened(task, x).solved())(np.array([1, ratio]))
-            coarse, fine = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))  # type: ignore[misc]
+            both, removed = _refined(task_of(dataclasses.replace(self, noise=None)))
+        plain, better = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
 
-        def lacking(rough: Array, better: Array) -> Array:
-            return (better - rough) / (1 - ratio**method.order)
+        def lacking(rough: Array, improved: Array) -> Array:
+            return (improved - rough) / removed
 
-        times = tuple(map(lacking, coarse.endings.event_times, fine.endings.event_times))
-        return coarse, Solution(
-            lacking(coarse.states, fine.states), fine.endings._replace(event_times=times)
+        times = tuple(map(lacking, plain.endings.event_times, better.endings.event_times))
+        return plain, Solution(
+            lacking(plain.states, better.states), better.endings._replace(event_times=times)
         )
+
+
+def _corrected(task: Task) -> Solution:
+    """The paths at ζ = 0 and ζ = 1, where each step gains its own estimated error.
+
+    Extrapolating two whole solves would not do at a coarse step, since the error is then far from
+    linear in the step: a peak that comes late would turn into one of the wrong shape.
+    """
+    normals = np.zeros((2, task.groups or 1, task.normals))
+    normals[1, :, 0] = 1
+    return jax.vmap(task.solved)(jnp.asarray(normals.reshape(2, -1)))
+
+
+def _refined(task: Task) -> tuple[Solution, float]:
+    """The paths at two tolerances, and the share of the error that the tighter one removes."""
+    ratio = max(0.5, MOST_TIGHTENED ** (-1 / task.job.scheme.error_power))
+    both = jax.vmap(lambda x: _shortened(task, x).solved())(np.array([1, ratio]))
+    return both, 1 - ratio**task.job.scheme.method.order
 
 
 def _shortened(task: Task, ratio: Array) -> Task:
