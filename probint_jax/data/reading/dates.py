@@ -15,6 +15,7 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
 _ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9:.]{5,})?")
+_TO_ZEROS = str.maketrans("123456789", "0" * 9)
 _FORMAT_HINT = "give its layout with `date_format=`, such as '%d.%m.%Y %H:%M'"
 
 
@@ -33,15 +34,16 @@ def is_date(text: str) -> bool:
 
 def parse_dates(column: Column, day_first: bool | None) -> pd.Series:
     """Read dates in the one order of day, month and year that fits the whole column."""
-    if all(map(_ISO.fullmatch, column.cells.tolist())):
-        readings, has_short_year = [column.cells], np.zeros(len(column.cells), bool)
+    shapes = "\0".join(column.cells.tolist()).translate(_TO_ZEROS).split("\0")
+    if all(map(_ISO.fullmatch, set(shapes))):
+        readings, (has_short_year, has_zone) = [column.cells], np.zeros((2, len(shapes)), bool)
     else:
         known = {text: _take_apart(text) for text in column.cells.unique()}
         dates = [known[text] for text in column.cells.tolist()]
         complaint = f"is not a date like the others. Start a remark with #, or {_FORMAT_HINT}."
         column.refuse(np.array([x is None for x in dates]), complaint)
         readings, has_short_year = _readings(column, list(filter(None, dates)), day_first)
-    has_zone = readings[0].str.contains(r"T.*[-+Z]").to_numpy(bool)
+        has_zone = readings[0].str.contains(r"T.*[-+Z]").to_numpy(bool)
     column.refuse(has_zone != has_zone[0], "and the first date differ in having a time zone.")
     options = {"format": "ISO8601", "errors": "coerce", "utc": has_zone[0]}
     stamps = [pd.to_datetime(x, **options) for x in readings]

@@ -9,7 +9,7 @@ from .header import Header, find_header
 from .numbers import is_number
 from .records import SPACES, Record, split_body, typed_body
 from .request import Request, is_petab
-from .table import Table, as_text, fold, matches, visible
+from .table import Table, as_texts, fold, matches, visible
 
 MANY_LINES = 2000
 
@@ -38,7 +38,7 @@ def _typed(cells: pd.Series) -> pd.Series:
         return cells.dt.start_time
     if (cells := cells.infer_objects()).dtype.kind in "iufmM":
         return cells
-    return cells.astype(object).where(cells.notna(), None).map(as_text).astype(object)
+    return pd.Series(as_texts(cells.to_numpy(object, na_value="").tolist()), cells.index, object)
 
 
 def table_from_text(text: str, how: str, request: Request) -> Table:

@@ -76,14 +76,24 @@ class Table:
 
 def visible(text: str) -> str:
     """Without the characters that nobody can see."""
-    is_plain = text.isascii() and "\x00" not in text and "\x1b" not in text
-    return text if is_plain else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return text if _is_plain(text) else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+
+
+def _is_plain(text: str) -> bool:
+    return text.isascii() and "\x00" not in text and "\x1b" not in text
 
 
 def as_text(cell: object) -> str:
     """A true number gets a fourth decimal if its three could be taken for thousands."""
     text = "" if cell is None else visible(str(cell)).strip()
     return text + "0" * (isinstance(cell, float) and text[-4:-3] == ".")
+
+
+def as_texts(cells: list) -> list[str]:
+    """`as_text` for each cell. Plain text, which is the rule, is checked all at once."""
+    if set(map(type, cells)) == {str} and _is_plain("".join(cells)):
+        return list(map(str.strip, cells))
+    return list(map(as_text, cells))
 
 
 def fold(name: str) -> str:

@@ -51,7 +51,8 @@ def days(column: Column, request: Request) -> tuple[np.ndarray, datetime.datetim
     stamps = column.cells
     if stamps.dtype.kind != "M":
         is_whole = stamps.dtype.kind == "f" and not (numbers_in(column) % 1).any()
-        column = column._replace(cells=(stamps.astype(int) if is_whole else stamps).map(str))
+        if stamps.dtype.kind != "O":
+            column = column._replace(cells=(stamps.astype(int) if is_whole else stamps).map(str))
         if request.date_format is not None:
             stamps = parse_formatted_dates(column, request.date_format)
         else:
