@@ -1,7 +1,9 @@
 """Run the notebooks, or those named. With --save, store their new outputs in them."""
 
 import argparse
+import functools
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -27,5 +29,7 @@ if __name__ == "__main__":
     parser.add_argument("notebooks", nargs="*", type=Path)
     parser.add_argument("--save", action="store_true")
     options = parser.parse_args()
-    for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
-        execute(path, options.save)
+    # Two run at a time, and the slowest starts first.
+    paths = options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"), reverse=True)
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(functools.partial(execute, save=options.save), paths))
