@@ -1,6 +1,7 @@
 """Do the bands hold the truth? Each problem, method and step against SciPy's solution.
 
-Name problems on the command line to run only those.
+Name problems on the command line to run only those. `--no-costs` leaves the timings out, which
+halves the time that it takes.
 """
 
 import functools
@@ -17,10 +18,11 @@ import numpy as np
 
 import probint_jax as pj
 
-from .report import machine, print_table, time_in_turn
+from .report import machine, output_path, print_table, time_in_turn
 from .truth import true_solution
 
 MEMBERS, TIMES = 128, 100
+HAS_COSTS = "--no-costs" not in sys.argv
 NOISES = "LocalError", "Gaussian, calibrated", "RandomStep, calibrated", "probdiffeq"
 EULER, HEUN, RK4, TSIT = pj.Euler(), pj.Heun(), pj.RK4(), pj.Tsit5()
 IMPLICIT, MIDPOINT, RADAU = pj.ImplicitEuler(), pj.ImplicitMidpoint(), pj.Radau5()
@@ -52,7 +54,8 @@ class Score(NamedTuple):
     def __str__(self) -> str:
         if np.isnan(self.cost):
             return "no scale"
-        return f"{self.coverage:.2f} / {self.ratio:.3g} / {self.cost:.1f}{' w' * self.warned}"
+        cost = f" / {self.cost:.1f}" * HAS_COSTS
+        return f"{self.coverage:.2f} / {self.ratio:.3g}{cost}{' w' * self.warned}"
 
 
 class Row(NamedTuple):
@@ -85,6 +88,8 @@ def compiled(problem: pj.Problem, **options: Any) -> Callable[[], Any]:
 
 
 def cost_ratio(call: Callable[[], Any], baseline: Callable[[], Any]) -> float:
+    if not HAS_COSTS:
+        return 0.0
     timings = time_in_turn({"call": call, "baseline": baseline}, rounds=3)
     return timings["call"].median / timings["baseline"].median
 
@@ -149,7 +154,7 @@ def filter_score(problem: pj.Problem, method: Any, mesh: Any, kept: Any, truth: 
 
 def summary_rows(rows: list[Row]) -> Iterator[tuple[Any, ...]]:
     for index, noise in enumerate(NOISES):
-        scores = [x.scores[index] for x in rows if x.error < 0.1 and index < len(x.scores)]
+        scores = [x.scores[index] for x in rows if index < len(x.scores)]
         if scores:
             coverage, ratio = np.array(scores)[:, :2].T
             held, near = np.sum(coverage >= 0.9), np.sum((ratio >= 0.5) & (ratio <= 3))
@@ -157,15 +162,38 @@ def summary_rows(rows: list[Row]) -> Iterator[tuple[Any, ...]]:
             yield noise, len(scores), held, f"{least:.2f}", near, f"{median:.2f}"
 
 
+def draw(runs: dict[str, list[Score]], name: str) -> None:
+    """A point for each run. A band that holds, and is no wider than it must be, lies top centre."""
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    colours = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
+    for (label, scores), marker, colour in zip(runs.items(), "o^sx", colours, strict=False):
+        ratios = np.clip([x.ratio for x in scores], 0.01, 100)
+        shares = [x.coverage for x in scores]
+        ax.scatter(ratios, shares, s=22, c=colour, marker=marker, alpha=0.7, label=label)
+    ax.axhline(0.95, color="0.5", lw=0.8, ls=":")
+    ax.axvline(1, color="0.5", lw=0.8, ls=":")
+    ax.set(xscale="log", xlabel="spread ÷ error, clipped to the axis", xlim=(0.008, 125))
+    ax.set(ylabel="true values in the 95% band", ylim=(-0.04, 1.04))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    figure.savefig(path := output_path(name), dpi=120)
+    print(f"\nThe picture is {path}.")
+
+
 def report(rows: Iterable[Row]) -> None:
-    rows, kept = itertools.tee(rows)
+    rows, copy = itertools.tee(rows)
     cells = ((*x[:3], f"{x.error:.1g}", *x.scores, *[""] * (4 - len(x.scores))) for x in rows)
     print_table(("Problem", "Method", "Steps", "Error", *NOISES), cells)
+    kept = [row for row in copy if row.error < 0.1]
     header = "Rows with error < 0.1", "Coverage ≥ 0.9", "Least", "Ratio 0.5 to 3", "Median ratio"
-    print_table(("Noise", *header), summary_rows(list(kept)))
+    print_table(("Noise", *header), summary_rows(kept))
+    scores = {x: [r.scores[i] for r in kept if i < len(r.scores)] for i, x in enumerate(NOISES)}
+    draw(scores, "coverage.png")
 
 
 if __name__ == "__main__":
     print(machine())
-    print("Each cell is coverage / spread ÷ error / cost, and w marks a warning.")
-    report(row for name in sys.argv[1:] or STUDY for row in rows_of(name))
+    print(f"Each cell is coverage / spread ÷ error{' / cost' * HAS_COSTS}, and w marks a warning.")
+    names = [x for x in sys.argv[1:] if x != "--no-costs"]
+    report(row for name in names or STUDY for row in rows_of(name))
