@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from tests.support import cases
 
 METHODS = {"Newton": pj.ImplicitEuler(), "Rosenbrock": pj.Rosenbrock()}
 
@@ -20,7 +19,7 @@ def reorderings(matrix):
     return np.array([matrix[np.ix_(x, x)] for x in itertools.permutations(range(len(matrix)))])
 
 
-@pytest.mark.parametrize("name", cases(METHODS, ["Newton"]))
+@pytest.mark.parametrize("name", METHODS)
 @pytest.mark.thorough
 def test_two_poles_are_seen_in_any_order_of_the_components(name):
     matrices = reorderings(-np.array([[0, 3, 0], [0, 0, 4], [2, 4, 0.0]]))

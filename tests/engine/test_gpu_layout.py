@@ -48,7 +48,7 @@ def test_every_method_with_failures_and_a_dose(name, monkeypatch):
     assert found.ok.tolist() == [True] * 4 + [False]
 
 
-@pytest.mark.parametrize("name", cases(METHODS, ["Heun"]))
+@pytest.mark.parametrize("name", METHODS)
 @pytest.mark.thorough
 def test_every_method_with_events_to_a_tolerance(name, monkeypatch):
     reset = pj.Event(lambda t, y, _: y - 0.8, reset=lambda t, y, _: 0.1, direction=1)
@@ -66,7 +66,7 @@ NOISES = {"default": pj.LocalError(), "correlated": pj.Correlated(0.1, correlati
 
 
 @pytest.mark.parametrize("name", cases(NOISES, ["default"]))
-@pytest.mark.parametrize("variable", cases([GPU_LAYOUT, PLAIN_XLA], [GPU_LAYOUT]))
+@pytest.mark.parametrize("variable", [GPU_LAYOUT, PLAIN_XLA])
 @pytest.mark.thorough
 def test_a_gradient_with_a_failure_and_a_save_between_steps(name, variable, monkeypatch):
     def mean(rate):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import probint_jax as pj
 from probint_jax.engine import plan
-from tests.support import approx, cases, decay, square, still
+from tests.support import approx, decay, square, still
 
 MATRIX = np.random.default_rng(0).normal(size=(20, 20)) / 5
 NETWORK = eqx.nn.MLP(3, 3, 8, 1, jnp.tanh, key=jax.random.key(0))
@@ -36,7 +36,7 @@ def ensemble_of(field, starts, args):
     return pj.solve(problem, method=pj.Heun(), noise=pj.Gaussian(1.0, 1), dt=0.1, key=0).ys
 
 
-@pytest.mark.parametrize("name", cases(FIELDS, quick=["large roll", "table"]))
+@pytest.mark.parametrize("name", FIELDS)
 @pytest.mark.thorough
 def test_the_fast_path_equals_a_plain_loop_in_value_and_gradient(name):
     size, field, args = FIELDS[name]

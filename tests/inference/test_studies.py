@@ -40,7 +40,7 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", cases(WAYS, ["to a tolerance"]))
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.thorough
 def test_groups_have_their_own_times_starts_and_doses(way):
     def expected(rate):

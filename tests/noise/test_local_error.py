@@ -52,7 +52,7 @@ def test_members_on_their_way_to_infinity_do_not_swamp_the_statistics():
     assert np.nanmax(abs(ensemble.mean())) < 200
 
 
-@pytest.mark.parametrize("steps", cases([40, 4000], [40]))
+@pytest.mark.parametrize("steps", [40, 4000])
 @pytest.mark.thorough
 def test_a_step_across_an_unresolved_transient_gets_a_warning(steps):
     with pytest.warns(pj.SolverWarning, match="too coarse"):

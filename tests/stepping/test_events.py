@@ -39,7 +39,7 @@ def bounce_times(x):
     return jnp.cumsum(jnp.concatenate([(speed[None] - 0.1) / 10, flights]))
 
 
-@pytest.mark.parametrize("way", cases(WAYS, quick=["RK4", "Rosenbrock"]))
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.thorough
 def test_ten_bounces_and_their_gradients(way):
     def times(x):

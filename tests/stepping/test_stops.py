@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from tests.support import approx, cases, decay
+from tests.support import approx, decay
 
 WAYS = {
     "tolerance": {"rtol": 1e-8},
@@ -26,7 +26,7 @@ def infused(t, start, duration, amount, rate, xp=np):
     )
 
 
-@pytest.mark.parametrize("way", cases(WAYS, quick=["tolerance", "mesh"]))
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.thorough
 def test_ten_thousand_patients_with_their_own_regimens(way):
     rng, count = np.random.default_rng(0), 10_000
@@ -46,7 +46,7 @@ def test_ten_thousand_patients_with_their_own_regimens(way):
     np.testing.assert_allclose(ys, truth.T, rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.parametrize("way", cases(WAYS, quick=["tolerance", "mesh"]))
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.thorough
 def test_the_gradient_of_infusions_that_follow_back_to_back(way):
     def solved(x):

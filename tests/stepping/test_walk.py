@@ -200,7 +200,7 @@ def test_an_empty_span_and_a_traced_bad_tolerance():
     assert solved(1.0, np.nan).status == solved(np.inf, 1e-6).status == pj.Status.INVALID_INPUT
 
 
-@pytest.mark.parametrize("name", cases(reference_problems.CASES, quick=["ROBER", "ARENSTORF"]))
+@pytest.mark.parametrize("name", reference_problems.CASES)
 @pytest.mark.thorough
 def test_published_answers_lie_in_the_band(name):
     published = json.loads(shared_file("reference/test_problems.json").read_text())[name]
