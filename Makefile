@@ -2,18 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The folder of the SBML and PEtab test suites, which CONTRIBUTING.md describes.
+REFERENCE ?= ../shared/reference
+PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
+# JAX's CUDA compiler has a folder of its own, since JAX warns when it finds it and no GPU.
+CUDA = $(VENV)/cuda
 
-.PHONY: demo test test-thorough lint notebooks bench bench-scaling bench-calibration reproduce coverage-study \
-	calibration-study
+.PHONY: demo test test-thorough test-gpu lint docs notebooks bench bench-gpu bench-scaling \
+	bench-calibration bench-reading reproduce coverage-study calibration-study roots-study \
+	sbml-suite petab-suite
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not thorough"
+	$(PYTEST) -m "not thorough"
 
 test-thorough: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m thorough
+	$(PYTEST) -m thorough --ignore tests/engine/test_gpu_counts.py
+
+test-gpu: $(VENV)/.has-test $(CUDA)
+	CUDA_COMPILER=$(CUDA) $(PYTEST) tests/engine/test_gpu_counts.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -21,13 +30,24 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html."
+
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/execute.py
 
 bench: $(VENV)/.has-benchmarks
-	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.sweeps
+	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.diffusion
+	$(BIN)/python -m benchmarks.neurons
+	$(call with_published,sbml_sweeps)
+
+bench-gpu: $(VENV)/.has-benchmarks $(CUDA)
+	if nvidia-smi > /dev/null 2>&1; then \
+		$(BIN)/python -m pip install --quiet "jax[cuda13]" && $(BIN)/python -m benchmarks.gpu; \
+	else JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA) $(BIN)/python -m benchmarks.gpu; fi
 
 bench-scaling: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.scaling
@@ -35,16 +55,34 @@ bench-scaling: $(VENV)/.has-benchmarks
 
 bench-calibration: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.sampling
+	$(BIN)/python -m benchmarks.groups
+	$(call with_published,boehm)
+
+bench-reading: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.reading
 
 reproduce: $(VENV)/.has-plot
 	$(BIN)/python -m benchmarks.reproduce
 
 coverage-study: $(VENV)/.has-benchmarks
-	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.coverage_to_a_tolerance
+	$(BIN)/python -m benchmarks.coverage_of_events
+	$(BIN)/python -m benchmarks.coverage
 
 calibration-study: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.calibration
+
+roots-study: $(VENV)/.has-plot
+	$(BIN)/python -m benchmarks.roots
+
+sbml-suite: $(VENV)/.has-sbml
+	$(BIN)/python -m benchmarks.sbml_suite $(REFERENCE)/sbml
+
+petab-suite: $(VENV)/.has-sbml
+	$(BIN)/python -m benchmarks.petab_suite $(REFERENCE)/petab
+
+with_published = $(if $(wildcard $(REFERENCE)/petab),$(BIN)/python -m benchmarks.$(1) \
+	$(REFERENCE)/petab,@echo "Skipped $(1), which needs the published models: pass REFERENCE=...")
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed: pass PYTHON=...")'
@@ -53,3 +91,9 @@ $(BIN)/python:
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+$(CUDA): $(VENV)/.has-plot
+	rm -rf $@
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
