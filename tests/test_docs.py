@@ -30,9 +30,10 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_every_public_name_has_a_docstring_and_is_in_the_reference():
-    reference = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in set(dir(pj)) - {"__version__"}:
-        value = getattr(pj, name)
-        assert re.search(rf"`{name}\b", reference), name
-        assert value.__doc__ and not inspect.cleandoc(value.__doc__).startswith(f"{name}("), name
+@pytest.mark.parametrize("name", sorted(set(dir(pj)) - {"__version__"}))
+def test_a_public_name_has_a_docstring_its_entries_and_an_example(name):
+    overview, reference = ((ROOT / f"docs/{x}.md").read_text("utf-8") for x in ("api", "reference"))
+    docstring = inspect.cleandoc(getattr(pj, name).__doc__ or "")
+    assert docstring and not docstring.startswith(f"{name}(")
+    assert re.search(rf"[`(=]{name}\b", overview) and f"::: probint_jax.{name}\n" in reference
+    assert any(re.search(rf"pj\.{name}\b", code_of(page)) for page in PAGES)
