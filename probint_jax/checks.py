@@ -100,7 +100,9 @@ def instance(value: Any, kind: type, name: str, example: str) -> None:
 def optional_module(name: str, extra: str) -> ModuleType:
     """Import a dependency that only an extra brings."""
     try:
-        return importlib.import_module(name)
+        # ArviZ announces its future on import, which says nothing of the user's own call.
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            return importlib.import_module(name)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
             f"This needs {(error.name or name).partition('.')[0]}, which the `{extra}` extra "

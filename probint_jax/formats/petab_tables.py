@@ -1,5 +1,6 @@
 """The files of a PEtab problem of version 1, as they are."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -40,7 +41,10 @@ def read_tables(path: Path) -> Tables:
 
         def table(read: Callable[[Path], pd.DataFrame], names: str | list[str]) -> pd.DataFrame:
             names = [names] if isinstance(names, str) else names
-            return pd.concat([read(_checked(path.parent / name)) for name in names])
+            # Some versions of petab call pandas in a deprecated way, which no user can change.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The 'float_precision' argument is deprecated")
+                return pd.concat([read(_checked(path.parent / name)) for name in names])
 
         tables = Tables(
             read_sbml(_checked(path.parent / model)),
