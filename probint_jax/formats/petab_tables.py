@@ -41,9 +41,8 @@ def read_tables(path: Path) -> Tables:
 
         def table(read: Callable[[Path], pd.DataFrame], names: str | list[str]) -> pd.DataFrame:
             names = [names] if isinstance(names, str) else names
-            # Some versions of petab call pandas in a deprecated way, which no user can change.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The 'float_precision' argument is deprecated")
+            # Some versions of petab call pandas in deprecated ways, which no user can change.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 return pd.concat([read(_checked(path.parent / name)) for name in names])
 
         tables = Tables(
