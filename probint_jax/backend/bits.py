@@ -30,6 +30,11 @@ _Pair: TypeAlias = Sequence[Array | np.uint32] | Array | np.ndarray
 Key: TypeAlias = int | np.integer | np.ndarray | Array
 
 
+def jax_key(key: Key) -> Array:
+    """For `jax.random`, and the libraries that draw from it."""
+    return jax.random.wrap_key_data(jnp.asarray(key_words(key)), impl="threefry2x32")
+
+
 def key_words(key: Key) -> UInt32[Array, " 2"]:
     """The two words of a JAX key, or of `jax.random.key(key)` for an integer."""
     if isinstance(key, np.ndarray) and key.shape == ():

@@ -17,6 +17,8 @@ from .switches import positions
 
 # A run's programs take about a hundred of the 65,530 memory mappings that Linux allows.
 MOST_KEPT = 64
+# Compiler options for a program that does too little work to repay its optimisation.
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
 
 Built = TypeVar("Built")
 _Static: TypeAlias = tuple[PyTreeDef, tuple[Identity | tuple[type, Hashable] | None, ...], int]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...backend.programs import Packed, remembered
+from ...backend.programs import QUICK_TO_COMPILE, Packed, remembered
 from ...engine import thread_count
 from ..model.priors import Parameters
 from .density import Density
@@ -31,7 +31,7 @@ def compiled(
     """
     original, x64 = Packed.of(density), jax.config.jax_enable_x64
     packed = jax.device_put(original)
-    options = {"xla_backend_optimization_level": 0} if is_light else None
+    options = QUICK_TO_COMPILE if is_light else None
     build = functools.partial(
         jax.jit, functools.partial(_with_density, function), compiler_options=options
     )

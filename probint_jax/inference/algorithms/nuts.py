@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from ...backend.bits import Key
+from ...backend.bits import Key, jax_key
 from ...checks import real_number
 from ...engine import thread_count
 from ...engine.progress import progress_bar
@@ -23,7 +23,7 @@ from .algorithm import Algorithm, Peak, Sampled, Sampler
 from .density import Density
 from .descent import points_at
 from .landscape import Landscape, compiled
-from .randomness import generator, jax_key, split_key
+from .randomness import generator, split_key
 
 # The transitions in one call from the host.
 _STRIDE = 20

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...backend import Times
-from ...backend.bits import Key, key_words
+from ...backend.bits import Key, jax_key, key_words
 from ...checks import is_traced
 from ...engine import Endings, GivenDraws, Health
 from ...model.state import Structure
@@ -26,7 +26,7 @@ from ..model.inverse import InverseProblem, on_example, problem_at
 from ..model.priors import Parameters
 from .density import Density
 from .landscape import for_each_point
-from .randomness import jax_key, split_key
+from .randomness import split_key
 
 
 class Replicates(NamedTuple):

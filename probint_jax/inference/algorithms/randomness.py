@@ -1,7 +1,5 @@
 """Random keys as pairs of words, which the host can use and split without compiling."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...backend.bits import Key, key_words
@@ -13,7 +11,3 @@ def generator(key: Key) -> np.random.Generator:
 
 def split_key(key: Key, count: int) -> np.ndarray:
     return generator(key).integers(2**32, size=(count, 2), dtype=np.uint32)
-
-
-def jax_key(key: Key) -> jax.Array:
-    return jax.random.wrap_key_data(jnp.asarray(key_words(key)), impl="threefry2x32")

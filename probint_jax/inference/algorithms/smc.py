@@ -14,14 +14,14 @@ from jaxtyping import Array
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from ...backend.bits import Key
+from ...backend.bits import Key, jax_key
 from ...checks import warn
 from ...engine.progress import progress_bar
 from ..model.priors import can_be_drawn
 from .algorithm import Algorithm, Peak, Sampled, Sampler
 from .density import Density
 from .landscape import SIDE_BY_SIDE, Landscape, for_each_point
-from .randomness import generator, jax_key, split_key
+from .randomness import generator, split_key
 
 # Each rise in temperature keeps this share of the effective sample size.
 KEPT_SHARE = 0.7

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
+from ...backend.programs import QUICK_TO_COMPILE
 from ...backend.staging import is_tracing
 from ...checks import instance, is_traced, real_number
 from ...engine import course_of, start_of
@@ -109,7 +110,7 @@ def _is_stiff(inverse: InverseProblem, model: Model) -> bool:
 
     if is_tracing() or on_example(inverse, lambda p: model.task(p).job.scheme.structure.size) > 200:
         return False
-    light = jax.jit(jax.vmap(stretch), compiler_options={"xla_backend_optimization_level": 0})
+    light = jax.jit(jax.vmap(stretch), compiler_options=QUICK_TO_COMPILE)
     try:
         matrices = np.asarray(light(typical_draws(inverse.priors)[:32]))
     except (TypeError, ValueError, NotImplementedError):  # The field has no Jacobian.

@@ -20,7 +20,8 @@ from numpyro.distributions import (
     biject_to,
 )
 
-from ...backend.programs import Packed
+from ...backend.bits import jax_key
+from ...backend.programs import QUICK_TO_COMPILE, Packed
 
 Parameters: TypeAlias = dict[str, Array]
 
@@ -105,10 +106,9 @@ def free_draws(priors: Iterable[Distribution], key_words: np.ndarray) -> np.ndar
         return np.asarray(_compiled_draws(Packed.of(tuple(priors)), key_words), float)
 
 
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+@functools.partial(jax.jit, compiler_options=QUICK_TO_COMPILE)
 def _compiled_draws(priors: Packed, key_words: Array) -> Array:
-    key = jax.random.wrap_key_data(key_words, impl="threefry2x32")
-    return _all_free_draws(priors.tree, key, DRAWN_AT_ONCE)
+    return _all_free_draws(priors.tree, jax_key(key_words), DRAWN_AT_ONCE)
 
 
 def centres_and_widths(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
