@@ -11,6 +11,7 @@ from .request import Request, as_tuple
 from .table import Column, Table
 from .times import are_dates, days, numeric_times
 
+_TOTAL = r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?"
 _NOT_A_VALUE = "is not a finite number. Correct it, or give `missing=[{}]` to read it as a gap."
 
 
@@ -52,9 +53,11 @@ def extract(table: Table, request: Request) -> Observations:
 
 def _groups(column: Column) -> tuple[np.ndarray, list]:
     """Each row's group, in the order of first appearance, and the labels: whole numbers or text."""
-    column.refuse(column.texts == "", "gives this row no group. Fill it in, or delete the row.")
-    column.refuse_totals()
-    codes, labels = pd.factorize(column.texts)
+    codes, labels = pd.factorize(texts := column.texts)
+    column.refuse(texts == "", "gives this row no group. Fill it in, or delete the row.")
+    # A total that has several rows is a series like any other.
+    is_total = labels.str.fullmatch(_TOTAL) & (np.bincount(codes) == 1)
+    column.refuse(is_total[codes], "looks like a row of totals. Delete or rename it.")
     numbers = numbers_in(column._replace(cells=pd.Series(labels, dtype=object)))
     are_whole = ((numbers % 1 == 0) & (abs(numbers) < 2**53)).all() and pd.Index(numbers).is_unique
     return codes, numbers.astype(int).tolist() if are_whole else labels.tolist()

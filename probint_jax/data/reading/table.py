@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
-_TOTAL = r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?"
 
 
 class Column(NamedTuple):
@@ -28,13 +27,6 @@ class Column(NamedTuple):
     def refuse(self, where: np.ndarray | pd.Series, complaint: str) -> None:
         if where.any():
             raise ValueError(f"{self.describe(where)} {complaint}")
-
-    def refuse_totals(self) -> None:
-        """For a column of labels. A total that has several rows is a series like any other."""
-        labels = self.texts
-        lone = labels.drop_duplicates(keep=False)
-        totals = lone[lone.str.fullmatch(_TOTAL)]
-        self.refuse(labels.isin(totals), "looks like a row of totals. Delete or rename it.")
 
     @property
     def texts(self) -> pd.Series:
