@@ -89,7 +89,7 @@ ORDERS = {
     "Euler": (pj.Euler(), 400), "Heun": (pj.Heun(), 200), "RK4": (pj.RK4(), 100),
     "ImplicitEuler": (pj.ImplicitEuler(), 400), "ImplicitMidpoint": (pj.ImplicitMidpoint(), 200),
     "Tsit5": (pj.Tsit5(), 200), "Radau5": (pj.Radau5(pj.Newton(rtol=1e-14)), 60),
-    "Rosenbrock": (pj.Rosenbrock(), 200),
+    "Rosenbrock": (pj.Rosenbrock(), 200), "DOP853": (pj.DOP853(), 40),
 }  # fmt: skip
 
 
@@ -104,8 +104,8 @@ def test_events_keep_the_methods_order(name):
         ensemble = pj.solve(problem, method=method, dt=5 / steps, key=0, save_at=[5])
         return np.sqrt(np.mean((ensemble.event_times[0][:, 1] - truth) ** 2))
 
-    # Tsit5's leading term is tiny, so it rules only between the next term and rounding.
-    halvings = 1 if name == "Tsit5" else 2
+    # For these two, the leading term rules only briefly before rounding takes over.
+    halvings = 1 if name in ("Tsit5", "DOP853") else 2
     order = np.log2(error(steps) / error(steps * 2**halvings)) / halvings
     assert order == approx(method.order, abs=0.2)
 
