@@ -14,6 +14,8 @@ INSIDE = 0.995
 # A run has converged after this many steps in a row that promise or gain less than `LEAST_GAIN`.
 STALLS, LEAST_GAIN = 3, 1e-4
 LEAST_RADIUS = 1e-7
+# The radii of the steps that may follow a poor one, as shares of its length.
+CORRECTIONS = 1, 1 / 2, 1 / 4, 1 / 8
 
 
 class Quadratic(NamedTuple):
@@ -41,12 +43,22 @@ Descent: TypeAlias = Generator[np.ndarray, Quadratic, None]
 def descent(start: np.ndarray, low: np.ndarray, high: np.ndarray) -> Descent:
     """A trust-region descent within bounds, which yields points and is sent their models.
 
-    It takes every trial that is lower than all before it.
+    It ends at the lowest of its trials. A long step along a curved valley climbs the valley's wall,
+    so a poor step is judged only after a few more from where it has landed. That is the watchdog
+    technique of Chamberlain, Powell, Lemaréchal and Pedersen (1982).
     """
     here, radius, stalls = (yield start), 1.0, 0
     while here.value < np.inf and stalls < STALLS and radius > LEAST_RADIUS:
         step, length, promise = _step(here, low, high, radius)
         trial = yield np.clip(here.z + step, low, high)
+        for share in CORRECTIONS if promise > LEAST_GAIN else ():
+            if not here.value - 0.25 * promise <= trial.value < np.inf:
+                break
+            correction = _step(trial, low, high, share * length)[0]
+            corrected = yield np.clip(trial.z + correction, low, high)
+            if not corrected.value < trial.value:
+                break
+            trial = corrected
         gain = here.value - trial.value
         if not gain > 0.25 * promise:
             radius = min(radius, length) / (2 if gain > 0 else 4)
