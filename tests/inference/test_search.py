@@ -1,6 +1,7 @@
 """The search: its steps, its coordinates and its matrix, and how it ends."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ import pytest
 from scipy import optimize
 
 import probint_jax as pj
-from probint_jax.inference.algorithms import calibration, runs, search, trust_region
+from probint_jax.inference.algorithms import calibration, multistart, runs, search, trust_region
 from probint_jax.inference.algorithms.box import Box
 from probint_jax.inference.algorithms.density import Density
+from probint_jax.inference.algorithms.objectives import Objective
 from probint_jax.inference.algorithms.pointwise import for_each_point
 from probint_jax.inference.likelihoods.choices import model_of
 from probint_jax.inference.model.measurement import Measurement
@@ -33,21 +35,88 @@ def decaying(priors=PRIORS):
     )
 
 
+def rosenbrock(z, steepness=10):
+    """The residuals of Rosenbrock's valley, and their slopes."""
+    slopes = np.array([[-2 * steepness * z[0], steepness], [-1, 0]])
+    return np.array([steepness * (z[1] - z[0] ** 2), 1 - z[0]]), slopes
+
+
+def descended(squares, start, low, high):
+    """The run of a trust region that has ended by itself."""
+    objective = Squares(squares, low, high)
+    run = runs.Run(start).descending(objective)
+    while run.trial is not None:
+        run.take(*objective.at([run.trial]))
+        assert run.evaluations < 2000
+    return run
+
+
+@dataclasses.dataclass
+class Squares(Objective):
+    """Half the sum of squares of the residuals that `squares` gives with their slopes."""
+
+    squares: object
+    low: np.ndarray
+    high: np.ndarray
+    width, stage = 1, 16
+
+    def at(self, zs):
+        pairs = zip(zs, map(self.squares, zs), strict=True)
+        return [trust_region.Quadratic(z, r @ r / 2, 0, r @ s, s.T @ s, 1e5) for z, (r, s) in pairs]
+
+    def descent(self, start):
+        return trust_region.descent(start, self.low, self.high)
+
+
 @pytest.mark.parametrize("high", [(2.0, 2.0), (0.5, 2.0), (np.inf, 0.3)])
 def test_the_trust_region_ends_where_scipys_does(high):
-    def residuals(z):
-        return np.array([10 * (z[1] - z[0] ** 2), 1 - z[0]])
+    start, bounds = np.array([-0.2, 0.2]), (np.array([-2.0, -np.inf]), np.array(high))
+    run = descended(rosenbrock, start, *bounds)
+    right = optimize.least_squares(lambda z: rosenbrock(z)[0], start, bounds=bounds).x
+    np.testing.assert_allclose(run.z, right, atol=1e-4)
+    assert run.evaluations <= 100
 
-    start, low, best = np.array([-0.2, 0.2]), np.array([-2.0, -np.inf]), (np.inf,)
-    descent = trust_region.descent(start, low, np.array(high))
-    with pytest.raises(StopIteration):
-        z = next(descent)
-        for _ in range(100):
-            r, slopes = residuals(z), np.array([[-20 * z[0], 10], [-1, 0]])
-            best = min(best, (r @ r / 2, *z))
-            z = descent.send(trust_region.Quadratic(z, r @ r / 2, 0, r @ slopes, slopes.T @ slopes))
-    right = optimize.least_squares(residuals, start, bounds=(low, high)).x
-    np.testing.assert_allclose(best[1:], right, atol=1e-4)
+
+def test_a_narrow_curved_valley_takes_far_fewer_steps_than_scipys():
+    narrow = functools.partial(rosenbrock, steepness=1000)
+    start, bounds = np.array([-1.2, 1.44]), (np.full(2, -3.0), np.full(2, 3.0))
+    run = descended(narrow, start, *bounds)
+    peer = optimize.least_squares(
+        lambda z: narrow(z)[0], start, lambda z: narrow(z)[1], bounds, max_nfev=2000
+    )
+    np.testing.assert_allclose([run.z, peer.x], 1, atol=1e-3)
+    assert run.evaluations < peer.nfev / 4
+
+
+class TestHops:
+    """Each of six entries has five valleys, and the lowest is at 0."""
+
+    @staticmethod
+    def ripples(z):
+        slopes = np.r_[np.diag(6 * np.pi * np.cos(np.pi * z)), 2 * np.eye(len(z))]
+        return np.r_[6 * np.sin(np.pi * z), 2 * z], slopes
+
+    def searched(self):
+        objective = Squares(self.ripples, np.full(6, -2.4), np.full(6, 2.4))
+        random = np.random.default_rng(0)
+        draw = functools.partial(random.uniform, -2.4, 2.4, 6)
+        with runs.Pacer(np.inf, False) as pacer:
+            starts = [runs.Run(draw()).descending(objective) for _ in range(8)]
+            return starts[:], multistart.Multistart(objective, pacer, draw, random).search(starts)
+
+    def test_they_reach_what_no_start_does_on_any_number_of_cores(self, monkeypatch):
+        found = []
+        for cores in 1, 3:
+            monkeypatch.setattr(runs, "thread_count", lambda _, cores=cores: cores)
+            starts, ends = self.searched()
+            found.append([x.z for x in ends])
+        assert min(x.value for x in starts) > 1 and ends[0].value < 1e-6
+        np.testing.assert_array_equal(*found)
+
+    def test_none_starts_once_the_budget_is_spent(self, monkeypatch):
+        monkeypatch.setattr(multistart, "WORK_A_START", 1e5)
+        starts, ends = self.searched()
+        assert set(ends) == set(starts)
 
 
 def test_a_box_has_decades_for_a_logarithmic_prior_and_leaves_other_priors_alone():

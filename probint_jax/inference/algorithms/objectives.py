@@ -49,7 +49,7 @@ class Potential(Objective):
     `factor` is as for `quasi_newton.descent`.
     """
 
-    stage = 250
+    stage = 160
 
     def __init__(
         self,
@@ -82,7 +82,7 @@ class BoundedPotential(Objective):
     With a `volume` of 1, it is that of the density of z.
     """
 
-    stage = 25
+    stage = 16
 
     def __init__(self, landscape: Landscape, volume: float, effort: Effort) -> None:
         assert landscape.expander is not None

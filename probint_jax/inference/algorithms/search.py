@@ -75,8 +75,8 @@ def find_optima(landscape: Landscape, plan: Plan) -> Optima:
         draws[0] = np.median(draws, axis=0)
         objective, runs = _first_runs(landscape, plan, draws, pacer)
 
-        def draw(count: int) -> np.ndarray:
-            return np.array([objective.z(x) for x in random.choice(draws, count)])
+        def draw() -> np.ndarray:
+            return objective.z(random.choice(draws))
 
         runs = Multistart(objective, pacer, draw, random).search(runs)
         ends = [x.best for x in runs if x.best is not None]
