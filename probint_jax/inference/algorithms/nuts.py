@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 from numpyro.distributions import Distribution
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
@@ -25,13 +25,20 @@ from .algorithm import Algorithm, Peak, Sampled, Sampler
 from .density import Density
 from .effects import Effects, find_effects
 from .landscape import Frame, Landscape
+from .metric import rescaling, stages
 from .pointwise import compiled
 from .randomness import generator, split_key
 
 # The transitions in one call from the host.
 _STRIDE = 20
-# Above this many unknowns, the warm-up cannot estimate a whole mass matrix.
-MOST_DENSE = 30
+
+
+class _Record(NamedTuple):
+    """Where some transitions ended, the gradients there, and statistics under ArviZ's names."""
+
+    positions: Array
+    gradients: Array
+    statistics: dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ class NUTS(Algorithm):
 
     def _sampler(self, landscape: Landscape) -> Sampler:
         density, x = landscape.whole, landscape.origin
-        chain, example = _Chain(self, density.size), (ParamInfo(x, x[0], x), split_key(0, 1)[0])
+        chain, example = _Chain(self), (ParamInfo(x, x[0], x), split_key(0, 1)[0])
         state = jax.eval_shape(_Begin(chain), None, *example)
         advance = compiled(_Advance(chain), density, (x, np.diag(x)), state)
         begin = compiled(_Begin(chain), density, *example, is_light=True)
@@ -78,7 +85,7 @@ class NUTS(Algorithm):
     def _run(
         self,
         begin: Callable[..., HMCState],
-        advance: Callable[..., tuple[HMCState, PyTree]],
+        advance: Callable[..., tuple[HMCState, _Record]],
         peak: Peak,
         key: Key,
         progress: bool | None,
@@ -86,33 +93,49 @@ class NUTS(Algorithm):
         keys = enumerate(split_key(key, self.chains))
         frame = peak.landscape.frame(peak.point.x, peak.factor, peak.plateau)
         states = [begin(_start(peak.landscape, frame, number, one), one) for number, one in keys]
-        axes = jax.device_put(frame[:2])
-        calls, stop = -(-(self.warmup + self.draws) // _STRIDE), threading.Event()
+        factor, stop = frame.factor, threading.Event()
+        *windows, last = stages(self.warmup, self.draws, _STRIDE)
 
-        def chain(state: HMCState) -> PyTree:
-            records: list[PyTree] = []
+        def chain(state: HMCState, factor: np.ndarray, calls: int) -> tuple[HMCState, _Record]:
+            axes = jax.device_put((frame.centre, factor))
+            records: list[_Record] = []
             while len(records) < calls and not stop.is_set():
                 state, record = advance(axes, state)
                 records.append(record)
                 bar.update()
-            kept = slice(self.warmup, self.warmup + self.draws)
-            return jax.tree.map(lambda *x: np.concatenate(x)[kept], *records)
+            return state, jax.tree.map(lambda *x: np.concatenate(x), *records)
+
+        def stage(calls: int) -> tuple[tuple[HMCState, ...], _Record]:
+            ends, records = zip(*pool.map(lambda x: chain(x, factor, calls), states), strict=True)
+            return ends, jax.tree.map(lambda *x: np.stack(x), *records)
 
         with (
-            progress_bar(calls * self.chains, "Sampling", progress) as bar,
+            progress_bar((sum(windows) + last) * self.chains, "Sampling", progress) as bar,
             ThreadPoolExecutor(thread_count(jax.local_devices()[:1])) as pool,
         ):
             try:
-                chains = list(pool.map(chain, states))
+                for calls in windows:
+                    ends, record = stage(calls)
+                    change = rescaling(np.asarray(record.positions), np.asarray(record.gradients))
+                    states, factor = [_rescaled(x, change) for x in ends], factor @ change
+                _, record = stage(last)
             finally:
                 stop.set()
-        positions, statistics = jax.tree.map(lambda *x: np.stack(x), *chains)
-        return Sampled(frame.centre + positions @ frame.factor.T, statistics)
+        first = self.warmup - _STRIDE * sum(windows)
+        positions, _, statistics = jax.tree.map(lambda x: x[:, first : first + self.draws], record)
+        return Sampled(frame.centre + positions @ factor.T, statistics)
+
+
+def _rescaled(state: HMCState, change: np.ndarray) -> HMCState:
+    """The same state in coordinates u, where z = `change` @ u."""
+    z, gradient = np.asarray(state.z), np.asarray(state.z_grad)
+    return state._replace(
+        z=np.linalg.solve(change, z).astype(z.dtype), z_grad=(gradient @ change).astype(z.dtype)
+    )
 
 
 class _Chain(NamedTuple):
     options: NUTS
-    size: int
 
     def parts(
         self, potential: Callable[..., Array], start: ParamInfo, key: Array
@@ -123,7 +146,7 @@ class _Chain(NamedTuple):
             start,
             self.options.warmup,
             step_size=0.5,
-            dense_mass=self.size <= MOST_DENSE,
+            adapt_mass_matrix=False,
             target_accept_prob=self.options.target_accept,
             max_tree_depth=self.options.max_tree_depth,
             trajectory_length=None,
@@ -142,13 +165,13 @@ class _Begin:
 
 @dataclass(frozen=True)
 class _Advance:
-    """Some transitions, in coordinates in which the Laplace approximation is standard normal."""
+    """Some transitions, in coordinates in which the metric is the identity."""
 
     chain: _Chain
 
     def __call__(
         self, density: Density, frame: tuple[Array, Array], state: HMCState
-    ) -> tuple[HMCState, PyTree]:
+    ) -> tuple[HMCState, _Record]:
         centre, factor = frame
         start = ParamInfo(state.z, state.potential_energy, state.z_grad)
         potential = _potential_of(density)
@@ -156,10 +179,11 @@ class _Advance:
             lambda z: potential(centre + factor @ z), start, state.rng_key
         )
 
-        def turn(state: HMCState, _: None) -> tuple[HMCState, PyTree]:
+        def turn(state: HMCState, _: None) -> tuple[HMCState, _Record]:
             state = transition(state)
-            return state, (
+            return state, _Record(
                 state.z,
+                state.z_grad,
                 {
                     "diverging": state.diverging,
                     "energy": state.energy,
