@@ -34,8 +34,8 @@ def rescaling(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         (x - x.mean(1, keepdims=True, dtype=float)).reshape(-1, size)
         for x in (positions, gradients)
     )
-    spread, steepness = ((x**2).sum(0) + _INERTIA for x in (zs, slopes))
     if len(zs) < _DRAWS_FOR_DENSE * size:
+        spread, steepness = ((x**2).sum(0) + _INERTIA for x in (zs, slopes))
         return np.diag((spread / steepness) ** 0.25)
     spread, steepness = (x.T @ x + _INERTIA * np.eye(size) for x in (zs, slopes))
     root, inverse = _power(steepness, 0.5), _power(steepness, -0.5)
