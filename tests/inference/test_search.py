@@ -89,7 +89,11 @@ def test_a_narrow_curved_valley_takes_far_fewer_steps_than_scipys():
 
 
 class TestHops:
-    """Each of six entries has five valleys, and the lowest is at 0."""
+    """Each of six entries has five valleys, and the lowest is at 0.
+
+    Rounding decides where a descent ends, so the search has the default number of starts, with
+    which its success does not hang on the seed or the processor.
+    """
 
     @staticmethod
     def ripples(z):
@@ -101,7 +105,7 @@ class TestHops:
         random = np.random.default_rng(0)
         draw = functools.partial(random.uniform, -2.4, 2.4, 6)
         with runs.Pacer(np.inf, False) as pacer:
-            starts = [runs.Run(draw()).descending(objective) for _ in range(8)]
+            starts = [runs.Run(draw()).descending(objective) for _ in range(pj.MAP().starts)]
             return starts[:], multistart.Multistart(objective, pacer, draw, random).search(starts)
 
     def test_they_reach_what_no_start_does_on_any_number_of_cores(self, monkeypatch):
