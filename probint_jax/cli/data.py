@@ -23,7 +23,7 @@ def main(options: argparse.Namespace) -> int:
     if re.fullmatch(r"-?\d+(\.\d*)?", options.origin or ""):
         given["origin"] = int(options.origin) if options.origin.isdigit() else float(options.origin)
     data = pj.read_observations(options.file, **given)
-    places = list(map(tuple, np.argwhere(~np.isnan(data.ts))))
+    places = list(map(tuple, np.argwhere(~np.isnan(data.ts)).tolist()))
     shown = places if len(places) <= 4 * ROWS else [*places[:ROWS], None, *places[-ROWS:]]
     header = [*["group"] * bool(data.groups), *["date"] * bool(data.origin), "t", *data.names]
     print(data)

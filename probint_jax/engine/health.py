@@ -29,7 +29,7 @@ class Suspect(NamedTuple):
 
     def first(self, counted: HostOrDevice | bool = True) -> "Suspect":
         """The lowest member that has a seed, or none."""
-        found = np.flatnonzero(~np.isnan(self.elapsed) & counted)
+        found = np.flatnonzero(~np.isnan(np.asarray(self.elapsed)) & counted)
         chosen = found[np.argsort(self.member[found])[:1]]
         return Suspect(*(x[chosen] for x in self))
 

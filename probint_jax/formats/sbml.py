@@ -146,13 +146,14 @@ class SbmlModel:
         constants = Constants.of(given) if is_packed else {k: _marked(x) for k, x in given.items()}
         timetable = self._timetable
         times = timetable.jumps(values) if timetable else []
+        jumps = [x for x in times if is_traced(x) or np.ndim(x) or np.isfinite(np.asarray(x))]
         return Problem(
             self._field,
             PerMember(y0) if y0.ndim > 1 else y0,
             span,
             constants,
             names=self.states,
-            jumps=[_marked(x) for x in times if is_traced(x) or np.ndim(x) or np.isfinite(x)],  # type: ignore[misc]
+            jumps=[_marked(x) for x in jumps],  # type: ignore[misc]
             events=self._events.events + (timetable.events if timetable else ()),
             find_switches=not (timetable and timetable.is_complete),
         )

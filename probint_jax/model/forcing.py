@@ -124,7 +124,7 @@ def _numbers(given: ArrayLike | PerMember, name: str) -> HostOrDevice | PerMembe
     array = jnp.asarray(as_arrays(given)) if is_traced(given) else np.array(given)
     if array.dtype.kind not in ("iuf" if name == "ts" else "biufc"):
         raise ValueError(f"A `Forcing`'s `{name}` must be an array of numbers, but is {given!r}.")
-    if not is_traced(array) and not np.isfinite(array).all():
+    if not is_traced(array) and not np.isfinite(np.asarray(array)).all():
         raise ValueError(f"A `Forcing`'s `{name}` hold NaN or infinity. Fill or drop those rows.")
     return array * 1.0
 

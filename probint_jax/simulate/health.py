@@ -105,7 +105,7 @@ def _growth(
 
 
 def _passed(health: Health) -> str | None:
-    if np.isnan(health.passed):
+    if np.isnan(np.asarray(health.passed)):
         return None
     return (
         f"The field switches inside the step from t = {health.passed:.6g}. There the method loses "

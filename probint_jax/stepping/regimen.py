@@ -118,7 +118,7 @@ def are_zero(values: HostOrDevice) -> bool:
 
 
 def _is_open(until: HostOrDevice) -> bool:
-    return not is_traced(until) and bool(np.isinf(until).all())
+    return not is_traced(until) and bool(np.isinf(np.asarray(until)).all())
 
 
 def _broadcast(timing: Timing) -> list[HostOrDevice]:
@@ -168,7 +168,8 @@ def _repeats(
         start, end = map(float, span)
         sign = -1 if end < start else 1
         left = abs(end - start) + intervals if is_traced(first) else sign * (end - first)
-        count = min(count, np.where(np.isfinite(left), left / intervals, 0).max() + 1 + 1e-6)
+        is_given = np.isfinite(np.asarray(left))
+        count = min(count, np.where(is_given, left / intervals, 0).max() + 1 + 1e-6)
     if count == math.inf:
         raise ValueError(
             "A dose repeats to the end of the span, but `every` or the span is traced, so the "

@@ -86,7 +86,8 @@ class Multistart:
 
         It comes with that run's index.
         """
-        ranking = [i for i in np.argsort([x.value for x in runs]) if runs[i].value < math.inf]
+        order = np.argsort([x.value for x in runs]).tolist()
+        ranking = [i for i in order if runs[i].value < math.inf]
         parent = ranking[min(self.random.geometric(FROM_BEST), len(ranking)) - 1]
         z, fresh = runs[parent].z, self.draw()
         count = round(max(len(z) / 2, 1) ** self.random.uniform(0.3, 1))
