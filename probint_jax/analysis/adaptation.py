@@ -1,6 +1,6 @@
 """Chooses a mesh by a pilot run with error control."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -24,10 +24,11 @@ from ..backend import (
 from ..backend.cache.programs import Packed, jit_while_used
 from ..backend.loops.recurrences import with_row
 from ..checks import MAX_STEPS, require_concrete, whole_number
-from ..engine import Job, course_of, start_of
+from ..engine import Job, PathCollector, course_of, run, start_of
 from ..engine.job import Batch
-from ..methods import RK4, Method
+from ..methods import DOP853, RK4, Method, Rosenbrock
 from ..model.members import fill_rows
+from ..model.precision import in_own_precision
 from ..model.problem import Problem
 from ..model.tolerance import Tolerance
 from ..noise import step_with_error
@@ -38,14 +39,17 @@ from ..simulate.steps import checked_tolerance
 _ATTEMPTS = 256
 # No step is longer than this share of the span, so a quiet start does not hide what follows.
 _LONGEST = 1 / 20
+# A size is a trough if a later one is this many times as large.
+_REBOUND = 100
 
 
+@in_own_precision
 def adapt_mesh(
     problem: Problem,
     *,
     method: Method = RK4(),
     rtol: float = 1e-6,
-    atol: PyTree = 1e-9,
+    atol: PyTree = None,
     max_steps: int = 100_000,
 ) -> np.ndarray:
     """Step times for `mesh=`, on which each step's estimated error is within the tolerances.
@@ -57,7 +61,7 @@ def adapt_mesh(
         problem: The initial value problem.
         method: The method that will run on the mesh.
         rtol, atol: A step's error in each component is at most `atol + rtol * abs(y)`. `atol` may
-            be one number a component.
+            be one number a component. By default it follows each component's own sizes.
         max_steps: The most steps that the mesh may have.
 
     Raises:
@@ -73,6 +77,8 @@ def adapt_mesh(
             "jumps that differ by member rule out. Leave `mesh` out, and `solve` picks the steps."
         )
     tolerance = checked_tolerance(rtol, atol, job.scheme.structure, roundings=10)
+    if tolerance.atol is None:
+        tolerance = replace(tolerance, atol=_floors(problem, method, tolerance))
     ids = np.arange(members.size, dtype=np.int32)
     batch = Batch(ids, ids >= 0, members.rows).with_members_last()
     inputs = Packed.of(_Inputs(job, batch, tolerance), job.fingerprint)
@@ -84,6 +90,25 @@ def adapt_mesh(
             times.append(np.asarray(state.times)[: int(state.steps)])
             _check_progress(job, state, end, sum(map(len, times)) - 1 > limit, limit)
     return np.concatenate(times)
+
+
+def _floors(problem: Problem, method: Method, tolerance: Tolerance) -> Array:
+    """An `atol` for each component that suits all members, from a solve that follows their sizes.
+
+    A component's floor lies under any trough from which it comes back.
+    """
+    accurate = Rosenbrock() if method.is_implicit else DOP853()
+    job, members = prepare(problem, accurate, None, Steps(rtol=tolerance.rtol))
+    structure = job.scheme.structure
+    *_, ys, endings = run(job._replace(keeps_scales=True), PathCollector(structure), members)
+    assert endings.scales is not None
+    sizes = np.nan_to_num(abs(np.asarray(structure.flatten(ys, leading=2))))
+    later = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
+    troughs = np.where((sizes > 0) & (later > _REBOUND * sizes), sizes, np.inf).min(axis=1)
+    floors = np.fmin(tolerance.floor(endings.scales), tolerance.rtol * troughs)
+    # A member that blows up says nothing of its sizes before that.
+    floors = np.where((floors > 0) & (np.asarray(endings.status) == 0)[:, None], floors, np.inf)
+    return jnp.asarray(np.nan_to_num(floors.min(axis=0), posinf=0), structure.dtype)
 
 
 class _Inputs(NamedTuple):

@@ -181,7 +181,7 @@ def forecast_job(
     (start, args, stops), rows = split_rows((start, job.args, stops))
     has_steps = scheme.tolerance is None
     if stops.suit_one_mesh and stops.times(1).size:
-        mesh = with_stops(times, stops, eps_of(times), has_steps)
+        mesh = with_stops(times, stops, eps_of(times), times.dtype, has_steps)
     else:
         counters = jnp.cumsum(jnp.diff(times, prepend=times[:1]) > 0, dtype=np.int32)
         mesh = without_stops(times, has_steps)._replace(counters=counters)

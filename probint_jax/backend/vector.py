@@ -40,6 +40,14 @@ def finite_or_zero(x: Array) -> Array:
     return jax.lax.select(abs(x) < np.inf, x, jnp.zeros_like(x))
 
 
+def generic_vector(size: int, dtype: np.dtype, start: int = 0, is_signed: bool = False) -> np.ndarray:
+    """Fixed numbers from 0.25 to 1 in size, of which no two are alike and no few add up to zero."""
+    index = np.arange(start, start + size)
+    sizes = 0.25 + 0.75 * (np.sqrt(index + 2.0) * (1 + index * (1 + 5**0.5) / 2) % 1)
+    is_negative = is_signed & (index**2 * 2**0.5 % 1 > 0.5)
+    return np.where(is_negative, -sizes, sizes).astype(dtype)
+
+
 def taken(x: Vector, indices: np.ndarray) -> Vector:
     """`x[indices]`, for indices that are known to be in range."""
     return x.at[indices.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -74,7 +74,7 @@ class BlockTile(LockstepTile):
             is_step = (point.number >= 0) & (point.number < course.last)
 
             def moved(y: Vector, z: Vector | None) -> PyTree:
-                end, report = self.step(course, point, y, z, marks.runaway, rows)
+                end, report = self.step(course, point, y, z, marks.runaway, marks.lost, rows)
                 return course.arrived(scheme, args, point.number + 1, end), report
 
             end, report = only_where(is_step, moved, y, z)

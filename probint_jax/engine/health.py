@@ -20,20 +20,6 @@ FAINT = 8
 _CODES = np.arange(len(Status), dtype=np.int32)[:, None]
 
 
-class Suspect(NamedTuple):
-    """Members in which a small component may have grown fast: their numbers and `Seed`s."""
-
-    member: Int[Array, " members"]
-    elapsed: Float[Array, " members"]
-    y: Float[Array, "members size"]
-
-    def first(self, counted: HostOrDevice | bool = True) -> "Suspect":
-        """The lowest member that has a seed, or none."""
-        found = np.flatnonzero(~np.isnan(np.asarray(self.elapsed)) & counted)
-        chosen = found[np.argsort(self.member[found])[:1]]
-        return Suspect(*(x[chosen] for x in self))
-
-
 class Endings(NamedTuple):
     """How each member's run ended, with one entry a member.
 
@@ -43,6 +29,7 @@ class Endings(NamedTuple):
         stiff: Whether the other method takes the member over, or at the end of a run whether the
             stiff one has. None if the method was not left open.
         passed: On a mesh, the start of its first step with a switch inside it, or NaN.
+        scales: The largest size of each component, if the job keeps those.
     """
 
     status: Int[Array, " members"]
@@ -53,7 +40,7 @@ class Endings(NamedTuple):
     event_times: tuple[Float[Array, "members most"], ...] = ()
     event_counts: tuple[Int[Array, " members"], ...] = ()
     passed: Float[Array, " members"] | None = None
-    suspect: Suspect | None = None
+    scales: Float[Array, "members size"] | None = None
 
 
 def noise_share(sizes: Float[Array, "size members"], noises: Float[Array, "size members"]) -> Array:
@@ -70,7 +57,6 @@ class Health(NamedTuple):
         coarse, faint: Those whose noise was above `COARSE`, and below `FAINT`.
         switched: Those that went to the stiff method. They count in nothing else.
         passed: In place of a count, the least of their times in `Endings.passed`, or NaN.
-        suspect: The first in which a small component has grown fast, if any.
     """
 
     statuses: HostOrDevice
@@ -79,7 +65,6 @@ class Health(NamedTuple):
     faint: HostOrDevice
     switched: HostOrDevice
     passed: HostOrDevice | float = np.nan
-    suspect: Suspect | None = None
 
     @classmethod
     def of(cls, endings: Endings, counted: HostOrDevice | bool = True) -> "Health":
@@ -101,7 +86,6 @@ class Health(NamedTuple):
             count(ok & (share < FAINT * np.finfo(times.dtype).eps)),
             count(stiff),
             np.nan if endings.passed is None else _least(endings.passed),
-            endings.suspect and endings.suspect.first(counted),
         )
 
     def merge(self, other: "Health") -> "Health":
@@ -114,7 +98,6 @@ class Health(NamedTuple):
             self.faint + other.faint,
             self.switched + other.switched,
             xp.fmin(self.passed, other.passed),
-            self.suspect and jax.tree.map(_joined, self.suspect, other.suspect).first(),
         )
 
 

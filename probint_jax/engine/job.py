@@ -32,6 +32,7 @@ class Job(NamedTuple):
         control: Who picks the steps of members that walk. None for members in lockstep.
         most_columns: For those, derivatives in up to this many numbers are taken in forward mode.
         switches_method: Whether members that prove stiff start again. If not, they fail, flagged.
+        keeps_scales: Whether the `Endings` have the sizes that set the floors in place of `atol`.
     """
 
     fingerprint: Fingerprint
@@ -45,6 +46,7 @@ class Job(NamedTuple):
     control: Control | FixedSteps | None = None
     most_columns: int = 0
     switches_method: bool = True
+    keeps_scales: bool = False
 
     @property
     def walks(self) -> bool:
@@ -125,5 +127,5 @@ def course_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Course:
     if not job.stops.suit_one_mesh:
         base = jnp.asarray(mesh.times)
         stops = jax.tree.map(lambda x: jnp.asarray(x, dtype), stops)
-        mesh = with_stops(base, stops, eps_of(base), has_steps).rounded(dtype, mesh.valid)
+        mesh = with_stops(base, stops, eps_of(base), dtype, has_steps).rounded(dtype, mesh.valid)
     return Course.of(mesh, stops, has_steps)

@@ -33,6 +33,7 @@ class Report(NamedTuple):
     amplitude: Vector | None
     runaway: Runaway | None
     passed: Scalar | None
+    lost: Vector | None
 
 
 class Marks(NamedTuple):
@@ -42,6 +43,7 @@ class Marks(NamedTuple):
         reached: The number of mesh points at which its state was finite.
         peaks: The largest size so far of each component and of its noise, if those are watched.
         passed: The start of the first step with a switch inside it, or NaN.
+        lost: In float32, what rounding has taken from the state.
     """
 
     reached: Array
@@ -49,6 +51,7 @@ class Marks(NamedTuple):
     peaks: tuple[Vector, Vector] | None
     runaway: Runaway | None
     passed: Array | None
+    lost: Vector | None
 
     def after(self, point: Count, is_finite: Array, y: Vector, report: Report) -> "Marks":
         """The marks updated for the step from `point`, where the state was `y`."""
@@ -58,7 +61,7 @@ class Marks(NamedTuple):
         runaway, passed = lax.stop_gradient(report.runaway), self.passed
         if passed is not None and report.passed is not None:
             passed = jnp.where(alive & jnp.isnan(passed), report.passed, passed)
-        return Marks(self.reached + alive, rootless, peaks, runaway, passed)
+        return Marks(self.reached + alive, rootless, peaks, runaway, passed, report.lost)
 
 
 class Carry(NamedTuple):
@@ -105,7 +108,8 @@ class LockstepTile:
         )
         peaks = (zeros, zeros) if self.plan.records_noise else None
         passed = jnp.full_like(y[0], jnp.nan) if job.scheme.finds_switches else None
-        return Carry(y, memory, Marks(none, none > 0, peaks, runaway, passed), saved)
+        lost = zeros if job.scheme.structure.is_single else None
+        return Carry(y, memory, Marks(none, none > 0, peaks, runaway, passed, lost), saved)
 
     def blank(self) -> Carry:
         return jax.tree.map(jnp.zeros_like, self.begin())
@@ -122,7 +126,7 @@ class LockstepTile:
         return self.through(self.begin(), self.schedule.points)
 
     def paths(self, carry: Carry) -> Paths:
-        reached, rootless, peaks, runaway, passed = carry.marks
+        reached, rootless, peaks, runaway, passed, _ = carry.marks
         if runaway is not None:
             reached = runaway.trusted(reached, reached < len(self.job.mesh.times))
         share = peaks and noise_share(*peaks)
@@ -158,7 +162,8 @@ class LockstepTile:
         """
         y = self.arrived(course, point.number, carry.y)
         z, memory = self._variate(carry.memory, normals)
-        saved, inputs = self.with_save(carry.saved, point.slot, y, z), (y, z, carry.marks.runaway)
+        saved = self.with_save(carry.saved, point.slot, y, z)
+        inputs = y, z, carry.marks.runaway, carry.marks.lost
         step, wanted = functools.partial(self.step, course, point), point.number < course.last
         moved, report = guarded(step, (*inputs, self.members.rows), len(y), wanted)
         marks = carry.marks.after(point.number, finite_members(y), y, report)
@@ -177,6 +182,7 @@ class LockstepTile:
         y: Vector,
         z: Vector | None,
         runaway: Runaway | None,
+        lost: Vector | None,
         rows: tuple[Array, ...],
     ) -> tuple[Vector, Report]:
         """One member's step from `point`."""
@@ -191,7 +197,11 @@ class LockstepTile:
         if runaway is not None and outcome.amplitude is not None:
             runaway = runaway.after(point.number, y, outcome.amplitude, counts)
         amplitude = outcome.amplitude if self.plan.records_noise else None
-        return outcome.y, Report(jnp.asarray(outcome.flow.rootless), amplitude, runaway, passed)
+        end = outcome.y
+        if lost is not None:
+            end, after = scheme.compensated(args, interval, y, z, outcome, lost)
+            lost = jnp.where(counts, after, lost)
+        return end, Report(jnp.asarray(outcome.flow.rootless), amplitude, runaway, passed, lost)
 
     def with_save(self, saved: PyTree, slot: Count, y: Vector, z: Vector | None) -> PyTree:
         return jax.tree.map(functools.partial(_written, slot), saved, self._to_save(y, z))

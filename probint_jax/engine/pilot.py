@@ -24,6 +24,8 @@ LARGEST_STATE = 1000
 MOST_TRIALS, ROUGH = 200, 0.05
 # It is convinced after this many steps at its limit of stability, with this many more to go.
 CONVINCING, MANY_STEPS = 8, 6000
+# Without `atol`, its floor is this share of the state's size. Units then bear on the guess alone.
+FLOOR = 1e-7
 _guesses = ByFingerprint[bool]()
 
 
@@ -54,7 +56,7 @@ def seems_stiff(job: Job, members: Members) -> bool:
     return all(_is_stiff(job, own) for own in rows)
 
 
-def field_on_host(
+def _field_on_host(
     job: Job, rows: Sequence[HostOrDevice]
 ) -> Callable[[float, np.ndarray], np.ndarray]:
     """The flat field of the member with these rows."""
@@ -71,7 +73,7 @@ def _rate(inputs: tuple[Callable[..., PyTree], Structure, PyTree], t: Scalar, y:
 
 
 def _is_stiff(job: Job, rows: Sequence[HostOrDevice]) -> bool:
-    scheme, rate = job.scheme, field_on_host(job, rows)
+    scheme, rate = job.scheme, _field_on_host(job, rows)
     assert scheme.tolerance is not None
     y = np.asarray(scheme.structure.flatten_anywhere(as_arrays(fill_rows(job.start, rows))))
     start, end = map(float, (job.mesh.times[0], job.mesh.times[-1]))
@@ -79,8 +81,10 @@ def _is_stiff(job: Job, rows: Sequence[HostOrDevice]) -> bool:
     def slope(share: float, y: np.ndarray) -> np.ndarray:
         return rate(start + share * (end - start), y) * (end - start)
 
+    atol = scheme.tolerance.atol
     with np.errstate(all="ignore"):
-        return _heun_is_held_back(slope, y, 100 * np.asarray(scheme.tolerance.atol))
+        size = abs(y).max() or abs(slope(0.0, y)).max() / MANY_STEPS
+        return _heun_is_held_back(slope, y, FLOOR * size if atol is None else 100 * np.asarray(atol))
 
 
 def _heun_is_held_back(

@@ -37,7 +37,7 @@ from ..stepping.walk_with_probes import ProbingWalker
 from ..stepping.walk_with_switches import SwitchWalker
 from .collectors import Paths
 from .draws import draw_counts
-from .health import Endings, Suspect, noise_share
+from .health import Endings, noise_share
 from .job import Batch, Job, course_of, start_of
 from .output import reader
 
@@ -92,9 +92,9 @@ class WalkingTile:
     def blank(self) -> tuple[Walks, Arrivals]:
         """Placeholder walks and arrivals, in the shapes in which `advance` gives them."""
 
-        def blank(walker: Walker, member: Batch, state: WalkState) -> tuple[Walks, Arrivals]:
+        def blank(walker: Walker, state: WalkState) -> tuple[Walks, Arrivals]:
             tables = tuple(map(empty, walker.tables, (state.y, state.t)))
-            return Walks(state, tables), self._arrival(member, state, tables[1:])
+            return Walks(state, tables), self._arrival(walker, state, tables[1:])
 
         return self._for_each(blank)
 
@@ -104,12 +104,13 @@ class WalkingTile:
         Every array of the result ends in the axis of members.
         """
 
-        def advance(walker: Walker, member: Batch, first: WalkState, walks: Walks) -> Stint:
+        def advance(walker: Walker, first: WalkState, walks: Walks) -> Stint:
             before = select(is_begun, walks.states, first)
             state, tables, turns = run_turns(walker, before, walks.tables, most_turns)
+            state = walker.restart(first, state)[0] if walker.may_restart else state
             crossed = (state.t - walker.course.time(0)) / walker.control.span
             done = jnp.where(walker.is_going(state), jnp.where(crossed < 0.999, crossed, 0.999), 1)
-            arrival = self._arrival(member, state, tuple(map(finished, tables[1:])))
+            arrival = self._arrival(walker, state, tuple(map(finished, tables[1:])))
             return Stint(Walks(state, tables), arrival, done, turns)
 
         return self._for_each(advance, walks, is_fused=True)
@@ -117,9 +118,9 @@ class WalkingTile:
     def cross(self) -> tuple[Arrivals, Float[Array, "tile saves size"]]:
         """Takes the members from the span's start to its end, with derivatives."""
 
-        def cross(walker: Walker, member: Batch, state: WalkState) -> tuple[Arrivals, Array]:
+        def cross(walker: Walker, state: WalkState) -> tuple[Arrivals, Array]:
             state, (rows, *events) = run_to_end(walker, state, self.job.most_columns)
-            return self._arrival(member, state, events), rows
+            return self._arrival(walker, state, events), rows
 
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), self._for_each(cross, is_traced=True))
 
@@ -135,16 +136,16 @@ class WalkingTile:
         real = real if endings.stiff is None else real & ~endings.stiff
         return Paths(ys, endings, real, reader(self.job, self.members.rows, ys))
 
-    def _arrival(self, member: Batch, state: WalkState, event_tables: Sequence[Array]) -> Arrivals:
+    def _arrival(self, walker: Walker, state: WalkState, event_tables: Sequence[Array]) -> Arrivals:
         job, is_ok = self.job, state.status == Status.OK
         endings = Endings(
             state.status,
-            jnp.where(is_ok, jnp.nan, job.mesh.sign * state.t),
+            jnp.where(is_ok, jnp.nan, walker.course.problem_time(state.t)),
             state.steps,
             state.peaks and noise_share(*state.peaks),
             state.needs_other_method if job.scheme.detects_stiffness else None,
             passed=state.passed,
-            suspect=state.seed and Suspect(jnp.asarray(member.ids), *state.seed),
+            scales=state.scales.scale(state.y) if state.scales and job.keeps_scales else None,
         )
         if state.event_state is None:
             return Arrivals(endings, state.saves, None)
@@ -165,7 +166,7 @@ class WalkingTile:
         is_fused: bool = False,
         is_traced: bool = False,
     ) -> Result:
-        """`function(walker, member, first state, *arguments)` for each member."""
+        """`function(walker, first state, *arguments)` for each member."""
         job, shared, own = self.job, None, None
         if has_rows(job.stops):
             own = each_member(functools.partial(course_of, job))(self.members.rows)
@@ -180,7 +181,7 @@ class WalkingTile:
             normals = job.draws.run_of_member(jnp.asarray(member.ids), count) if count else None
             memory = () if normals is None else job.scheme.vectors(normals)
             first = walker.begin(start_of(job, member.rows), memory, jnp.asarray(member.real))
-            return function(walker, member, first, *arguments)
+            return function(walker, first, *arguments)
 
         inputs = self.members, own, self.first_rows, *arguments
         if not is_fused:
@@ -203,7 +204,7 @@ class WalkingTile:
         inputs = scheme, args, course, self.queue, job.control, normals
         parts = *inputs, job.is_dense, not is_traced, first_row
         tracker = (
-            EventTracker(Conditions(scheme, args, course.sign), is_traced)
+            EventTracker(Conditions(scheme, args, course.problem_time), is_traced)
             if scheme.events
             else None
         )

@@ -1,9 +1,12 @@
 """What is asked of a one-step method."""
 
 import abc
+import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from ..backend import Flag, Scalar, Vector
 from ..model.system import System
@@ -15,19 +18,22 @@ class Flow(NamedTuple):
 
     Attributes:
         rootless: Whether an implicit equation had no acceptable root.
-        error_ratio: The method's own estimate of its error, as a multiple of `system.tolerance`. It
-            must cover the interpolant's error too, and so be finite only if that is.
-        looks_stiff: Whether stability, and not accuracy, seems to limit an explicit step.
+        errors: The method's own estimates of its error, as vectors with their signs. They must
+            cover the interpolant's error too, and so be finite only if that is.
+        error_ratio: An estimate as one multiple of `system.tolerance`. It says nothing of single
+            components or of derivatives, so without `errors` those come from two half steps.
         dense: The step's interpolant. It is needed only with a tolerance.
         decay: About how many times over the fastest mode decays within an implicit step.
+        change: `y` less the step's start, before that sum was rounded.
     """
 
     y: Vector
     rootless: Flag | bool = False
     error_ratio: Scalar | None = None
-    looks_stiff: Flag | None = None
+    errors: Sequence[Vector] = ()
     dense: DenseOutput | None = None
     decay: Scalar | None = None
+    change: Vector | None = None
 
 
 class Method(eqx.Module):
@@ -37,7 +43,7 @@ class Method(eqx.Module):
         is_implicit: Whether it solves linear systems, and so suits stiff problems.
         coupled_stages: How many states one of those systems has as its unknowns.
         iterates: Whether it does so inside Newton's method.
-        estimate_power: The power of dt in `Flow.error_ratio`. None if the method has no estimate
+        estimate_power: The power of dt in `Flow.errors`. None if the method has no estimate
             of its own, and its error is found from two half steps.
         has_dense_output: Whether it can give `Flow.dense`. If not, each value that is saved inside
             a step costs part of a step.
@@ -62,6 +68,14 @@ class Method(eqx.Module):
     def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
         """Advance `y` from `t` by `dt`, which may be negative or zero."""
 
+    def error_sizes(self, errors: Sequence[Vector], weights: Vector) -> Vector:
+        """The size of each component's error, from a step's `errors` and the tolerance's weights."""
+        return functools.reduce(jnp.maximum, map(abs, errors))
+
+    def looks_stiff(self, errors: Sequence[Vector], weights: Vector) -> Flag | bool:
+        """Whether stability, and not accuracy, seems to limit a step with these `errors`."""
+        return False
+
     def checked_step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
         """`step`, with an error if its result is not what the method has declared."""
         flow, name = self.step(system, t, y, dt), type(self).__name__
@@ -69,9 +83,10 @@ class Method(eqx.Module):
             raise TypeError(f"`{name}.step` must return a `Flow`, such as `Flow(y + change)`.")
         if not isinstance(flow.dense, DenseOutput | None):
             raise TypeError(f"The `dense` of `{name}.step` must be a `DenseOutput`. Use `hermite`.")
-        if system.tolerance is not None and self.estimate_power and flow.error_ratio is None:
+        has_estimate = len(flow.errors) or flow.error_ratio is not None
+        if system.tolerance is not None and self.estimate_power and not has_estimate:
             raise TypeError(
                 f"`{name}` sets `estimate_power`, but its step gave no estimate. Return "
-                "`Flow(y, error_ratio=...)`, or leave `estimate_power` out."
+                "`Flow(y, errors=[...])`, or leave `estimate_power` out."
             )
         return flow

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ..backend import Flag, Scalar, Vector, computed_once, weighted_sum
+from ..backend import Flag, Scalar, Vector, computed_once
 from ..model.system import System
 from .base import Flow
 from .dense_output import hermite
@@ -68,26 +68,28 @@ class DOP853(Explicit):
         k = self.slopes(system, t, y, dt, [(1, tableau.b), *extra])
         change, *terms = computed_once([increment(dt, x, k) for x in (tableau.b, *higher)])
         (last, arriving), end = k[11:13], y + change
-        weights = computed_once(system.tolerance.weights(y, end))
-        fine, coarse = ((abs(weighted_sum(x, k)) * weights).max() for x in (fifth, third))
-        blend = jnp.sqrt(fine**2 + 0.01 * coarse**2)
-        at_end = abs(dt) * fine * jnp.where(blend > 0, fine / blend, 1)
-        inside = (abs(terms[-1]) * weights).max() * _LAST_TERM
+        errors = [increment(dt, fifth, k), increment(dt, third, k), terms[-1]]
+        if system.tolerance.detects_stiffness:
+            # The last stage lies at the end's time, so the two differ by the state alone.
+            errors += [change - increment(dt, tableau.a[-1], k[:11]), (arriving - last) * dt]
         dense = hermite(y, change, k[0] * dt, arriving * dt, terms)
-        flow = Flow(end, error_ratio=jnp.maximum(at_end, inside), dense=dense)
-        if not system.tolerance.detects_stiffness:
-            return flow
-        # The last stage lies at the end's time, so the two differ by the state alone.
-        apart = (change - increment(dt, tableau.a[-1], k[:11])) * weights
-        pull = (arriving - last) * weights * dt
-        return flow._replace(looks_stiff=_is_near_instability(*computed_once((apart, pull))))
+        return Flow(end, errors=computed_once(errors), dense=dense, change=change)
 
+    def error_sizes(self, errors: Sequence[Vector], weights: Vector) -> Vector:
+        """Its two estimates, of orders 5 and 3, combine into one that scales as the true error."""
+        fifth, third, last_term = errors[:3]
+        ratio = (abs(third) * weights).max() / (abs(fifth) * weights).max()
+        share = jnp.where(ratio < 1e15, 1 / jnp.sqrt(1 + 0.01 * ratio**2), 1)
+        return jnp.maximum(abs(fifth) * share, abs(last_term) * _LAST_TERM)
 
-def _is_near_instability(apart: Vector, pull: Vector) -> Flag:
-    """Whether dt times the dominant eigenvalue seems near the method's limit of stability.
+    def looks_stiff(self, errors: Sequence[Vector], weights: Vector) -> Flag | bool:
+        """Whether dt times the dominant eigenvalue seems near the method's limit of stability.
 
-    `apart` is a difference of two states, and `pull` is about dt times the Jacobian times that.
-    """
-    square = (apart * apart).sum()
-    decays = (apart * pull).sum() < -_DECAYING * square
-    return decays | ((pull * pull).sum() > _TURNING**2 * square)
+        `apart` is a difference of two states, and `pull` is about dt times the Jacobian times that.
+        """
+        if len(errors) == 3:
+            return False
+        apart, pull = (x * weights for x in errors[3:])
+        square = (apart * apart).sum()
+        decays = (apart * pull).sum() < -_DECAYING * square
+        return decays | ((pull * pull).sum() > _TURNING**2 * square)

@@ -36,7 +36,8 @@ class Explicit(Method):
         return self.tableau.order
 
     def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
-        return Flow(y + increment(dt, self.tableau.b, self.slopes(system, t, y, dt)))
+        change = increment(dt, self.tableau.b, self.slopes(system, t, y, dt))
+        return Flow(y + change, change=change)
 
     def slopes(
         self, system: System, t: Scalar, y: Vector, dt: Scalar, extra: Sequence[Stage] = ()
@@ -139,9 +140,7 @@ class Tsit5(Explicit):
             increment(dt, x, k) for x in (self.tableau.b, _TSIT5_ERROR, _TSIT5_QUARTIC)
         )
         dense = hermite(y, change, k[0] * dt, k[-1] * dt, [quartic])
-        return Flow(
-            y + change, error_ratio=system.tolerance.error_ratio(error, y, y + change), dense=dense
-        )
+        return Flow(y + change, errors=[error], dense=dense, change=change)
 
 
 # The weights of the six slopes, and of the one at the step's end.

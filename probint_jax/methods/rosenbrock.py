@@ -97,8 +97,7 @@ class Rosenbrock(Method):
         k = for_each_stage(len(B) + (tolerance is not None), inputs_of, stage)
         change, is_doubtful = computed_once(weighted_sum(B, k)), field.is_doubtful()
         if tolerance is None:
-            return Flow(jnp.where(is_doubtful, jnp.nan, y + change), is_doubtful)
-        error_ratio = tolerance.error_ratio(jnp.maximum(abs(k[-2]), abs(k[-1])), y, y + change)
+            return Flow(jnp.where(is_doubtful, jnp.nan, y + change), is_doubtful, change=change)
         dense = DenseOutput(y, change, [weighted_sum(x, k) for x in _TERMS[1:].tolist()])
         decay = field.fastest_decay() / GAMMA if tolerance.detects_stiffness else None
-        return Flow(y + change, is_doubtful, error_ratio, dense=dense, decay=decay)
+        return Flow(y + change, is_doubtful, errors=k[-2:], dense=dense, decay=decay, change=change)

@@ -73,6 +73,10 @@ class Structure:
         return [math.prod(shape) * (1 + is_complex) for shape, is_complex in pairs]
 
     @property
+    def is_single(self) -> bool:
+        return self.dtype == np.float32
+
+    @property
     def size(self) -> int:
         return sum(self.sizes)
 

@@ -107,6 +107,11 @@ class System:
         """Whether a step that fails will be tried again, shorter."""
         return self.tolerance is not None
 
+    @property
+    def is_compensated(self) -> bool:
+        """Whether the precision is so low that what rounding takes from each step is kept."""
+        return self.structure.is_single
+
     def state(self, y: Vector) -> PyTree:
         return self.structure.unflatten(y)
 

@@ -25,7 +25,8 @@ class _Additive(Randomisation):
         deviation = self.scale_at(system, move) * safe_power(abs(move.dt), power)
         if move.offset is not None:
             z = self.inside(move, z, power)
-        return Outcome(y + z * deviation, flow, jnp.zeros_like(y) + deviation)
+        noise = z * deviation
+        return Outcome(y + noise, flow, jnp.zeros_like(y) + deviation, noise=noise)
 
     def inside(self, move: Move, z: Vector, power: Array) -> Vector:
         """The noise process part of the way through the step: 0 at its start, `z` at its end."""

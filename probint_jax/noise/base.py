@@ -72,12 +72,14 @@ class Outcome(NamedTuple):
         flow: The method's own result, before the noise.
         amplitude: The size of the noise in each component.
         path: The way to `y`, if the move `is_dense`.
+        noise: What was added to `flow.y`, before that sum was rounded.
     """
 
     y: Vector
     flow: Flow
     amplitude: Vector | None = None
     path: Interpolant | None = None
+    noise: Vector | None = None
 
 
 class Randomisation(eqx.Module):
@@ -133,6 +135,10 @@ class Randomisation(eqx.Module):
     @abc.abstractmethod
     def perturb(self, method: Method, system: System, move: Move, z: Vector) -> Outcome:
         """Take `move` with the random variable `z`."""
+
+    def dither(self, system: System, move: Move, z: Vector) -> Vector | None:
+        """The factor on one rounding of the state, for a noise that shows that error too."""
+        return None
 
     def scale_at(self, system: System, move: Move) -> Array:
         """The scale at the start of the step: a scalar, or a vector like the state."""

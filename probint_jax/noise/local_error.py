@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend import Scalar, Vector, halves_and_whole, select
+from ..backend import Scalar, Vector, halves_and_whole, is_finite, select
 from ..methods import Flow, Method
 from ..methods.dense_output import DenseOutput
 from ..model.system import System
@@ -79,28 +79,29 @@ def _doubled(
 ) -> _Doubled:
     tolerance = system.tolerance
 
-    def step(t: Scalar, y: Vector, dt: Scalar) -> tuple[Flow, Sequence[Vector]]:
+    def step(t: Scalar, y: Vector, dt: Scalar) -> tuple[Flow, tuple[Sequence[Vector], ...]]:
         flow = method.checked_step(system, t, y, dt)
-        is_kept = is_dense or flow.error_ratio is None
-        return flow._replace(dense=None), flow.dense.higher if flow.dense and is_kept else []
+        higher = flow.dense.higher if flow.dense and (is_dense or not flow.errors) else []
+        change = flow.change if system.is_compensated else None
+        return flow._replace(dense=None, errors=(), change=change), (higher, flow.errors)
 
-    (first, second, whole), higher = halves_and_whole(step, t, y, dt)
-    path, error_ratio = _DoubledPath(y, (first.y, second.y, whole.y), higher), whole.error_ratio
-    if error_ratio is not None and first.error_ratio is not None and second.error_ratio is not None:
-        # The interpolants of the halves must be finite too.
-        error_ratio = jnp.where(
-            jnp.isfinite(first.error_ratio + second.error_ratio), error_ratio, jnp.nan
-        )
-    elif higher and tolerance is not None:
-        # Without an estimate of the method's own, the halves must vouch for its interpolant.
-        error_ratio = tolerance.error_ratio(path.piece(2).at(0.5) - first.y, y, whole.y)
+    (first, second, whole), (higher, estimates) = halves_and_whole(step, t, y, dt)
+    path = _DoubledPath(y, (first.y, second.y, whole.y), higher)
+    errors = [x[2] for x in estimates]
+    if higher and not errors and tolerance is not None:
+        # Without estimates of the method's own, the halves must vouch for its interpolant.
+        errors = [path.piece(2).at(0.5) - first.y]
     rootless = jnp.asarray(whole.rootless | first.rootless | second.rootless)
-    flow = whole._replace(
-        rootless=rootless, error_ratio=error_ratio, dense=path.piece(2) if higher else None
-    )
+    flow = whole._replace(rootless=rootless, errors=errors, dense=path.piece(2) if higher else None)
+    if higher and tolerance is not None:  # The interpolants of the halves must be finite too.
+        own = jnp.zeros_like(dt) if whole.error_ratio is None else whole.error_ratio
+        flow = flow._replace(error_ratio=jnp.where(is_finite(higher[-1]), own, jnp.nan))
+    difference = second.y - whole.y
+    if first.change is not None and second.change is not None and whole.change is not None:
+        difference = first.change + second.change - whole.change
     is_stiff = method.is_implicit and tolerance is not None
     gain = 1 / (1 - 2.0 ** -(min(method.order, STIFF_ORDER) if is_stiff else method.order))
-    return _Doubled(flow, (second.y - whole.y) * gain, gain, path)
+    return _Doubled(flow, difference * gain, gain, path)
 
 
 class LocalError(Randomisation):
@@ -142,4 +143,7 @@ class LocalError(Randomisation):
             is_over = (flow.y - path.ends[0]) * jnp.sign(change) < EARLY * abs(change)
             amplitude = jnp.where(is_over, jnp.maximum(abs(change), amplitude), amplitude)
         noisy = path._replace(pull=factor * gain) if move.is_dense else None
-        return Outcome(flow.y + error * factor, flow, amplitude, noisy)
+        return Outcome(flow.y + error * factor, flow, amplitude, noisy, error * factor)
+
+    def dither(self, system: System, move: Move, z: Vector) -> Vector:
+        return self.scale_at(system, move) * z.sum()

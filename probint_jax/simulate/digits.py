@@ -12,11 +12,11 @@ from ..checks import whole_number
 from ..model.problem import Problem, structure_of
 from ..noise import Randomisation
 from ..results import Ensemble
-from .steps import DEFAULT_ATOL, Steps, checked_tolerance
+from .steps import Steps, checked_tolerance
 
 # The bounds on the ratio of one run's tolerances to those of the run before.
 LEAST_RATIO, MOST_RATIO = 1e-3, 0.1
-# `atol` is `rtol` times this share of a component's largest size.
+# A given `atol` is lowered to `rtol` times this share of a component's largest size.
 ABSOLUTE_SHARE = 1e-2
 # The tightest `rtol`, in roundings.
 FEWEST_ROUNDINGS = 8
@@ -72,14 +72,15 @@ def refined(
     floor = FEWEST_ROUNDINGS * float(np.finfo(state.dtype).eps)
     rtol = min(target / 10, 1 if steps.rtol is None else float(given.rtol))
     rtol = max(rtol, floor / MOST_RATIO)
-    first = min(DEFAULT_ATOL, rtol * ABSOLUTE_SHARE) if steps.atol is None else given.atol
-    atol = np.broadcast_to(first, state.size)
+    atol = None if given.atol is None else np.broadcast_to(given.atol, state.size)
     last, ratio, error = attempt(steps._replace(rtol=rtol, atol=atol)), MOST_RATIO, math.inf
     while rtol > 1.5 * floor:
         ratio = max(ratio, floor / rtol)
-        rtol, of_states = rtol * ratio, sizes(last.ensemble)[0]
-        least = np.where(of_states > 0, of_states, np.inf).min(axis=0)
-        atol = np.minimum(atol * ratio, rtol * ABSOLUTE_SHARE * least)
+        rtol *= ratio
+        if atol is not None:
+            of_states = sizes(last.ensemble)[0]
+            least = np.where(of_states > 0, of_states, np.inf).min(axis=0)
+            atol = np.minimum(atol * ratio, rtol * ABSOLUTE_SHARE * least)
         new = attempt(steps._replace(rtol=rtol, atol=atol))
         if new.ensemble.ok.sum() < last.ensemble.ok.sum():
             return last, _shortfall(digits, error, _FAILED.format(rtol))

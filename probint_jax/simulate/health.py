@@ -1,18 +1,14 @@
 """Turns the health of a run into at most one warning."""
 
-import functools
-
 import jax
 import numpy as np
 
 from ..backend import HostOrDevice
 from ..backend.jaxprs.staging import is_tracing
 from ..checks import warn
-from ..engine import Health, Job, Members
+from ..engine import Health
 from ..engine.health import COARSE
-from ..engine.pilot import field_on_host
 from ..noise import LocalError, Randomisation
-from ..stepping.growth import Seed, amplified
 from ..stepping.scheme import Scheme
 from ..stepping.status import Status
 
@@ -58,18 +54,7 @@ _CAUSES_TO_A_TOLERANCE = {
 }
 
 
-def report_run(health: Health, job: Job, members: Members, names: tuple[str, ...] | None) -> None:
-    """Warns as `report_health` does, and of any component that grows from below `atol`.
-
-    `names` are those of the state's entries.
-    """
-    growth = None if is_tracing() else _growth(health, job, members, names)
-    report_health(health, job.scheme, job.mesh.times, growth)
-
-
-def report_health(
-    health: Health, scheme: Scheme, mesh: HostOrDevice, growth: str | None = None
-) -> None:
+def report_health(health: Health, scheme: Scheme, mesh: HostOrDevice) -> None:
     """Warn of failures, or else of a band that cannot be trusted. Under a trace, do nothing."""
     if not is_tracing():
         health, noise = jax.tree.map(np.asarray, health), scheme.noise
@@ -78,30 +63,8 @@ def report_health(
             jax.config.jax_debug_nans or jax.config.jax_debug_infs
         ):
             raise FloatingPointError(failures)
-        faults = " ".join(filter(None, (growth, failures)))
-        if message := faults or _passed(health) or _coarse(health, noise) or _faint(health, noise):
+        if message := failures or _passed(health) or _coarse(health, noise) or _faint(health, noise):
             warn(message)
-
-
-def _growth(
-    health: Health, job: Job, members: Members, names: tuple[str, ...] | None
-) -> str | None:
-    if health.suspect is None or not len(health.suspect.member):
-        return None
-    member, elapsed, y = (x[0] for x in health.suspect)
-    field = field_on_host(job, [x[member - members.first] for x in members.rows])
-    t, tolerance = job.mesh.times[0] + job.mesh.sign * elapsed, job.scheme.tolerance
-    assert tolerance is not None
-    rate = functools.partial(field, float(t))
-    if (index := amplified(rate, tolerance.atol, job.mesh.sign, Seed(elapsed, y))) is None:
-        return None
-    name = job.scheme.structure.component_names(names)[index]
-    return (
-        f"The component {name} grows exponentially out of the range in which `atol` hides its "
-        f"error, before t = {t:.3g}. So the time of all that follows may be wrong, and the band "
-        "may not show it. Lower `atol` for it to well below its least size, such as to 1e-30, or "
-        "solve for its logarithm."
-    )
 
 
 def _passed(health: Health) -> str | None:
@@ -124,7 +87,8 @@ def _failures(health: Health, scheme: Scheme, mesh: HostOrDevice) -> str | None:
     causes = [f"{n:,} {text}." for code, text in texts.items() if (n := health.statuses[code])]
     return (
         f"{failed:,} of {members:,} members failed, the first at t = {first:.6g}: "
-        f"{' '.join(causes)} Failed members are NaN from then on, and left out of the statistics."
+        f"{' '.join(causes)} From then on they are NaN, and so are the statistics, unless those "
+        "are asked for with `skip_failed=True`."
     )
 
 
@@ -136,7 +100,7 @@ def _causes(scheme: Scheme) -> dict[Status, str]:
     extras = {
         "chatter": ". Or they ".join(chatter),
         "stiff": "use `Rosenbrock()` if the problem is stiff, " * is_explicit,
-        "wider": ". Or use float64 (`jax_enable_x64`)" * (scheme.structure.dtype == np.float32),
+        "wider": ". Or give `y0` in float64" * scheme.structure.is_single,
     }
     return {code: text.format(**extras) for code, text in _CAUSES_TO_A_TOLERANCE.items()}
 
@@ -155,10 +119,11 @@ def _coarse(health: Health, noise: Randomisation | None) -> str | None:
 def _faint(health: Health, noise: Randomisation | None) -> str | None:
     if health.failure_times[0].dtype != np.float32 or 2 * health.faint <= health.statuses.sum():
         return None
-    if noise is None or not any(callable(x) or np.any(x) for x in jax.tree.leaves(noise.scale)):
+    if noise is None or noise.follows_error:
+        return None
+    if not any(callable(x) or np.any(x) for x in jax.tree.leaves(noise.scale)):
         return None
     return (
         "The noise is below the rounding error of the float32 state, so the spread does not show "
-        'the true error. Call `jax.config.update("jax_enable_x64", True)` and give a float64 '
-        "`y0`, or take larger steps."
+        "the true error. Give `y0` in float64, take larger steps, or use the default noise."
     )

@@ -30,7 +30,7 @@ from ..model.tolerance import Tolerance
 from ..stepping.regimen import Cycles, are_zero
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, marked
-from .steps import DEFAULT_ATOL, DEFAULT_RTOL, Steps, mesh_and_saves
+from .steps import DEFAULT_RTOL, Steps, mesh_and_saves
 
 # The state's error is in no band, so its solves are this much tighter than the run's own.
 TIGHTER = 1e-3
@@ -75,11 +75,11 @@ def periodic_states(
 
 def _tightened(scheme: Scheme) -> Scheme:
     dtype, own = scheme.structure.dtype, scheme.tolerance
-    rtol, atol = (own.rtol, own.atol) if own else (DEFAULT_RTOL, DEFAULT_ATOL)
+    rtol, atol = (own.rtol, own.atol) if own else (DEFAULT_RTOL[dtype], None)
     xp = jnp if is_traced(rtol, atol) else np
     least = 10 * np.finfo(dtype).eps
-    rtol = xp.clip(rtol * TIGHTER, least, max(least, DEFAULT_RTOL * TIGHTER))
-    rtol, atol = (xp.asarray(x, dtype) for x in (rtol, atol * TIGHTER))
+    rtol = xp.clip(rtol * TIGHTER, least, max(least, DEFAULT_RTOL[dtype] * TIGHTER))
+    rtol, atol = xp.asarray(rtol, dtype), None if atol is None else xp.asarray(atol * TIGHTER, dtype)
     accurate = Rosenbrock() if scheme.method.is_implicit else DOP853()
     return dataclasses.replace(
         scheme,
@@ -104,11 +104,12 @@ def _states(
         start = structure.flatten(as_arrays(subject.start))
 
         def of_dose(cycle: Cycles) -> Vector:
-            def advanced(y: Vector, back: Count) -> Vector:
+            def advanced(y: Vector, back: Count) -> tuple[Vector, Vector]:
                 job = _interval(subject, fingerprint, cycle, flows, y, back)
-                job = job._replace(most_columns=max(columns, 4, structure.size))
-                ys = run(job, PathCollector(structure), Members(1)).rows
-                return structure.flatten(ys, leading=2)[0, 0]
+                job = job._replace(most_columns=max(columns, 4, structure.size), keeps_scales=True)
+                *_, ys, endings = run(job, PathCollector(structure), Members(1))
+                end = structure.flatten(ys, leading=2)[0, 0]
+                return end, abs(end) if endings.scales is None else endings.scales[0]
 
             assert subject.scheme.tolerance is not None
             found = _fixed_point(advanced, start, subject.scheme.tolerance, moves)
@@ -150,10 +151,14 @@ class _Iterate(NamedTuple):
 
 
 def _fixed_point(
-    advanced: Callable[[Vector, Count], Vector], start: Vector, tolerance: Tolerance, moves: bool
+    advanced: Callable[[Vector, Count], tuple[Vector, Vector]],
+    start: Vector,
+    tolerance: Tolerance,
+    moves: bool,
 ) -> Vector:
     """A stable fixed point of the map over one interval, or NaN if none is found from `start`.
 
+    The map also gives the components' largest sizes on the way.
     The last two intervals take turns, so a field that does not repeat never settles.
     """
     staged, constants = Staged.of(advanced, start, jnp.int32(0))
@@ -165,11 +170,14 @@ def _fixed_point(
         return jnp.linalg.solve(unit - (1 - 1 / horizon) * jacobian, change)
 
     def improved(x: _Iterate) -> _Iterate:
-        jacobian, image = jax.jacfwd(lambda y: (staged(fixed, y, x.count % 2),) * 2, has_aux=True)(
-            x.y
-        )
+        def mapped(y: Vector) -> tuple[Vector, tuple[Vector, Vector]]:
+            image, scales = staged(fixed, y, x.count % 2)
+            return image, (image, scales)
+
+        jacobian, (image, scales) = jax.jacfwd(mapped, has_aux=True)(x.y)
+        floored = dataclasses.replace(tolerance, atol=tolerance.floor(scales))
         own, whole = (step(jacobian, horizon, image - x.y) for horizon in (x.horizon, longest))
-        error_ratio = functools.partial(tolerance.error_ratio, start=x.y, end=image)
+        error_ratio = functools.partial(floored.error_ratio, start=x.y, end=image)
         is_converged = error_ratio(whole) <= SETTLED
         # Along a conserved amount Newton's step is nothing but the map's rounding, magnified.
         rounding = (abs(step(jacobian, longest, unit)) * abs(image)[None]).sum(1) * ROUNDINGS * eps
@@ -194,13 +202,20 @@ def _fixed_point(
     is_found = last.is_settled & _is_stable(last.jacobian)
     y, jacobian = jnp.where(is_found, last.y, y), jnp.where(is_found, last.jacobian, 0)
 
-    def differentiated(_: Count, y: Vector) -> Vector:
-        """A step that moves only the derivatives. Each makes one more order of them exact."""
-        image = staged(constants, y, jnp.int32(0))
-        change = step(jacobian, longest, image - y + (start - image) / longest)
-        return y + jnp.where(is_found, change - lax.stop_gradient(change), 0)
+    def residual(y: Vector) -> Vector:
+        image = staged(constants, y, jnp.int32(0))[0]
+        return jnp.where(is_found, y - image - (start - image) / longest, y - lax.stop_gradient(y))
 
-    return jnp.where(is_found, lax.fori_loop(0, 2, differentiated, y) if moves else y, jnp.nan)
+    def solved(times: Callable[[Vector], Vector], right: Vector) -> Vector:
+        """The Jacobian is known. `times` serves the derivatives of higher order alone."""
+
+        def with_matrix(matrix: Array) -> Callable[..., Vector]:
+            return lambda _, x: step(matrix, longest, x)
+
+        return lax.custom_linear_solve(times, right, with_matrix(jacobian), with_matrix(jacobian.T))
+
+    y = lax.custom_root(residual, y, lambda _, y: y, solved) if moves else y
+    return jnp.where(is_found, y, jnp.nan)
 
 
 def _is_stable(jacobian: Array) -> Flag:

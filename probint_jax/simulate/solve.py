@@ -12,18 +12,20 @@ from ..backend.xla.settings import own_settings
 from ..checks import instance, warn
 from ..engine import Endings, Health, Job, Members, PathCollector, run
 from ..methods import Method
+from ..model.precision import in_own_precision
 from ..model.problem import Problem
 from ..model.state import Structure
 from ..noise import LocalError, Randomisation
 from ..results import Ensemble, Provenance
 from .digits import Attempt, checked_digits, refined, sizer
-from .health import report_run
+from .health import report_health
 from .memory import check_output_fits
 from .outputs import checked_output
 from .prepare import prepare
 from .steps import Steps
 
 
+@in_own_precision
 def solve(
     problem: Problem,
     *,
@@ -52,8 +54,9 @@ def solve(
         method: The one-step method. By default each member tries `DOP853()`, and starts again
             with `Rosenbrock()` if it proves stiff. On fixed steps the default is `RK4()`.
         noise: How each step is randomised. None gives the deterministic method.
-        rtol, atol: Each step's error is at most `atol + rtol * abs(y)`. The defaults are 1e-6 and
-            1e-9, and `atol` may be one number a component.
+        rtol, atol: Each step's error is at most `atol + rtol * abs(y)`. `rtol` is 1e-6 by
+            default, or 1e-5 in float32. `atol` may be one number a component. By default it follows
+            each component's own sizes, so that units do not matter.
         digits: Tighten `rtol` and `atol`, run after run, until the error of the answer is within
             10 ** -digits of each component's largest size. It cannot be traced.
         max_step: The longest step. The default is a tenth of the span.
@@ -108,7 +111,7 @@ def _attempt(
         health, _, ys, endings = run(job, PathCollector(structure, output), chosen, progress)
     names = problem.names if of is None else getattr(of, "names", None)
     ensemble = ensemble_of(job, chosen, health, endings, structure, names, job.mesh.times, ys)
-    return Attempt(ensemble, functools.partial(report_run, health, job, chosen, problem.names))
+    return Attempt(ensemble, functools.partial(report_health, health, job.scheme, job.mesh.times))
 
 
 def ensemble_of(

@@ -20,7 +20,7 @@ from ..stepping.saves import Saves, locate_saves
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, with_stops, without_stops
 
-DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-9
+DEFAULT_RTOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-5}
 # Besides those that the stops and `max_step` force.
 DEFAULT_MAX_STEPS = 100_000
 # By default no step is longer than this share of the span, so a quiet start hides less.
@@ -28,6 +28,7 @@ LONGEST_SHARE = 0.1
 DEFAULT_SAVES = 401
 # The most steps that events and stops may add to a mesh, or switches in time to the default limit.
 MOST_EVENT_STEPS = 10**7
+_WIDER = ", or give `y0` in float64, which under `jit` or `grad` needs `jax_enable_x64`"
 
 
 class Steps(NamedTuple):
@@ -72,18 +73,18 @@ def checked_tolerance(
     `rtol` must be at least this many `roundings`, unless `atol` stands alone.
     """
     least = roundings * float(np.finfo(structure.dtype).eps)
-    rtol = DEFAULT_RTOL if rtol is None else rtol
+    rtol = DEFAULT_RTOL[structure.dtype] if rtol is None else rtol
     rtol = real_number(rtol, "rtol", "at least 0 and below 1", 0, 1 - 1e-9)
-    atol = _per_component(DEFAULT_ATOL if atol is None else atol, structure)
-    if not is_traced(atol) and not np.all(np.isfinite(atol) & (atol >= 0)):
+    atol = None if atol is None else _per_component(atol, structure)
+    if not (atol is None or is_traced(atol) or np.all(np.isfinite(atol) & (atol >= 0))):
         raise ValueError(f"`atol` must be finite and at least 0, but is {atol}.")
-    if not is_traced(rtol, atol) and float(rtol) < least and (float(rtol) > 0 or not atol.all()):
-        wider = 'or compute in float64, with `jax.config.update("jax_enable_x64", True)`'
+    if not is_traced(rtol, atol) and float(rtol) < least and (float(rtol) > 0 or not np.all(atol)):
         raise ValueError(
             f"`rtol` is {float(rtol):g}, but {structure.dtype} cannot resolve less than "
-            f"{least:.1g}. Raise it{f', {wider}' * (structure.dtype == np.float32)}."
+            f"{least:.1g}. Raise it{_WIDER * structure.is_single}."
         )
-    return Tolerance(_constant(rtol, structure.dtype), _constant(atol, structure.dtype))
+    atol = None if atol is None else _constant(atol, structure.dtype)
+    return Tolerance(_constant(rtol, structure.dtype), atol)
 
 
 def mesh_and_saves(
@@ -91,12 +92,12 @@ def mesh_and_saves(
 ) -> tuple[Mesh, Saves, Control | FixedSteps | None]:
     """The mesh with its stops, where the saves lie on it, and the controller of any other steps."""
     dtype, has_steps = scheme.structure.dtype, scheme.tolerance is None
-    eps = resolution(dtype, *span, steps.mesh)
+    eps = resolution(np.dtype(float), *span, steps.mesh)
     base, valid = (
         step_times(span, steps.dt, steps.mesh, dtype) if has_steps else span_ends(span, dtype)
     )
     mesh = (
-        with_stops(base, stops, eps, has_steps)
+        with_stops(base, stops, eps, dtype, has_steps)
         if stops.suit_one_mesh
         else without_stops(base, has_steps)
     )
@@ -106,13 +107,13 @@ def mesh_and_saves(
         return mesh, locate_saves(mesh, save_at), _fixed_steps(mesh) if walks else None
     control = _checked_control(steps, mesh)
     mesh = mesh._replace(valid=mesh.valid & _are_valid(scheme.tolerance, control))
-    save_at = equal_times(mesh.times) if save_at is None else save_at
+    save_at = equal_times(base) if save_at is None else save_at
     return mesh, locate_saves(mesh, save_at, has_steps=False), control
 
 
 def _checked_control(steps: Steps, stops: Mesh) -> Control:
     dtype = stops.times.dtype
-    span = _constant(abs(stops.times[-1] - stops.times[0]), dtype)
+    span = _span_of(stops)
     longest = span * dtype.type(LONGEST_SHARE)
     if steps.max_step is not None:
         longest = span if _is_infinite(steps.max_step) else _positive(steps.max_step, dtype)
@@ -131,12 +132,17 @@ def _are_valid(tolerance: Tolerance, control: Control) -> HostOrDevice:
     xp = jnp if is_traced(tolerance, control) else np
     rtol, atol = tolerance.rtol, tolerance.atol
     has_length = (control.longest > 0) | (control.span == 0)
-    return (rtol >= 0) & (rtol < 1) & xp.all((atol >= 0) & (atol < np.inf)) & has_length
+    has_floor = rtol > 0 if atol is None else xp.all((atol >= 0) & (atol < np.inf))
+    return (rtol >= 0) & (rtol < 1) & has_floor & has_length
 
 
 def _fixed_steps(mesh: Mesh) -> FixedSteps:
-    span = _constant(abs(mesh.times[-1] - mesh.times[0]), mesh.times.dtype)
-    return FixedSteps(span, _count(len(mesh.times) + MOST_EVENT_STEPS))
+    return FixedSteps(_span_of(mesh), _count(len(mesh.times) + MOST_EVENT_STEPS))
+
+
+def _span_of(mesh: Mesh) -> jax.Array:
+    times = mesh.elapsed(mesh.times, mesh.remainders)
+    return _constant(times[-1] - times[0], times.dtype)
 
 
 def equal_times(ends: HostOrDevice) -> HostOrDevice:

@@ -16,13 +16,14 @@ from ..backend.xla.settings import own_settings
 from ..checks import array_module, is_traced, warn
 from ..engine import Collector, Health, Job, Members, Paths, run
 from ..methods import Method
+from ..model.precision import in_own_precision
 from ..model.problem import Problem
 from ..model.state import Structure
 from ..noise import LocalError, Randomisation
 from ..results import Summary
 from ..results.moments import Moments
 from ..results.ranks import Counts, Ranks, knots_of
-from .health import report_run
+from .health import report_health
 from .outputs import Output, checked_output
 from .prepare import prepare
 from .solve import provenance_of
@@ -32,6 +33,7 @@ from .steps import Steps
 FEWEST_SAMPLED, MOST_SAMPLED, MOST_SAMPLED_NUMBERS = 128, 4096, 2**23
 
 
+@in_own_precision
 def summarize(
     problem: Problem,
     *,
@@ -69,7 +71,7 @@ def summarize(
             job, chosen, _ValueCollector(output, structure), progress
         )
         ranks = _ranks(collector.knots, counts)
-    report_run(health, job, chosen, problem.names)
+    report_health(health, job.scheme, job.mesh.times)
     _report_undefined(undefined)
     provenance = provenance_of(job, chosen, health)
     words = jnp.zeros(2, jnp.uint32) if provenance.key is None else provenance.key

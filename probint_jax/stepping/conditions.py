@@ -1,6 +1,7 @@
 """A problem's events, as functions of one member's flat state and of time along the run."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ class PathPoint(NamedTuple):
 class Conditions:
     scheme: Scheme
     args: PyTree
-    sign: Scalar
+    problem_time: Callable[[Scalar], Scalar]
 
     @property
     def events(self) -> tuple[Event, ...]:
@@ -46,7 +47,7 @@ class Conditions:
         return np.array([event.direction for event in self.events])
 
     def values(self, t: Scalar, y: Vector) -> Values:
-        return self.scheme.conditions(self.args, self.sign * t, y)
+        return self.scheme.conditions(self.args, self.problem_time(t), y)
 
     def rates(self, at: PathPoint) -> Values:
         return jax.jvp(self.values, at[:2], (jnp.ones_like(at.t), at.slope))[1]
@@ -63,7 +64,8 @@ class Conditions:
     def _reset(self, event: Event, t: Scalar, y: Vector) -> Vector:
         structure, reset = self.scheme.structure, event.reset
         assert reset is not None
-        state = call_user(reset, "reset", t=self.sign * t, y=structure.unflatten(y), args=self.args)
+        t = self.problem_time(t)
+        state = call_user(reset, "reset", t=t, y=structure.unflatten(y), args=self.args)
         return structure.flatten(structure.conform(state, "The value of `reset(t, y, args)`"))
 
     def suspect(

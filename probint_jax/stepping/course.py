@@ -33,9 +33,10 @@ class _Table(NamedTuple):
 
 
 class Course(NamedTuple):
-    """A mesh with its doses. Its own times are multiplied by `sign`, so that they rise.
+    """A mesh with its doses. Its own times count from `origin`, and rise by `sign`.
 
     Attributes:
+        times: Those of the mesh's points.
         slack: Times this close to a point count as its own, besides their rounding.
         boluses: What is added to the state at each point.
         states: What replaces the state at each point. Most point past its last row, for nothing.
@@ -45,6 +46,8 @@ class Course(NamedTuple):
     """
 
     mesh: Mesh
+    times: Float[Array, " points"]
+    origin: Scalar
     sign: Scalar
     slack: Scalar | float
     boluses: _Table | None = None
@@ -59,7 +62,8 @@ class Course(NamedTuple):
             name: lax.stop_gradient(getattr(mesh.steps, name)) for name in ("earliest", "latest")
         }
         slack = SAME_TIME * jnp.abs(lax.stop_gradient(mesh.steps.size)).max() if has_steps else 0.0
-        course = cls(mesh._replace(steps=mesh.steps._replace(**bounds)), mesh.sign, slack)
+        clock = mesh.elapsed(mesh.times, mesh.remainders), mesh.origin, mesh.sign
+        course = cls(mesh._replace(steps=mesh.steps._replace(**bounds)), *clock, slack)  # type: ignore[arg-type]
         if stops.jumps_move:
             is_empty = jnp.diff(mesh.counters) == 0
             course = course._replace(ties=jnp.pad(is_empty, (1, 0)) | jnp.pad(is_empty, (0, 1)))
@@ -91,7 +95,10 @@ class Course(NamedTuple):
         return len(self.mesh.times) - 1
 
     def time(self, point: Count | int) -> Scalar:
-        return self.sign * row_of(self.mesh.times, self._clipped(point))
+        return row_of(self.times, self._clipped(point))
+
+    def problem_time(self, t: Scalar) -> Scalar:
+        return self.origin + self.sign * t
 
     def has_length(self, point: Count) -> Flag:
         """Whether the interval from `point` to the next is longer than rounding."""
@@ -112,13 +119,13 @@ class Course(NamedTuple):
         # A dose cannot take away more than there is.
         return scheme.clamped(y + self.boluses.at(self._clipped(point)))
 
-    def save_limit(self, point: Count, rounding: Scalar) -> Scalar:
+    def save_limit(self, point: Count, rounding: Scalar, slack: Scalar) -> Scalar:
         """The time before which saves are made ahead of the next point and its doses.
 
-        It allows for the relative `rounding` of the save times.
+        It allows for the relative `rounding` and the `slack` of the save times.
         """
         stop = self.time(point + 1)
-        margin = rounding * abs(stop) + self.slack + np.finfo(stop.dtype).tiny
+        margin = rounding * abs(stop) + slack + self.slack + np.finfo(stop.dtype).tiny
         if self.troughs is not None:
             margin = jnp.where(row_of(self.troughs, self._clipped(point + 1)), -margin, margin)
         return lax.stop_gradient(stop - margin)
@@ -133,7 +140,7 @@ class Course(NamedTuple):
         return self.step(point, *(row_of(x, point) for x in self.mesh.steps[:2]))
 
     def _missed_change(self, scheme: Scheme, args: PyTree, point: Count, y: Vector) -> Vector:
-        t = self.sign * self.time(point)
+        t = self.problem_time(self.time(point))
         before, after = (scheme.system(args, self.step(x, t, 0 * t)) for x in (point - 1, point))
         switches = dataclasses.replace(scheme, events=(), finds_switches=True).switches(args)
         if not switches.all:
@@ -161,9 +168,13 @@ def _inflows(mesh: Mesh, stops: Stops, amounts: Array, is_bolus: Array) -> _Tabl
     # The rounded end sets the rate, so that the whole amount is given however short the time.
     starts = lax.stop_gradient(jnp.where(jnp.isfinite(starts), starts, 0))
     lengths = lax.optimization_barrier(starts + mesh.sign * durations) - starts
+    edges = jnp.asarray(mesh.dose_points)
+    if mesh.remainders is not None:
+        first, last = jnp.asarray(mesh.elapsed(mesh.times, mesh.remainders))[edges].reshape(2, -1)
+        is_whole = jnp.asarray(mesh.doses_inside).reshape(2, -1).all(axis=0)
+        lengths = mesh.sign * jnp.where(is_whole, last - first, durations)
     flows = ~is_bolus & (lengths != 0)
     rates = jnp.where(flows[:, None], amounts / jnp.where(flows, lengths, 1)[:, None], 0)
-    edges = jnp.asarray(mesh.dose_points)
     order = jnp.argsort(edges, stable=True)
     totals = jnp.cumsum(jnp.concatenate([rates, -rates])[order], axis=0)
     # Between infusions, what rounding leaves of their sum must not flow.

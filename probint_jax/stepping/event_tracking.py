@@ -256,7 +256,7 @@ class EventTracker:
         row = jnp.where(
             is_kept, np.cumsum(most, dtype=np.int32) - most + event_state.counts, total
         ).min()
-        return Entry(row, row + is_kept.any(), self.conditions.sign * t)
+        return Entry(row, row + is_kept.any(), self.conditions.problem_time(t))
 
     def chatters(self, event_state: EventState) -> Flag:
         return event_state.stalled > MOST_STALLED + 2 * len(event_state.values)

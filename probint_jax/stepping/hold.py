@@ -90,7 +90,7 @@ class Holder:
 
     def moment(self, point: Count, t: Scalar, y: Vector) -> Moment:
         """The `Moment` in the problem's own time, for a time `t` along the run after `point`."""
-        t = self.course.sign * t
+        t = self.course.problem_time(t)
         return Moment(t, self.scheme.system(self.args, self.course.step(point, t, t)).clock(t), y)
 
     def begin(self, at: Moment) -> Hold:

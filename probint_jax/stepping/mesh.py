@@ -38,6 +38,7 @@ class Mesh(NamedTuple):
             so a traced event on top of a mesh point does not shift the random numbers.
         dose_points: The point of each dose, and then of each infusion's end.
         doses_inside: Whether each of those times lies in the span.
+        remainders: What rounding took from the times, if they were known more precisely.
     """
 
     steps: Step
@@ -45,6 +46,7 @@ class Mesh(NamedTuple):
     dose_points: Int[Array, " doses"]
     doses_inside: Bool[Array, " doses"]
     valid: Bool[Array, ""]
+    remainders: Float[Array, " points"] | None = None
 
     @property
     def times(self) -> Float[Array, " points"]:
@@ -56,10 +58,46 @@ class Mesh(NamedTuple):
         xp = jnp if is_traced(self.times) else np
         return xp.where(self.times[-1] < self.times[0], -1, 1).astype(self.times.dtype)
 
+    @property
+    def origin(self) -> Float[Array, ""]:
+        return origin_of(self.times)
+
+    def elapsed(self, times: HostOrDevice, remainders: HostOrDevice | None) -> HostOrDevice:
+        """Times on a member's own clock, which runs forwards from the `origin`."""
+        since = times - self.origin
+        return self.sign * (since if remainders is None else since + remainders)
+
     def rounded(self, dtype: np.dtype, valid: HostOrDevice) -> "Mesh":
         xp = array_module(self)
         steps = Step(*(xp.asarray(x).astype(dtype) for x in self.steps[:4]))
-        return self._replace(steps=steps, valid=self.valid & valid)
+        remainders = remainders_of(self.times, dtype)
+        return self._replace(steps=steps, valid=self.valid & valid, remainders=remainders)
+
+
+def origin_of(times: HostOrDevice) -> HostOrDevice:
+    """The time from which a run through `times` counts, so that a calendar loses no precision.
+
+    That is its start, unless it heads for zero, where the problem's own times are the finer.
+    """
+    first, last = times[0], times[-1]
+    is_far = (first * last > 0) & (2 * abs(last) >= abs(first))
+    if is_traced(times):
+        return jax.lax.stop_gradient(jnp.where(is_far, first, 0))
+    return np.asarray(first) * np.asarray(is_far)
+
+
+def remainders_of(times: HostOrDevice, dtype: np.dtype) -> HostOrDevice | None:
+    """What `times` lose when they are rounded to `dtype`, or None if that is as precise."""
+    if times.dtype.itemsize <= dtype.itemsize:
+        return None
+    return (times - times.astype(dtype).astype(times.dtype)).astype(dtype)
+
+
+def rounding_of(times: HostOrDevice, origin: HostOrDevice, eps: float, dtype: np.dtype) -> Array:
+    """The rounding error of `times` that were given to `eps`, on the clock of a run in `dtype`."""
+    eps = max(eps, float(jnp.finfo(times.dtype).eps))
+    own = float(jnp.finfo(dtype).eps) * abs(times - origin)
+    return array_module(times, origin).maximum(eps * abs(times), own)
 
 
 def first_users(points: HostOrDevice, count: int) -> HostOrDevice:
@@ -142,8 +180,9 @@ def _uniform(span: tuple[Real, Real], dt: Any, dtype: np.dtype) -> np.ndarray:
     steps = max(math.ceil(count), int(start != end))
     times = start + math.copysign(step, end - start) * np.arange(steps + 1.0)
     times[-1] = end
+    least = 2 * rounding_of(times[-1], origin_of(times), 0, dtype)
     # A last step that `dtype` cannot resolve joins the one before it.
-    if steps > 1 and abs(end - times[-2]) < _least_step(end, dtype) <= step:
+    if steps > 1 and abs(end - times[-2]) < least <= step:
         return np.delete(times, -2)
     return times
 
@@ -176,18 +215,14 @@ def _given(span: tuple[Real, Real], mesh: Times, eps: float) -> tuple[HostOrDevi
     return np.concatenate([ends[:1], times[1:-1], ends[1:]])[: len(times)], np.array(True)
 
 
-def _least_step(t: float | np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return 2 * np.finfo(dtype).eps * np.abs(t)
-
-
 def _check_precision(times: np.ndarray, dtype: np.dtype) -> None:
     sizes = np.abs(np.diff(times))
-    lost = sizes < np.maximum(_least_step(times[1:], dtype), np.finfo(dtype).tiny)
+    least = 2 * rounding_of(times[1:], origin_of(times), 0, dtype)
+    lost = sizes < np.maximum(least, np.finfo(dtype).tiny)
     if lost.any():
         k = int(np.argmax(lost))
-        wider = 'compute in float64 with `jax.config.update("jax_enable_x64", True)`'
         raise ValueError(
             f"The precision of {np.dtype(dtype).name} cannot resolve a step of {sizes[k]:g} at "
-            f"t = {times[k]:g}. Shift time so that the span starts near zero, or "
-            f"{wider if dtype == np.float32 else 'use larger steps'}."
+            f"t = {times[k]:g}. Shift time so that the span starts near zero, or use "
+            f"{'float64' if dtype == np.float32 else 'larger steps'}."
         )

@@ -180,7 +180,8 @@ class PathSearch:
 
     def _held_values(self, t: Scalar, y: Vector) -> list[Values]:
         """The conditions and each switch's margins, as smooth functions."""
-        switches, held, t = self.holder.switches, self._hold.outcomes, self.holder.course.sign * t
+        switches, held = self.holder.switches, self._hold.outcomes
+        t = self.holder.course.problem_time(t)
         conditions = [switches.conditions(Moment(t, t, y), held)] if self._counts[0] else []
         return [*conditions, *switches.margin_arrays(Moment(t, t, y), held)]
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..backend import Count, Scalar, Times
 from ..checks import array_module, is_traced
-from .mesh import SAME_TIME, Mesh, as_times, resolution
+from .mesh import SAME_TIME, Mesh, as_times, remainders_of, resolution, rounding_of
 
 
 class Saves(NamedTuple):
@@ -21,6 +21,7 @@ class Saves(NamedTuple):
             which spares compiling the partial steps, or the interpolant.
         valid: False for a traced time outside the span.
         rounding: The relative rounding error of the times as they were given.
+        remainders: As for a `Mesh`.
     """
 
     times: Float[Array, " saves"]
@@ -28,59 +29,68 @@ class Saves(NamedTuple):
     offsets: Float[Array, " saves"] | None
     valid: Bool[Array, " saves"]
     rounding: float = 0.0
+    remainders: Float[Array, " saves"] | None = None
 
 
 class Queue(NamedTuple):
     """The save times in the order in which a member reaches them, and the first once more.
 
     Attributes:
-        times: Multiplied by the span's sign.
+        times: On a member's own clock.
         order: For each place in the queue, the number of its save in the user's order.
         places: The inverse of that.
         count: How many there are. The arrays may be padded.
-        rounding: The relative error within which a save is at the time of a point.
+        rounding, slack: The relative and the absolute error within which a save is at a point.
     """
 
     times: Float[Array, " queue"]
     order: Int[Array, " saves"]
     places: Int[Array, " saves"]
     rounding: Scalar
+    slack: Scalar
     count: Count | int  # type: ignore[assignment]
 
     @classmethod
     def of(cls, mesh: Mesh, saves: Saves) -> "Queue":
         xp = array_module(mesh.times, saves)
-        times = mesh.sign * xp.where(saves.valid, saves.times, mesh.times[0])
+        times = mesh.elapsed(xp.where(saves.valid, saves.times, mesh.times[0]), saves.remainders)
         order = xp.argsort(times, stable=True).astype(np.int32)
-        rounding = np.asarray(2 * saves.rounding + SAME_TIME * 1e-3, times.dtype)
+        eps = xp.maximum(saves.rounding, resolution(times.dtype))
+        rounding = xp.asarray(2 * eps + SAME_TIME * 1e-3, times.dtype)
+        slack = xp.asarray(2 * saves.rounding * abs(mesh.origin), times.dtype)
         places = xp.argsort(order).astype(np.int32)
-        return cls(xp.append(times[order], times[:1]), order, places, rounding, len(order))  # type: ignore[arg-type]
+        return cls(xp.append(times[order], times[:1]), order, places, rounding, slack, len(order))  # type: ignore[arg-type]
 
     def padded(self, length: int) -> "Queue":
         """The queue padded to `length` saves, so that its shapes do not depend on the count."""
         times, order, places = (np.pad(x, (0, length - len(self.order)), "edge") for x in self[:3])
-        return Queue(times, order, places, self.rounding, np.int32(self.count))  # type: ignore[arg-type]
+        return Queue(times, order, places, self.rounding, self.slack, np.int32(self.count))  # type: ignore[arg-type]
 
 
 def locate_saves(mesh: Mesh, save_at: Times | None, has_steps: bool = True) -> Saves:
     """Check `save_at`, and find the step of each time. A mesh of stops alone has no steps."""
     dtype = mesh.times.dtype
     if save_at is None:
-        return Saves(mesh.times, None, None, np.ones(len(mesh.times), bool), resolution(dtype))  # type: ignore[arg-type]
+        valid = np.ones(len(mesh.times), bool)
+        eps = resolution(dtype if mesh.remainders is None else np.dtype(float))
+        return Saves(mesh.times, None, None, valid, eps, mesh.remainders)  # type: ignore[arg-type]
     wanted = as_times(save_at, "save_at").reshape(-1)
     if not wanted.size:
         raise ValueError("`save_at` is empty. Give at least one time, or None for the whole mesh.")
     xp = jnp if is_traced(wanted, mesh) else np
-    wanted, times = xp.asarray(wanted).astype(dtype), xp.asarray(mesh.times)
+    wanted, times = xp.asarray(wanted), xp.asarray(mesh.times)
+    if xp is np and mesh.remainders is not None:
+        times = times.astype(float) + mesh.remainders
+    wanted = wanted.astype(times.dtype)
     sign, sizes = mesh.sign, abs(xp.asarray(mesh.steps.size))
 
     below = xp.searchsorted(sign * times, sign * wanted, side="right") - 1
     size = sizes[xp.clip(below, 0, max(len(times) - 2, 0))]
     # A save on a dose includes it, so a time just short of a point belongs to that point.
-    eps = resolution(dtype, save_at)
-    rounding = 2 * eps * abs(wanted)
+    eps = resolution(times.dtype, save_at)
+    rounding = 2 * rounding_of(wanted, mesh.origin, eps, dtype)
     slack = xp.where(below < len(times) - 1, xp.minimum(rounding, size / 4), rounding)
-    slack += SAME_TIME * (size if has_steps else xp.minimum(size, abs(wanted)) * 1e-3)
+    slack += SAME_TIME * (size if has_steps else xp.minimum(size, abs(wanted - mesh.origin)) * 1e-3)
     points = xp.searchsorted(sign * times, sign * wanted + slack, side="right") - 1
     valid = (points >= 0) & xp.isfinite(wanted) & (sign * (wanted - times[-1]) <= slack)
     if xp is np and not valid.all():
@@ -92,7 +102,8 @@ def locate_saves(mesh: Mesh, save_at: Times | None, has_steps: bool = True) -> S
     offsets = xp.where(valid, wanted - times[points], 0)
     on_mesh = abs(offsets) <= slack
     if xp is np:
-        return Saves(wanted, points, None if on_mesh.all() else offsets * ~on_mesh, valid, eps)
+        offsets = None if on_mesh.all() else (offsets * ~on_mesh).astype(dtype)
+        return Saves(wanted.astype(dtype), points, offsets, valid, eps, remainders_of(wanted, dtype))
     # Zero in value, while the derivative in the save time passes.
     offsets -= lax.stop_gradient(offsets * on_mesh.astype(dtype))
     return Saves(wanted, points, offsets, valid, eps)

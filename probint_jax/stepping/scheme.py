@@ -1,15 +1,15 @@
 """One randomised step of one member: what the time loop, the filter and the pilot run share."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import STATIC, Scalar, Vector, record
+from ..backend import STATIC, Scalar, Vector, eps_of, record
 from ..methods import Method
 from ..model.events import Event
 from ..model.state import Structure
@@ -18,6 +18,23 @@ from ..model.tolerance import Tolerance
 from ..noise import Memory, Move, Outcome, Randomisation, step_with_error
 from ..switching.switches import Moment, Switches
 from .mesh import Step
+
+
+class Estimates(NamedTuple):
+    """A step's estimates of its error, which ignore the noise. Their tangents are the tangent's.
+
+    Attributes:
+        own: The method's `Flow.errors`.
+        doubled: That from two half steps, if they were taken.
+    """
+
+    own: Sequence[Vector]
+    doubled: Vector | None
+
+    def sizes(self, method: Method, weights: Vector) -> Vector:
+        """The size of each component's error."""
+        sizes = method.error_sizes(self.own, weights) if self.own else jnp.zeros_like(weights)
+        return sizes if self.doubled is None else jnp.maximum(sizes, abs(self.doubled))
 
 
 @record
@@ -88,12 +105,12 @@ class Scheme:
         move = Move(step.start, y, step.size, offset, bridge, is_dense)
         if self.noise is not None and z is not None:
             outcome = self.noise.perturb(self.method, system, move, z)
-        elif self.tolerance is not None and self.method.estimate_power is None:
-            flow, error = step_with_error(self.method, system, move.t, y, move.length, is_dense)
-            outcome = Outcome(flow.y, flow, abs(error))
         else:
             flow = self.method.checked_step(system, move.t, y, move.length)
             outcome = Outcome(flow.y, flow)
+            if self.tolerance is not None and not flow.errors:
+                flow, error = step_with_error(self.method, system, move.t, y, move.length, is_dense)
+                outcome = Outcome(flow.y, flow, abs(error))
         if is_dense and outcome.flow.dense is None:
             raise TypeError(
                 f"`{type(self.method).__name__}` claims dense output, but its step returned none. "
@@ -102,27 +119,34 @@ class Scheme:
         if is_dense and outcome.path is None:
             outcome = outcome._replace(path=outcome.flow.dense)
         flow = outcome.flow._replace(rootless=jnp.asarray(outcome.flow.rootless), dense=None)
-        # Reflected, a member at zero would bounce, and its steps would shrink to follow that.
-        inside = self.reflected if self.tolerance is None else self.clamped
-        return outcome._replace(y=inside(outcome.y), flow=flow)
+        return outcome._replace(y=self._inside(outcome.y), flow=flow)
 
-    def error_ratio(self, start: Vector, outcome: Outcome) -> Scalar:
-        """A step's error ratio: the largest of its error estimates, in tolerances.
+    def compensated(
+        self, args: PyTree, step: Step, y: Vector, z: Vector | None, outcome: Outcome, lost: Vector
+    ) -> tuple[Vector, Vector]:
+        """The end of a step from `y` by Kahan's summation, and what rounding has then `lost`.
 
-        It ignores the noise.
+        A noise that shows rounding moves the state by about one, which the next step takes back.
         """
-        if self.tolerance is None:
-            return jnp.zeros((), start.dtype)
-        end, errors = outcome.flow.y, [outcome.amplitude]
-        if self.positive:
-            errors.append(jnp.where((end < 0) & (start > 0), end, 0))
-        estimates = [self.tolerance.error_ratio(x, start, end) for x in errors if x is not None]
-        estimates += [] if outcome.flow.error_ratio is None else [outcome.flow.error_ratio]
-        return functools.reduce(jnp.maximum, estimates)
+        flow, eps = outcome.flow, eps_of(y)
+        change = flow.y - y if flow.change is None else flow.change
+        change = change if outcome.noise is None else change + outcome.noise
+        # What was lost of a state that a dose or a reset has replaced is void.
+        total = shown = change + jnp.where(abs(lost) <= 16 * eps * abs(y), lost, 0)
+        if self.noise is not None and z is not None:
+            factor = self.noise.dither(self.system(args, step), Move(step.start, y, step.size), z)
+            if factor is not None:
+                shown += lax.stop_gradient(jnp.where(change != 0, eps * factor * flow.y, 0))
+        end = jnp.where(jnp.isnan(flow.y), jnp.nan, y + shown)
+        return self._inside(end), lax.stop_gradient(total - (end - y))
+
+    def _inside(self, y: Vector) -> Vector:
+        # Reflected, a member at zero would bounce, and its steps would shrink to follow that.
+        return self.reflected(y) if self.tolerance is None else self.clamped(y)
 
     @property
     def error_power(self) -> int:
-        """The power of the step's length with which `error_ratio` grows."""
+        """The power of the step's length with which its `Estimates` grow."""
         return self.method.estimate_power or self.method.order + 1
 
     @property

@@ -14,7 +14,7 @@ from ..model.doses import Records, as_table
 from ..model.forcing import knots_in
 from ..model.members import PerMember, count_members, has_rows
 from ..model.problem import Problem
-from .mesh import SAME_TIME, Mesh, Step
+from .mesh import SAME_TIME, Mesh, Step, origin_of, resolution, rounding_of
 from .regimen import Regimen, are_zero
 
 
@@ -88,8 +88,10 @@ def _stacked(times: list[PyTree]) -> HostOrDevice:
     ) * 1.0
 
 
-def with_stops(base: HostOrDevice, stops: Stops, eps: float, has_steps: bool) -> Mesh:
-    """The mesh of the times in `base` and the stops. Times have a rounding error of `eps`.
+def with_stops(
+    base: HostOrDevice, stops: Stops, eps: float, dtype: np.dtype, has_steps: bool
+) -> Mesh:
+    """The mesh of the times in `base` and the stops. Times were given to `eps`.
 
     Known times that coincide become one point, if `base` holds steps. Otherwise each stays apart,
     so that their values never change a shape.
@@ -103,8 +105,12 @@ def with_stops(base: HostOrDevice, stops: Stops, eps: float, has_steps: bool) ->
     valid = ~xp.isnan(times).any() & (stops.durations is None or (stops.durations >= 0).all())
     nearest = xp.where(times < base[0], base[0], xp.where(times <= base[-1], times, base[-1]))
     nearby_step = _nearby_step(xp, base, nearest, has_steps)
-    margin = 4 * eps * xp.maximum(abs(nearest), nearby_step)
-    slack = margin + SAME_TIME * nearby_step * has_steps
+    eps = max(eps, resolution(base.dtype, times, stops.dose_times, *stops.jumps))
+    # The field sees a rounded time, which must be on the right side. The member's clock is finer.
+    coarse = max(eps, resolution(dtype))
+    margin = 4 * coarse * xp.maximum(abs(nearest), nearby_step)
+    slack = 4 * xp.maximum(rounding_of(nearest, origin_of(base), eps, dtype), coarse * nearby_step)
+    slack += SAME_TIME * nearby_step * has_steps
     inside = abs(times - nearest) <= slack
 
     def spread(at_base: HostOrDevice | float, at_stops: HostOrDevice) -> HostOrDevice:

@@ -5,9 +5,10 @@ read so takes a turn of its own, while the step stays pending. Without an interp
 takes the part of the step up to the save. Either way saves never change the path. All turns run the
 same code, which lets members that are at different stages run side by side.
 
-Times are multiplied by the span's sign, so they rise.
+Times are those of the `Course`, which rise.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -23,24 +24,30 @@ from ..backend import (
     Scalar,
     Table,
     Vector,
+    finite_or_zero,
     is_finite,
     row_of,
     rows_before,
     select,
     when_any,
 )
-from ..noise import Memory
+from ..backend.jaxprs.staging import without_derivatives
+from ..noise import Memory, Outcome
 from .control import Control, FixedSteps, Pace
 from .course import Course
-from .growth import Seed
 from .mesh import Step
 from .oversight import passes_switch
 from .reading import Reading, clipped
 from .saves import Queue
-from .scheme import Scheme
+from .scales import ScaledStep, Scales, after_trial
+from .scheme import Estimates, Scheme
+from .sensitivity import tangent_weights
 from .status import Status
 from .stiffness import scored, should_give_up
 from .walk_state import Trial, Verdict, WalkState
+
+# After a jump, a component counts as no smaller than this share of the size that it may reach.
+UNKNOWN_REACH = 1e-2
 
 
 @dataclass(frozen=True)
@@ -71,10 +78,10 @@ class Walker:
     def begin(self, y: Vector, memory: Memory, is_wanted: Flag) -> WalkState:
         zero, no, t = jnp.int32(0), jnp.array(False), self.course.time(0)
         y, allowed = self.course.arrived(self.scheme, self.args, zero, y), self.control.first()
+        scales = Scales.first(y) if self.may_restart else None
         if self._limits_after_jumps:
-            allowed = self.control.limit_after_jump(
-                allowed, self._speed(self._slope(zero, t, y), y)
-            )
+            speed = self._speed(scales, self._slope(zero, t, y), y)
+            allowed = self.control.limit_after_jump(allowed, speed)
         status = jnp.where(is_finite(y), Status.OK, Status.NOT_FINITE)
         status = jnp.where(is_wanted & self.course.mesh.valid, status, Status.INVALID_INPUT)
         is_fixed = self.scheme.tolerance is None
@@ -86,12 +93,14 @@ class Walker:
             status=status.astype(jnp.int32), event_state=None,
             peaks=(jnp.zeros_like(y),) * 2 if is_fixed and self.scheme.noise else None,
             passed=t * jnp.nan if is_fixed and self.scheme.finds_switches else None,
-            seed=Seed.none(t, y) if self.warns and not is_fixed else None,
+            scales=scales, lost=jnp.zeros_like(y) if self.scheme.structure.is_single else None,
             decays=self._first_decays(t),
         )  # fmt: skip
 
     def is_going(self, state: WalkState) -> Flag:
         is_unfinished = (state.point < self.course.last) | (state.saves < self.queue.count)
+        if state.scales is not None:
+            is_unfinished &= ~state.scales.is_amplified
         return (state.status == Status.OK) & is_unfinished
 
     def attempt(self, state: WalkState) -> tuple[Trial, Verdict]:
@@ -111,6 +120,52 @@ class Walker:
         moves = state.has_pending_step & ~waits
         state = self._moved(state, trial, end, moves, moves & state.pace.lands)
         return self._planned(state, moves | is_refused, is_refused), [entry]
+
+    @property
+    def may_restart(self) -> bool:
+        return self.scheme.tolerance is not None and self.scheme.tolerance.atol is None
+
+    def restart(self, first: WalkState, last: WalkState) -> tuple[WalkState, Flag]:
+        """The start of a new pass, if the one that is over at `last` has had the wrong floors."""
+        assert last.scales is not None and self.scheme.tolerance is not None
+        is_over, is_ok = ~self.is_going(last), last.status == Status.OK
+        has_failed = (last.status == Status.NOT_FINITE) | (last.status == Status.STEP_TOO_SMALL)
+        scales, is_needed = last.scales.for_next_pass(self.scheme.tolerance.rtol, is_ok, has_failed)
+        is_needed &= is_over
+        return select(is_needed, first._replace(scales=scales), last), is_needed
+
+    @property
+    def highest_order(self) -> int | None:
+        return None
+
+    def probed(self, state: WalkState) -> PyTree:
+        if self.scheme.tolerance is None:
+            return ()
+        return state.t, state.y, state.pending_y, state.cut and state.cut.reach
+
+    def overrule(
+        self, state: WalkState, trial: Trial, verdict: Verdict, of_state: WalkState, of_trial: Trial
+    ) -> Verdict:
+        """The verdict, once the error and the stiffness of a tangent count too."""
+        tolerance, method, estimates = self.scheme.tolerance, self.scheme.method, of_trial.estimates
+        assert tolerance is not None and estimates is not None
+        if state.scales is not None:
+            tolerance = self._scaled_step(state, state.scales).for_method()
+        size, change = (
+            jnp.maximum(abs(a.y), abs(finite_or_zero(b.y)))
+            for a, b in ((state, trial), (of_state, of_trial))
+        )
+        weights = tangent_weights(tolerance.rtol, tolerance.floor(size), size, change)
+        estimates = jax.tree.map(finite_or_zero, estimates)
+        ratio = (estimates.sizes(method, weights) * weights).max()
+        # A derivative that is singular is no reason for the member to fail.
+        counts = verdict.is_tested & self.control.can_shorten(state.t, state.pace) & (ratio >= 0)
+        ratio = jnp.where(counts, ratio, 0)
+        return verdict._replace(
+            is_used=verdict.is_used & (ratio <= 1),
+            error_ratio=jnp.maximum(verdict.error_ratio, ratio),
+            looks_stiff=verdict.looks_stiff | (counts & method.looks_stiff(estimates.own, weights)),
+        )
 
     def _first_decays(self, t: Scalar) -> Scalar | None:
         if self._may_give_up or not self.scheme.detects_stiffness:
@@ -150,22 +205,72 @@ class Walker:
         step = self._step(state.point, state.t, self._end_and_length(state)[1])
         offset = self.course.sign * part
         scheme = self._scheme_at(state)
+        if state.scales is not None:
+            tolerance = self._scaled_step(state, state.scales).for_method()
+            scheme = dataclasses.replace(scheme, tolerance=tolerance)
         outcome = scheme.advance(self.args, step, state.y, z, offset, bridge, self.is_dense)
-        flow, error_ratio = outcome.flow, lax.stop_gradient(scheme.error_ratio(state.y, outcome))
-
-        has_value = is_finite(outcome.y) & ~jnp.isnan(error_ratio)
+        flow, y, lost, is_going = outcome.flow, outcome.y, None, self.is_going(state)
+        if state.lost is not None:
+            y, lost = scheme.compensated(self.args, step, state.y, z, outcome, state.lost)
+        if state.scales is not None and scheme.positive:
+            # Zero would be the end of a component that only an error under its floor took there.
+            is_seed = (y == 0) & (abs(flow.y) < 4 * state.y)
+            y = jnp.where(is_seed, jnp.minimum(abs(flow.y), state.y), y)
+        estimates = None if scheme.tolerance is None else Estimates(flow.errors, outcome.amplitude)
+        error_ratio, looks_stiff, scales = without_derivatives(
+            lambda: self._error_test(scheme, state, outcome, estimates, is_going & is_whole)
+        )
+        has_value = is_finite(y) & ~jnp.isnan(error_ratio)
         is_sound = has_value & ~flow.rootless
         fault = jnp.where(has_value, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
         verdict = Verdict(
-            is_used=self.is_going(state) & is_sound & (~is_whole | (error_ratio <= 1)),
+            is_used=is_going & is_sound & (~is_whole | (error_ratio <= 1)),
             is_saving=is_saving,
+            is_tested=is_whole,
             error_ratio=jnp.where(is_sound, error_ratio, jnp.inf),
             fault=jnp.where(flow.rootless, Status.NO_ROOT, fault).astype(jnp.int32),
-            looks_stiff=~has_value | (False if flow.looks_stiff is None else flow.looks_stiff),
+            looks_stiff=~has_value | looks_stiff,
             amplitude=state.peaks and lax.stop_gradient(outcome.amplitude),
             decay=flow.decay,
+            scales=scales,
         )
-        return Trial(outcome.y, memory, part, outcome.path), verdict
+        return Trial(y, memory, part, outcome.path, estimates, lost), verdict
+
+    def _error_test(
+        self,
+        scheme: Scheme,
+        state: WalkState,
+        outcome: Outcome,
+        estimates: Estimates | None,
+        is_wanted: Flag,
+    ) -> tuple[Scalar, Flag | bool, Scales | None]:
+        """A trial's error ratio, whether it looks stiff, and the scales to which it leads."""
+        if scheme.tolerance is None or estimates is None:
+            return jnp.zeros_like(state.t), False, None
+        start, end, scales = state.y, outcome.flow.y, None
+        weights = scheme.tolerance.weights(start, end)
+        errors = estimates.sizes(scheme.method, weights)
+        step = state.scales and self._scaled_step(state, state.scales)
+        if scheme.positive:
+            overshoots = (end < 0) & (start > (step.floor if step else 0))
+            errors = jnp.maximum(errors, jnp.where(overshoots, -end, 0))
+        if step:
+            ratio, scales = step.judged(end, errors, is_wanted)
+        else:
+            ratio = (errors * weights).max()
+        if outcome.flow.error_ratio is not None:
+            ratio = jnp.maximum(ratio, outcome.flow.error_ratio)
+        return ratio, scheme.method.looks_stiff(estimates.own, weights), scales
+
+    def _scaled_step(self, state: WalkState, scales: Scales) -> ScaledStep:
+        assert self.scheme.tolerance is not None
+        t, y, length = lax.stop_gradient((state.t, state.y, state.pace.length))
+
+        def rate(shift: Scalar, y: Vector) -> Vector:
+            return self._slope_of(self._scheme_at(state), state.point, t + length + shift, y)
+
+        clock, is_shortest = abs(self.course.problem_time(t)), length < 64 * self.control.shortest(t)
+        return ScaledStep(scales, self.scheme.tolerance, y, length, rate, clock, is_shortest)
 
     def _scheme_at(self, state: WalkState) -> Scheme:
         return self.scheme
@@ -224,6 +329,9 @@ class Walker:
             state = state._replace(decays=state.decays + jnp.where(is_accepted, verdict.decay, 0))
         if self._may_give_up:
             stiffness = scored(stiffness, verdict.looks_stiff, is_accepted)
+        if state.scales is not None and verdict.scales is not None:
+            scales = after_trial(state.scales, verdict.scales, is_accepted, is_refused)
+            state = state._replace(scales=scales)
         sizes = abs(lax.stop_gradient(state.y)), verdict.amplitude
         peaks = state.peaks and jax.tree.map(jnp.maximum, state.peaks, sizes)
         return state._replace(
@@ -247,10 +355,14 @@ class Walker:
 
         def limit_after_jump() -> Scalar:
             change = self._slope(point, t, dosed) - self._slope(state.point, t, y)
-            return self.control.limit_after_jump(state.next_dt, self._speed(change, dosed))
+            speed = self._speed(state.scales, change, dosed)
+            return self.control.limit_after_jump(state.next_dt, speed)
 
         has_stops = self._limits_after_jumps and self.course.last > 1
+        # Only a turn that ends where the member moves to knows what rounding has lost.
+        lost = state.lost if trial.lost is None else jnp.where(y == trial.y, trial.lost, 0)
         return self._noted(state, t, y, counts)._replace(
+            lost=select(moves, lost, state.lost),
             t=t,
             y=dosed,
             memory=select(counts, trial.memory, state.memory),
@@ -263,20 +375,16 @@ class Walker:
         )
 
     def _noted(self, state: WalkState, t: Scalar, y: Vector, counts: Flag) -> WalkState:
-        """The state with any cause for a warning noted from the step to `t` and `y`.
+        """The state with any switch noted that lies inside a fixed step to `t` and `y`.
 
-        The causes are a switch inside a fixed step, and growth from below `atol`. They are noted
-        only if the step `counts`.
+        It is noted only if the step `counts`.
         """
-        scheme, passed, seed = self.scheme, state.passed, state.seed
-        if passed is not None:
-            times = self.course.sign * state.t, self.course.sign * t
-            passes = counts & passes_switch(scheme, self.args, times, (state.y, y))
-            passed = jnp.where(passes & jnp.isnan(passed), times[0], passed)
-        if seed is not None and scheme.tolerance is not None:
-            times = state.t - self.course.time(0), t - self.course.time(0)
-            seed = seed.after(scheme.tolerance.atol, times, (state.y, y), counts)
-        return state._replace(passed=passed, seed=seed)
+        if state.passed is None:
+            return state
+        times = self.course.problem_time(state.t), self.course.problem_time(t)
+        passes = counts & passes_switch(self.scheme, self.args, times, (state.y, y))
+        is_first = passes & jnp.isnan(state.passed)
+        return state._replace(passed=jnp.where(is_first, times[0], state.passed))
 
     def _planned(self, state: WalkState, is_new: Flag, is_retry: Flag) -> WalkState:
         """The state with its next step planned if that `is_new`, or flagged as out of steps."""
@@ -305,7 +413,8 @@ class Walker:
         return (row < self.queue.count) & is_before
 
     def _save_limit(self, state: WalkState, end: Scalar | float) -> Scalar:
-        return jnp.minimum(self.course.save_limit(state.point, self.queue.rounding), end)
+        limit = self.course.save_limit(state.point, self.queue.rounding, self.queue.slack)
+        return jnp.minimum(limit, end)
 
     def _end_and_length(self, state: WalkState) -> tuple[Scalar, Scalar]:
         """The end time and the length of the planned step.
@@ -321,7 +430,7 @@ class Walker:
         return self.control.pace(t, left, allowed, is_retry)
 
     def _step(self, point: Count, t: Scalar, length: Scalar) -> Step:
-        return self.course.step(point, self.course.sign * t, self.course.sign * length)
+        return self.course.step(point, self.course.problem_time(t), self.course.sign * length)
 
     def _slope(self, point: Count, t: Scalar, y: Vector) -> Vector:
         """The field at `t` and `y`, signed for the direction of the run, with no derivative."""
@@ -335,6 +444,14 @@ class Walker:
     def _limits_after_jumps(self) -> bool:
         return self.scheme.method.is_implicit and self.scheme.tolerance is not None
 
-    def _speed(self, slope: Vector, y: Vector) -> Scalar:
-        assert self.scheme.tolerance is not None
-        return lax.stop_gradient(self.scheme.tolerance.error_ratio(slope, y, y))
+    def _speed(self, scales: Scales | None, slope: Vector, y: Vector) -> Scalar:
+        """The size of a jump in the `slope` at `y`, in tolerances for each unit of time."""
+        tolerance = self.scheme.tolerance
+        assert tolerance is not None
+        if scales is None:
+            return lax.stop_gradient(tolerance.error_ratio(slope, y, y))
+        scale, slope = scales.scale(y), lax.stop_gradient(slope)
+        # A component that has not left zero has no size yet, but for how far the slope would go.
+        size = jnp.where(scale > 0, scale, UNKNOWN_REACH * abs(slope) * self.control.span)
+        size = jnp.maximum(abs(lax.stop_gradient(y)), UNKNOWN_REACH * size)
+        return tolerance.error_ratio(slope, size, size)

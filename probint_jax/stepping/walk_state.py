@@ -9,8 +9,9 @@ from ..noise import Interpolant, Memory
 from .bracketing import Bracket, Flags, Values
 from .control import Pace
 from .event_tracking import EventReadings, EventState
-from .growth import Seed
 from .hold import Cut, Hold
+from .scales import Scales
+from .scheme import Estimates
 from .status import Status
 from .stiffness import is_surely_stiff
 
@@ -29,6 +30,8 @@ class WalkState(NamedTuple):
         peaks: On fixed steps, the largest size so far of each component and of its noise.
         passed: On fixed steps, the start of the first one with a switch inside it, or NaN.
         decays: The sum of the stiff method's `Flow.decay`. Infinite if it is the last resort.
+        scales: The sizes that set the components' floors, if `atol` does not.
+        lost: In float32, what rounding has taken from `y`.
     """
 
     t: Scalar
@@ -47,7 +50,8 @@ class WalkState(NamedTuple):
     event_state: EventState | None
     peaks: tuple[Vector, Vector] | None
     passed: Scalar | None = None
-    seed: Seed | None = None
+    scales: Scales | None = None
+    lost: Vector | None = None
     decays: Scalar | None = None
     hold: Hold | None = None
     cut: Cut | None = None
@@ -71,6 +75,7 @@ class Trial(NamedTuple):
 
     Attributes:
         path: The dense output up to `y`, if saves are read from it.
+        estimates: Those of its error, if there is a tolerance.
         end_values: The values of the events' conditions at `y`.
         curve: An interpolant in which to search, if the method gives no dense output.
     """
@@ -79,6 +84,8 @@ class Trial(NamedTuple):
     memory: Memory
     part: Scalar
     path: Interpolant | None
+    estimates: Estimates | None
+    lost: Vector | None
     end_values: Values | None = None
     curve: Interpolant | None = None
 
@@ -103,16 +110,18 @@ class Verdict(NamedTuple):
     """What is decided from a trial.
 
     Attributes:
-        is_saving: Whether the turn was for a save.
+        is_saving, is_tested: Whether the turn was for a save, and whether for a whole step.
         error_ratio: Its error, in tolerances.
         fault: The status that its failure would give.
         amplitude: The size of its noise, if that is watched.
         speed: How much a reset has changed the slope, in tolerances for each unit of time.
         aim: If it is positive, the length with which to try again, although the error would do.
+        scales: Those after the trial, should it be accepted.
     """
 
     is_used: Flag
     is_saving: Flag
+    is_tested: Flag
     error_ratio: Scalar
     fault: Count
     looks_stiff: Flag
@@ -122,3 +131,4 @@ class Verdict(NamedTuple):
     aim: Scalar | None = None
     finding: Finding | None = None
     decay: Scalar | None = None
+    scales: Scales | None = None

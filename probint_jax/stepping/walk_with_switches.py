@@ -20,7 +20,7 @@ from ..switching.pulses import hides_pulse, pulse_makers
 from ..switching.switches import Moment
 from .control import Control
 from .hold import Cut, Hold, Holder
-from .path_search import PathSearch
+from .path_search import NEWTON_STEPS, PathSearch
 from .scheme import Scheme
 from .status import Status
 from .ties import missed_change, turning
@@ -50,6 +50,10 @@ class SwitchWalker(EventWalker):
         """Whether the times of crossings get their derivatives, which only a trace can ask for."""
         return not self.warns
 
+    @property
+    def highest_order(self) -> int | None:
+        return NEWTON_STEPS if self._searches else None
+
     def begin(self, y: Vector, memory: Memory, is_wanted: Flag) -> WalkState:
         state, holder = super().begin(y, memory, is_wanted), self.holder
         crossed, exits = (jnp.zeros(x, bool) for x in (len(holder.switches.owners), 2))
@@ -72,7 +76,7 @@ class SwitchWalker(EventWalker):
             trial, verdict = self._with_readings(state, trial, verdict, slope)
             if self._limits_after_jumps:
                 change = self._slope(state.point, state.t, trial.y) - slope
-                verdict = verdict._replace(speed=self._speed(change, trial.y))
+                verdict = verdict._replace(speed=self._speed(state.scales, change, trial.y))
         return trial, without_derivatives(lambda: self._searched(state, trial, verdict, is_whole))
 
     def settle(
@@ -132,7 +136,7 @@ class SwitchWalker(EventWalker):
         (end, length), aim = self._end_and_length(state), jnp.zeros_like(state.t)
         may_retry = is_whole & verdict.is_used & self.control.can_shorten(state.t, state.pace)
         if pulse_makers(switches := self.holder.switches):
-            times = self.course.sign * state.t, self.course.sign * end
+            times = self.course.problem_time(state.t), self.course.problem_time(end)
             is_hidden = hides_pulse(switches, _hold(state).outcomes, *times, state.y)
             is_hidden &= may_retry & (length > NARROWEST_PULSE * self.control.span)
             aim = jnp.where(is_hidden, PULSE_RATIO * length, aim)
@@ -220,7 +224,7 @@ class SwitchWalker(EventWalker):
 
         def at_cut() -> tuple[Hold, Scalar]:
             slid = holder.slid(old, new, cut, moved.point, at) if holder.slider else new
-            return slid, self._speed(holder.jump(old, new, at), at.y)
+            return slid, self._speed(moved.scales, holder.jump(old, new, at), at.y)
 
         otherwise = new, jnp.zeros_like(moved.t)
         new, speed = when_any(is_cut, functools.partial(without_derivatives, at_cut), otherwise)

@@ -1,29 +1,31 @@
-"""An open loop as a function of its inputs, and the transpose of that function's derivative.
+"""An open loop as a program: its forward sweep, and the transpose of that sweep's derivative.
 
 The number of turns is unknown, so the backward sweep cannot store them all. It records a segment
 of turns at a time, and keeps the states at the starts of a few earlier segments, from which it
 runs again. A loop of up to 8 segments runs forwards twice, one of up to 64 three times, and so on.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree, PyTreeDef
+from jaxtyping import Array, PyTree
 
 from ..aliases import Count, Flag
 from ..batching.members import any_member
 from ..jaxprs.staging import Staged, is_inexact, of_some
-from ..loops.open_loop import OpenLoop, State, run_turns
+from ..loops.open_loop import State, Tables, run_turns
 from ..loops.recurrences import while_needed, with_row
-from ..loops.tables import Entry, Table, empty, finished
+from ..loops.tables import Entry, empty, finished
 from ..lowering.layout import row_of
 from ..vector import select
+from .controlled_loop import ControlledLoop, Probed
+from .staged_loop import BoundLoop, Inputs, StagedLoop
 
 # Segments are numbered in base 8, and the start of each is kept in the slot of its digits' sum.
 _BITS, _DIGITS = 3, 9
@@ -32,64 +34,20 @@ _LONGEST_SEGMENT, _SHORTEST_SEGMENT = 256, 8
 _MOST_RECORDED = 2**21
 
 
-class _Inputs(NamedTuple):
-    """The arrays that each of the loop's functions closes over, and the first state."""
-
-    of_test: list[Array]
-    of_attempt: list[Array]
-    of_settle: list[Array]
-    of_tables: list[list[Array]]
-    state: PyTree
+_Loop: TypeAlias = BoundLoop | ControlledLoop
 
 
-@dataclass(frozen=True, eq=False)
-class StagedLoop:
-    """An open loop, traced once. Its functions take the arrays that they closed over."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class LoopProgram:
+    """A staged loop, in a run that is differentiated once in each set of `moved` inputs."""
 
-    is_going: Staged
-    attempt: Staged
-    settle: Staged
-    tables: tuple[Table, ...]
-    treedef: PyTreeDef
-    # For each leaf of its `_Inputs`, the number of that input. Several may close over one array.
-    places: tuple[int, ...]
-
-    @classmethod
-    def of(cls, loop: OpenLoop[State], state: State) -> tuple["StagedLoop", list[Array]]:
-        """Traces `loop`, and returns it with its flat inputs: closed-over arrays, then `state`."""
-        is_going, of_test = Staged.of(loop.is_going, state)
-        attempt, of_attempt = Staged.of(loop.attempt, state)
-        settle, of_settle = Staged.of(loop.settle, state, *attempt.outputs)
-        tables, of_tables = [], []
-        for table, entry in zip(loop.tables, settle.outputs[1], strict=True):
-            read, of_read = Staged.of(table.read, entry.source, entry.first)
-            tables.append(table._replace(read=read))
-            of_tables.append(of_read)
-        inputs = _Inputs(of_test, of_attempt, of_settle, of_tables, state)
-        leaves, treedef = jax.tree.flatten(inputs)
-        shared = {id(x): x for x in jax.tree.leaves(inputs[:-1])}
-        flat, numbers = (
-            [*shared.values(), *jax.tree.leaves(state)],
-            {k: i for i, k in enumerate(shared)},
-        )
-        places = [numbers[id(x)] for x in leaves[: len(leaves) + len(shared) - len(flat)]]
-        places += range(len(shared), len(flat))
-        return cls(is_going, attempt, settle, tuple(tables), treedef, tuple(places)), flat
-
-    def inputs(self, flat: Sequence[PyTree]) -> _Inputs:
-        return self.treedef.unflatten(flat[i] for i in self.places)
+    loop: StagedLoop
+    moved: tuple[tuple[int, ...], ...] = ()
+    _derived: dict[tuple[int, ...], "LoopProgram"] = dataclasses.field(default_factory=dict)
 
     @property
-    def rows(self) -> list[jax.ShapeDtypeStruct]:
-        """The form of a row of each table."""
-        return [cast(Staged, table.read).outputs[1] for table in self.tables]
-
-    @property
-    def outputs(self) -> tuple[PyTree, tuple[jax.ShapeDtypeStruct, ...]]:
-        """The form of the last state, and of the tables."""
-        pairs = zip(self.tables, self.rows, strict=True)
-        tables = (jax.ShapeDtypeStruct((table.length, *x.shape), x.dtype) for table, x in pairs)
-        return self.settle.outputs[0], tuple(tables)
+    def outputs(self) -> PyTree:
+        return self.loop.outputs
 
     @property
     def width(self) -> int:
@@ -97,13 +55,31 @@ class StagedLoop:
 
     @property
     def effects(self) -> frozenset[object]:
-        return self.attempt.effects | self.settle.effects
+        return self.loop.attempt.effects | self.loop.settle.effects
+
+    def differentiated(self, moved: tuple[int, ...]) -> "LoopProgram":
+        if len(self.moved) == self.loop.highest_order:
+            raise NotImplementedError(
+                f"The times of events and switches have derivatives up to order {len(self.moved)}, "
+                "and no higher. Take further ones by finite differences, or smooth the switch."
+            )
+        return self._derived.setdefault(moved, LoopProgram(self.loop, (*self.moved, moved)))
 
     def forward(self, flat: Sequence[Array]) -> list[Array]:
-        inputs = self.inputs(flat)
-        blank = tuple(map(empty, self.tables, self.rows))
-        state, tables, _ = run_turns(_Closed(self, inputs), inputs.state, blank)
-        return [*jax.tree.leaves(state), *map(finished, tables)]
+        loop = self._bound(flat)
+
+        def one_pass(carry: tuple[PyTree, Tables, Flag]) -> tuple[PyTree, Tables, Flag]:
+            state, tables, _ = run_turns(loop, *carry[:2])
+            state, again = loop.restart(loop.first, state)
+            return state, tables, again
+
+        blank = tuple(map(empty, self.loop.tables, self.loop.rows))
+        if self.loop.restart is None:
+            state, tables, _ = run_turns(loop, loop.first, blank)
+        else:
+            start = loop.first, blank, loop.is_going(loop.first)
+            state, tables, _ = lax.while_loop(lambda x: any_member(x[2]), one_pass, start)
+        return [*jax.tree.leaves(_plain(state)), *map(finished, tables)]
 
     def backward(
         self,
@@ -112,21 +88,17 @@ class StagedLoop:
         wanted: Sequence[int],
         members: int,
     ) -> list[Array]:
-        reversal = _Reversal(self, flat, cotangents, wanted)
-        return reversal.results(_swept_back(self, self.inputs(flat), reversal, members))
+        reversal = _Reversal(self.loop, flat, cotangents, wanted)
+        return reversal.results(_swept_back(self._bound(flat), reversal, members))
+
+    def _bound(self, flat: Sequence[Array]) -> _Loop:
+        if self.moved and self.loop.probed:
+            return ControlledLoop(self.loop, flat, self.moved)
+        return BoundLoop(self.loop, flat)
 
 
-class _Closed:
-    """A staged loop with its arrays put back."""
-
-    def __init__(self, loop: StagedLoop, inputs: _Inputs) -> None:
-        self.is_going = functools.partial(loop.is_going, inputs.of_test)
-        self.attempt = functools.partial(loop.attempt, inputs.of_attempt)
-        self.settle = functools.partial(loop.settle, inputs.of_settle)
-        self.tables = [
-            table._replace(read=functools.partial(table.read, constants))
-            for table, constants in zip(loop.tables, inputs.of_tables, strict=True)
-        ]
+def _plain(state: PyTree) -> PyTree:
+    return state.value if isinstance(state, Probed) else state
 
 
 class _Sweep(NamedTuple):
@@ -142,49 +114,48 @@ class _Sweep(NamedTuple):
     cotangents: list[Array]
 
 
-def _swept_back(
-    loop: StagedLoop, inputs: _Inputs, reverse: "_Reversal", members: int
-) -> list[Array]:
-    closed = _Closed(loop, inputs)
-    numbers = members * sum(x.size for x in jax.tree.leaves(inputs.state))
+def _swept_back(loop: _Loop, reverse: "_Reversal", members: int) -> list[Array]:
+    numbers = members * sum(x.size for x in jax.tree.leaves(_plain(loop.first)))
     length = int(np.clip(_MOST_RECORDED // numbers, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
     def segment(sweep: _Sweep) -> _Sweep:
         start = _row(sweep.starts, _slot(sweep.segment))
-        end, records, turns = _recorded(closed, start, sweep.records, length)
-        is_goal = (sweep.segment == sweep.goal) | ~any_member(closed.is_going(end))
-        starts = _with_row(jnp.where(is_goal, _SLOTS, _slot(sweep.segment + 1)), sweep.starts, end)
+        end, records, turns = _recorded(loop, start, sweep.records, length)
+        is_goal = (sweep.segment == sweep.goal) | ~any_member(loop.is_going(end))
+        following = sweep.segment + 1
+        if reverse.loop.restart is not None:
+            # Only the last pass has any effect on the results, so the sweep begins anew with it.
+            anew, is_needed = loop.restart(loop.first, end)
+            restarts = is_goal & (sweep.goal == never) & any_member(is_needed)
+            end = select(restarts, select(is_needed, anew, _row(sweep.starts, zero)), end)
+            is_goal, following = is_goal & ~restarts, jnp.where(restarts, 0, following)
+        starts = _with_row(jnp.where(is_goal, _SLOTS, _slot(following)), sweep.starts, end)
         pulled = lax.fori_loop(
             jnp.int32(0),
             jnp.where(is_goal, turns, 0),
             lambda i, x: reverse.turn(_row(records, turns - 1 - i), x),
             sweep.cotangents,
         )
-        onward = jnp.where(is_goal, _last_kept_before(sweep.segment), sweep.segment + 1)
+        onward = jnp.where(is_goal, _last_kept_before(sweep.segment), following)
         goal = jnp.where(is_goal, sweep.segment - 1, sweep.goal)
         return _Sweep(onward, goal, starts, records, pulled)
 
     zero, never = jnp.int32(0), jnp.int32(np.iinfo(np.int32).max)
-    starts = _with_row(zero, _rows_of(inputs.state, _SLOTS + 1), inputs.state)
-    first = _Sweep(
-        zero,
-        never,
-        starts,
-        _rows_of((inputs.state, loop.attempt.outputs[1]), length),
-        reverse.start,
-    )
+    starts = _with_row(zero, _rows_of(loop.first, _SLOTS + 1), loop.first)
+    records = _rows_of((_plain(loop.first), reverse.loop.attempt.outputs[1]), length)
+    first = _Sweep(zero, never, starts, records, reverse.start)
     return lax.while_loop(lambda x: x.goal >= 0, segment, first).cotangents
 
 
 def _recorded(
-    loop: _Closed, state: State, records: PyTree, length: int
+    loop: _Loop, state: State, records: PyTree, length: int
 ) -> tuple[State, PyTree, Count]:
     """Run one segment, and record each turn's state and verdict."""
 
     def turn(carry: tuple[State, PyTree, Count]) -> tuple[State, PyTree, Count]:
         state, records, turns = carry
         trial, verdict = loop.attempt(state)
-        records = _with_row(turns, records, (state, verdict))
+        records = _with_row(turns, records, (_plain(state), verdict))
         return loop.settle(state, trial, verdict)[0], records, turns + 1
 
     def is_going(carry: tuple[State, PyTree, Count]) -> Flag:
@@ -207,7 +178,7 @@ class _Reversal:
         wanted: Sequence[int],
     ) -> None:
         self.loop, self.wanted = loop, wanted
-        first = len(flat) - len(jax.tree.leaves(loop.outputs[0]))
+        first = len(flat) - loop.state_size
         self.constants = list(flat[:first])
         summed = [i for i in wanted if i < first]
         carried = [i for i in range(first, len(flat)) if is_inexact(flat[i])]
@@ -220,7 +191,7 @@ class _Reversal:
         loop, flat = self.loop, self.constants + jax.tree.leaves(state)
         moving = [flat[i] for i in self.moved]
 
-        def inputs_from(values: Sequence[Array]) -> _Inputs:
+        def inputs_from(values: Sequence[Array]) -> Inputs:
             return of_some(loop.inputs, flat, self.moved)(*values)
 
         def attempt(values: list[Array]) -> PyTree:

@@ -42,6 +42,9 @@ class StagedStep:
     def effects(self) -> frozenset[object]:
         return self.function.effects
 
+    def differentiated(self, moved: tuple[int, ...]) -> "StagedStep":
+        return self
+
     def forward(self, flat: Sequence[Array]) -> list[Array]:
         return self._with_verdict(flat)[0]
 

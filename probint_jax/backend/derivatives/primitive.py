@@ -35,12 +35,13 @@ from ..batching.rules import Operand
 from ..fusion import fused
 from ..jaxprs.interpreter import AnyJaxpr, opened
 from ..jaxprs.staging import Result, Tangent, has_tangent, is_inexact, of_some, stage
-from ..loops.open_loop import OpenLoop, State, Tables
+from ..loops.open_loop import DifferentiableLoop, State, Tables
 from ..lowering.kernel import as_kernel
 from ..xla.experimental import define_batching
 from ..xla.settings import own_settings, without_collection
-from .checkpointed_loop import StagedLoop
+from .checkpointed_loop import LoopProgram
 from .guarded_step import StagedStep
+from .staged_loop import StagedLoop
 
 # Arrays, by the position of the program's input or inexact output to which each belongs.
 _Slot: TypeAlias = dict[int, Array]
@@ -59,6 +60,9 @@ class Program(Protocol):
     def width(self) -> int: ...
     @property
     def effects(self) -> frozenset[object]: ...
+
+    def differentiated(self, moved: tuple[int, ...]) -> "Program":
+        """The program that takes this one's place once its `moved` inputs are differentiated."""
 
     def forward(self, flat: Sequence[Array]) -> list[Array]:
         """Runs the program on its flat inputs, and returns the leaves of the outputs."""
@@ -125,12 +129,15 @@ class _Form:
         )
 
 
-def run_to_end(loop: OpenLoop[State], state: State, most_columns: int = 0) -> tuple[State, Tables]:
+def run_to_end(
+    loop: DifferentiableLoop[State], state: State, most_columns: int = 0
+) -> tuple[State, Tables]:
     """Runs an open loop, differentiably, and returns its last state and finished tables.
 
     Derivatives in up to `most_columns` numbers are taken forwards, however they are asked for.
     """
-    return _run(*StagedLoop.of(loop, state), most_columns)
+    staged, inputs = StagedLoop.of(loop, state)
+    return _run(LoopProgram(staged), inputs, most_columns)
 
 
 def guarded_step(
@@ -244,14 +251,13 @@ def _jvp(
     flat: Sequence[Array], tangents: Sequence[Tangent], *, form: _Form
 ) -> tuple[list[Array], list[Tangent]]:
     given, changes = form.operands(flat), form.operands(tangents)
+    terms, added, original = [], _moved(dict(enumerate(changes.inputs))), form
+    if added:
+        form = dataclasses.replace(form, program=form.program.differentiated(tuple(added)))
     if form.keeps_values:
-        return _program.bind(*flat, form=form), _tangents_apart(form, flat, tangents)
-    terms, added = [], _moved(dict(enumerate(changes.inputs)))
-    if (
-        0
-        < sum(math.prod(x.shape[: x.ndim - len(form.batch)]) for x in added.values())
-        <= form.most_columns
-    ):
+        return _program.bind(*flat, form=form), _tangents_apart(original, flat, tangents)
+    columns = sum(math.prod(x.shape[: x.ndim - len(form.batch)]) for x in added.values())
+    if 0 < columns <= form.most_columns:
         return _by_jacobian(form, given, added)
     if added:
         terms.append(given._replace(directions=[*given.directions, added]))

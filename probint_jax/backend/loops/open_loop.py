@@ -48,6 +48,31 @@ class OpenLoop(Protocol[State]):
         """
 
 
+class DifferentiableLoop(OpenLoop[State], Protocol[State]):
+    """An open loop that may start again, and that has a say in the error of its derivatives."""
+
+    @property
+    def may_restart(self) -> bool: ...
+
+    @property
+    def highest_order(self) -> int | None:
+        """The highest order of derivative that it gives rightly, or None for all."""
+
+    def restart(self, first: State, last: State) -> tuple[State, Flag]:
+        """The state from which to run again after `last`, or else `last`, and whether to run.
+
+        Whatever has a derivative in the new state must be that of `first`.
+        """
+
+    def probed(self, state: State) -> PyTree:
+        """The parts of `state` whose derivatives bear on the steps. There may be none."""
+
+    def overrule(
+        self, state: State, trial: PyTree, verdict: PyTree, of_state: State, of_trial: PyTree
+    ) -> Verdict:
+        """The verdict on a trial, given the tangents of the `probed` state and of the trial."""
+
+
 def run_turns(
     loop: OpenLoop[State], state: State, tables: Tables, most_turns: Count | int | None = None
 ) -> tuple[State, Tables, Count]:

@@ -191,7 +191,8 @@ def shortened(simulation: Simulation, ratio: Array) -> Simulation:
     ratio = ratio.astype(job.scheme.structure.dtype)
     factor, least = ratio**job.scheme.error_power, 4 * np.finfo(ratio.dtype).eps
     rtol = jnp.maximum(tolerance.rtol * factor, jnp.minimum(tolerance.rtol, least))
-    tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=tolerance.atol * factor)
+    atol = None if tolerance.atol is None else tolerance.atol * factor
+    tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=atol)
     most_steps = jnp.minimum(control.most_steps / ratio, 2**30).astype(np.int32)
     control = control._replace(longest=control.longest * ratio, most_steps=most_steps)
     scheme = dataclasses.replace(job.scheme, tolerance=tolerance)
