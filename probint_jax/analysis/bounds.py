@@ -12,6 +12,7 @@ from ..backend import Vector
 from ..checks import instance, real_number, require_concrete, whole_number
 from ..engine import Job, start_of
 from ..methods import ImplicitEuler
+from ..model.precision import in_own_precision
 from ..model.problem import Problem, member_count
 from ..noise import Noise, Randomisation
 from ..results import Ensemble
@@ -34,6 +35,7 @@ class MomentBounds:
     _dt: float = field(repr=False)
     _job: Job = field(repr=False)
 
+    @in_own_precision
     def on_paths(self, ensemble: Ensemble) -> np.ndarray:
         """Each member's own bound, from the noise that it received.
 
@@ -52,6 +54,7 @@ class MomentBounds:
         return _bound(self._constant, np.asarray(squares) / self._dt, self.moment)
 
 
+@in_own_precision
 def moment_bounds(
     problem: Problem,
     *,

@@ -16,6 +16,7 @@ from ..checks import instance, require_concrete, warn
 from ..engine import Job, Members, PathCollector, run
 from ..engine.progress import progress_bar
 from ..methods import RK4, Method
+from ..model.precision import in_own_precision
 from ..model.problem import Problem
 from ..noise import Randomisation
 from ..simulate import Steps, prepare
@@ -25,6 +26,7 @@ ITERATIONS = 20
 _Noise = TypeVar("_Noise", bound=Randomisation)
 
 
+@in_own_precision
 def calibrate_scale(
     problem: Problem,
     *,
@@ -81,7 +83,7 @@ def _estimated_error(problem: Problem, job: Job) -> tuple[np.ndarray, np.ndarray
     if not error.any():
         raise ValueError(
             "The method's error is below rounding error, so there is nothing to match. "
-            "Use a larger step, float64 (`jax_enable_x64`), or `noise=None`."
+            "Use a larger step, float64, or `noise=None`."
         )
     return coarse, error
 

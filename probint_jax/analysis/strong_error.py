@@ -12,6 +12,7 @@ from ..backend.normals import Key
 from ..checks import real_number, require_concrete, warn
 from ..engine import Collector, Job, Members, Paths, run
 from ..methods import RK4, Method
+from ..model.precision import in_own_precision
 from ..model.problem import Problem, member_count
 from ..noise import LocalError, Randomisation
 from ..simulate import Steps, prepare
@@ -28,6 +29,7 @@ WIDEST_INTERVAL = 2.0
 _CHEAP = 3 * 10**7
 
 
+@in_own_precision
 def convergence(
     problem: Problem,
     *,
@@ -158,7 +160,7 @@ def _reported(steps: np.ndarray, errors: np.ndarray, rounding: float, doubt: flo
     if rounded.any():
         warn(
             f"At dt = {listed(rounded)} the error is close to rounding error, which spoils the "
-            "fitted rate. Use larger steps, or float64 (`jax_enable_x64`)."
+            "fitted rate. Use larger steps, or float64."
         )
     elif unsure.any():
         warn(

@@ -1,5 +1,6 @@
 """The filter's entry point."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -19,6 +20,7 @@ from ..data.observations import Observations
 from ..engine import Endings, Health, Job, start_of
 from ..methods import Method
 from ..model.members import map_rows, rejoined
+from ..model.precision import in_own_precision
 from ..model.problem import Problem, structure_of
 from ..noise import LocalError, Randomisation
 from ..results import Assimilation
@@ -33,6 +35,7 @@ from .inputs import check_problem, checked_sd, cycle_bounds, inflations, picks_o
 from .taper import Matrix, Taper
 
 
+@in_own_precision
 def assimilate(
     problem: Problem,
     data: Observations,
@@ -119,7 +122,11 @@ def assimilate(
         ensemble = functools.partial(
             ensemble_of, job, chosen, health, endings, structure, problem.names, points
         )
-        analysis, forecast = (ensemble(structure.unflatten(x)) for x in records[1::-1])
+        # The filter drops a member that fails, and goes on with the others.
+        analysis, forecast = (
+            dataclasses.replace(ensemble(structure.unflatten(x)), _keeps_survivors=True)
+            for x in records[1::-1]
+        )
         total = jnp.where(health.statuses[0] > 1, records.log_likelihood.sum(), -np.inf)
     report_health(health, job.scheme, points)
     if not is_tracing() and health.statuses[0] > 1:

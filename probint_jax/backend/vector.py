@@ -40,7 +40,9 @@ def finite_or_zero(x: Array) -> Array:
     return jax.lax.select(abs(x) < np.inf, x, jnp.zeros_like(x))
 
 
-def generic_vector(size: int, dtype: np.dtype, start: int = 0, is_signed: bool = False) -> np.ndarray:
+def generic_vector(
+    size: int, dtype: np.dtype, start: int = 0, is_signed: bool = False
+) -> np.ndarray:
     """Fixed numbers from 0.25 to 1 in size, of which no two are alike and no few add up to zero."""
     index = np.arange(start, start + size)
     sizes = 0.25 + 0.75 * (np.sqrt(index + 2.0) * (1 + index * (1 + 5**0.5) / 2) % 1)

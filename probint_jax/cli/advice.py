@@ -19,7 +19,8 @@ _PHRASES = {
     r"Look at `plot_optima\(\)`, and raise": "Raise",
     r", or use `summarize`, which stores no paths": ", or lower `members`",
     r"`dt`, a mesh from `adapt_mesh`,": "`dt`, leave it out,",
-    r"(?:, or|Or) (?:use )?float64 \(`jax_enable_x64`\)": "",
+    r"(?:, or|Or) (?:use )?float64": "",
+    r" So are the statistics of a solve, unless [^.]*\.": "",
 }
 
 

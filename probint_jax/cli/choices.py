@@ -94,16 +94,10 @@ def noise_of(options: argparse.Namespace) -> noise.Randomisation | None:
     return kind and kind(**{"scale": 1.0, **given})
 
 
-def atol_of(options: argparse.Namespace, rtol: float) -> float:
-    """The `--atol` that was given, or else one that suits `rtol`."""
-    return rtol * 1e-4 if options.atol is None else options.atol
-
-
 def steps_of(options: argparse.Namespace) -> tuple[methods.Method | None, Steps]:
     method, rtol, atol = options.method and method_of(options), options.rtol, options.atol
     if options.dt is not None:
         method = method_of(options)
     elif rtol is None and method is not None and method.order < 4:
         rtol = LOOSE_RTOL
-    atol = atol if rtol is None else atol_of(options, rtol)
     return method, Steps(options.dt, None, rtol, atol, options.max_step, options.max_steps)

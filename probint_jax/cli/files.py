@@ -90,6 +90,7 @@ def write_pictures(paths: Sequence[Path] | None, draw: Callable[[], Any]) -> Non
 def _write_table(path: Path, ensemble: Ensemble) -> None:
     statistics: list[Any] = [ensemble._means(), np.sqrt(ensemble._variances())]
     statistics += list(ensemble._quantiles(np.array([0.025, 0.5, 0.975])))
+    statistics = list(map(ensemble._unless_failed, statistics))
     labels = "mean", "sd", "2.5%", "50%", "97.5%"
     header = [as_text(f"{name} {label}") for name in ensemble.names for label in labels]
     values = np.stack(statistics, axis=-1).reshape(len(ensemble.ts), -1)

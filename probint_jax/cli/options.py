@@ -104,7 +104,7 @@ def _steps(parser: _Parser) -> None:
     step = parser.add_mutually_exclusive_group()
     step.add_argument("--dt", type=float, help="a fixed step, in place of a tolerance")
     step.add_argument("--rtol", type=float, help="the relative tolerance (default: 1e-6)")
-    parser.add_argument("--atol", type=float, help="the absolute one (default: 1e-9, or rtol/1e4)")
+    parser.add_argument("--atol", type=float, help="the absolute one (default: follows each size)")
     parser.add_argument("--max-step", type=float, help="the longest step")
     parser.add_argument("--max-steps", type=int, help="the most steps (default: 100,000)")
 

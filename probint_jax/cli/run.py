@@ -15,7 +15,7 @@ from ..results import Ensemble
 from ..simulate import Steps, prepare, solve
 from ..simulate.steps import DEFAULT_MAX_STEPS, equal_times
 from . import files, values
-from .choices import LOOSE_RTOL, atol_of, method_of, noise_of, problem_of, ready_name, steps_of
+from .choices import LOOSE_RTOL, method_of, noise_of, problem_of, ready_name, steps_of
 from .names import READY
 from .tables import print_table
 
@@ -76,8 +76,8 @@ def _on_a_mesh(options: argparse.Namespace, problem: Problem) -> tuple[Method, S
     if dt is not None and options.rtol is options.atol is None:
         return method, Steps(dt, max_step=options.max_step, max_steps=options.max_steps)
     rtol = LOOSE_RTOL if options.rtol is None else options.rtol
-    atol, most = atol_of(options, rtol), options.max_steps or DEFAULT_MAX_STEPS
-    mesh = adapt_mesh(problem, method=method, rtol=rtol, atol=atol, max_steps=most)
+    most = options.max_steps or DEFAULT_MAX_STEPS
+    mesh = adapt_mesh(problem, method=method, rtol=rtol, atol=options.atol, max_steps=most)
     return method, Steps(mesh=mesh, max_step=options.max_step)
 
 
@@ -91,12 +91,16 @@ def _print(ensemble: Ensemble, rows: Sequence[int] | np.ndarray, columns: int) -
         f"{len(ok):,} members, {(~ok).sum():,} failed; {steps} steps of "
         f"{made.method_names}; noise {made.noise}"
     )
-    ts, means = np.asarray(ensemble.ts), np.asarray(ensemble._means())[:, :columns]
-    spreads = np.sqrt(np.asarray(ensemble._variances()))[:, :columns]
+    ts, moments = np.asarray(ensemble.ts), (ensemble._means(), np.sqrt(ensemble._variances()))
+    means, spreads = (np.asarray(x)[:, :columns] for x in moments)
     table = [
         [f"{ts[i]:.6g}", *(f"{m:.6g} ± {s:.2g}" for m, s in zip(means[i], spreads[i], strict=True))]
         for i in rows
     ]
     print_table(["t", *(f"{name} (mean ± sd)" for name in ensemble.names[:columns])], table)
+    if not ok.all():
+        print("From each failure on, these are the statistics of the survivors.")
+    if not made.shares_inputs and ensemble._knows_error:
+        print(f"The spread is the sweep's{ensemble._band().replace(', ', ', with ', 1)}.")
     if len(ensemble.names) > columns:
         print(f"These are {columns} of {len(ensemble.names):,} components; --out writes them all.")

@@ -33,6 +33,7 @@ class Job(NamedTuple):
         most_columns: For those, derivatives in up to this many numbers are taken in forward mode.
         switches_method: Whether members that prove stiff start again. If not, they fail, flagged.
         keeps_scales: Whether the `Endings` have the sizes that set the floors in place of `atol`.
+        is_order_limited: Whether it is part of a root, whose derivatives end at `HIGHEST_ORDER`.
     """
 
     fingerprint: Fingerprint
@@ -47,6 +48,7 @@ class Job(NamedTuple):
     most_columns: int = 0
     switches_method: bool = True
     keeps_scales: bool = False
+    is_order_limited: bool = False
 
     @property
     def walks(self) -> bool:

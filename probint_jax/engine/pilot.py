@@ -84,7 +84,9 @@ def _is_stiff(job: Job, rows: Sequence[HostOrDevice]) -> bool:
     atol = scheme.tolerance.atol
     with np.errstate(all="ignore"):
         size = abs(y).max() or abs(slope(0.0, y)).max() / MANY_STEPS
-        return _heun_is_held_back(slope, y, FLOOR * size if atol is None else 100 * np.asarray(atol))
+        return _heun_is_held_back(
+            slope, y, FLOOR * size if atol is None else 100 * np.asarray(atol)
+        )
 
 
 def _heun_is_held_back(

@@ -25,6 +25,7 @@ from ..backend.jaxprs.staging import Result
 from ..backend.loops.tables import empty, finished
 from ..checks import array_module
 from ..model.members import fill_rows, has_rows
+from ..stepping.bracketing import HIGHEST_ORDER
 from ..stepping.conditions import Conditions
 from ..stepping.course import Course
 from ..stepping.event_tracking import EventTracker
@@ -119,7 +120,8 @@ class WalkingTile:
         """Takes the members from the span's start to its end, with derivatives."""
 
         def cross(walker: Walker, state: WalkState) -> tuple[Arrivals, Array]:
-            state, (rows, *events) = run_to_end(walker, state, self.job.most_columns)
+            order = HIGHEST_ORDER if walker.finds_roots or self.job.is_order_limited else None
+            state, (rows, *events) = run_to_end(walker, state, self.job.most_columns, order)
             return self._arrival(walker, state, events), rows
 
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), self._for_each(cross, is_traced=True))

@@ -4,7 +4,6 @@ import datetime
 import functools
 from collections.abc import Hashable, Iterable, Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
@@ -60,17 +59,12 @@ def read_doses(
     notation = MISSING, separator, decimal, day_first, date_format, origin
     request = Request(None, where or {}, *notation, time, None, None, group)
     rows, labels, is_finely_timed = read_table(source, request, encoding, sheet, dose_rows)
-    if is_finely_timed and not jax.config.jax_enable_x64:
-        raise ValueError(
-            "Some rows share their time with a dose or a reset, in an order that float32 cannot "
-            'keep. Call `jax.config.update("jax_enable_x64", True)`, or give each its own time.'
-        )
     if members is not None:
         rows, labels = _reordered(rows, labels, members := list(members)), members
     groups = None if labels is None else tuple(labels)
     present = list(rows.loc[~rows["resets"], "compartment"].unique())
     amounts, lags = _by_compartment(into, present, "into"), _by_compartment(lag, present, "lag")
-    made, doses = functools.partial(_records, groups), list[Dose]()
+    made, doses = functools.partial(_records, groups, is_finely_timed), list[Dose]()
     for compartment in present:
         own = rows[rows["compartment"] == compartment].groupby(_KIND)
         doses += [made(x, amounts[compartment], lags[compartment]) for _, x in own]
@@ -115,7 +109,11 @@ def _by_compartment(given: PyTree, present: list[int | str], name: str) -> dict[
 
 
 def _records(
-    groups: tuple[Hashable, ...] | None, rows: pd.DataFrame, amount: PyTree, lag: Real | PerMember
+    groups: tuple[Hashable, ...] | None,
+    is_finely_timed: bool,
+    rows: pd.DataFrame,
+    amount: PyTree,
+    lag: Real | PerMember,
 ) -> Records:
     """The `Records` for dose `rows` that are all of one kind, padded to a row for each group."""
     places = rows["group"].to_numpy(int), rows.groupby("group").cumcount().to_numpy()
@@ -123,4 +121,5 @@ def _records(
     table = {name: np.full(shape, padding) for name, padding in _PADDING.items()}
     for name, array in table.items():
         array[places] = rows[name].to_numpy(float)
-    return Records(table, groups, amount, lag, **{x: bool(rows[x].iloc[0]) for x in _KIND})
+    kind = {x: bool(rows[x].iloc[0]) for x in _KIND}
+    return Records(table, groups, amount, lag, is_finely_timed=is_finely_timed, **kind)

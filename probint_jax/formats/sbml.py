@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from ..backend import Real, Scalar, Vector
 from ..checks import array_module, is_traced
 from ..model.members import PerMember
+from ..model.precision import in_own_precision
 from ..model.problem import Problem
 from ..switching.timetable import Timetable
 from .arrays import ArrayProgram
@@ -67,6 +68,7 @@ class SbmlModel:
         values = self._starts([x for x in self._constants if x in self._equations.starts], 0.0, {})
         return {name: float(x) for name, x in values.items() if name in self._equations.symbols}  # type: ignore[arg-type]
 
+    @in_own_precision
     def problem(
         self, span: Iterable[Real], parameters: Mapping[str, Real | PerMember] | None = None
     ) -> Problem:

@@ -69,7 +69,7 @@ class Method(eqx.Module):
         """Advance `y` from `t` by `dt`, which may be negative or zero."""
 
     def error_sizes(self, errors: Sequence[Vector], weights: Vector) -> Vector:
-        """The size of each component's error, from a step's `errors` and the tolerance's weights."""
+        """The size of each component's error, from a step's `errors` and the norm's weights."""
         return functools.reduce(jnp.maximum, map(abs, errors))
 
     def looks_stiff(self, errors: Sequence[Vector], weights: Vector) -> Flag | bool:

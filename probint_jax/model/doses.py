@@ -96,12 +96,14 @@ class Records(Dose):
         until: When a later reset or steady dose cancels what is left of each.
         resets: Whether they restore the initial state, and add nothing.
         groups: The members' labels.
+        is_finely_timed: Whether some rows keep their order only by times that float32 would round.
     """
 
     units: np.ndarray | PerMember
     until: np.ndarray | PerMember
     resets: bool = eqx.field(static=True)
     groups: tuple[Hashable, ...] | None = eqx.field(static=True)
+    is_finely_timed: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -113,17 +115,14 @@ class Records(Dose):
         after_save: bool,
         steady: bool,
         resets: bool,
+        is_finely_timed: bool,
     ) -> None:
         """The arrays of `table` are members × rows, padded with infinite times."""
         super().__init__(0, amount, after_save=after_save, every=1, count=1, steady=steady, lag=lag)
         own = {name: x[0] if groups is None else PerMember(x) for name, x in table.items()}
         self.time, self.duration, self.every = own["time"], own["duration"], own["every"]  # type: ignore[assignment]
-        self.units, self.until, self.resets, self.groups = (
-            own["units"],
-            own["until"],
-            resets,
-            groups,
-        )
+        self.units, self.until = own["units"], own["until"]
+        self.resets, self.groups, self.is_finely_timed = resets, groups, is_finely_timed
 
 
 def most_repeats(dose: Dose) -> int | None:

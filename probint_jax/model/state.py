@@ -84,9 +84,9 @@ class Structure:
         """The components of a state of this structure, along one last axis."""
         return self._flattened(jnp, state, leading)
 
-    def flatten_anywhere(self, state: PyTree) -> HostOrDevice:
+    def flatten_anywhere(self, state: PyTree, leading: int = 0) -> HostOrDevice:
         """Flattens a state as `flatten` does, but by NumPy unless the state is traced."""
-        return self._flattened(array_module(state), state, 0)
+        return self._flattened(array_module(state), state, leading)
 
     def _flattened(self, xp: ModuleType, state: PyTree, leading: int) -> Float[Array, "... size"]:
         pieces = []

@@ -1,5 +1,7 @@
 """Ensembles against time, and in a plane."""
 
+from statistics import NormalDist
+
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -49,9 +51,16 @@ def bands(
     for one in set(axes):
         own = [i for other, i in zip(axes, indices, strict=True) if other is one]
         _say_if_unseen(one, np.fmax.reduce((high - low)[:, own], axis=None, initial=0), level)
-    axes[-1].set_xlabel("t")
+    _label_time(axes[-1], result)
     legend_above(axes[0])
     return ax
+
+
+def _label_time(ax: Axes, result: Statistics) -> None:
+    """Labels the axis of time, and says if the picture is of survivors."""
+    fewest, members = int(np.min(result._survivors())), int(result._counts()[0])
+    note = f" (survivors only: as few as {fewest:,} of {members:,} members)"
+    ax.set_xlabel("t" + note * (fewest < members))
 
 
 def _band(result: Statistics, level: float) -> np.ndarray:
@@ -84,10 +93,14 @@ def half_widths(
     """The half-widths of the bands against time. A new figure has all in one panel."""
     indices, order = chosen(components, result.names, 6), np.argsort(result.ts)
     ts, (low, median, high) = np.asarray(result.ts)[order], _band(result, level)[:, order]
-    if not (high > low)[:, indices].any():
+    widths, whose = (high - low) / 2, "the"
+    if result._solver_error is not None:
+        spreads = np.sqrt(np.asarray(result._solver_variances()))[order]
+        widths, whose = NormalDist().inv_cdf((1 + level) / 2) * spreads, "the solver's"
+    if not (widths > 0)[:, indices].any():
         raise ValueError(
-            "The members do not differ, so there is no band to draw. Solve with noise, which is "
-            "the default, and with more than one member."
+            "No noise sets the members apart, so there is no error to draw. Solve with noise, "
+            "which is the default, and with more than one member."
         )
     errors = None if truth is None else abs(_flat_truth(result, truth)[order] - median)
     ax, axes = panels(
@@ -97,16 +110,14 @@ def half_widths(
         drawn = sum(x.get_linestyle() == "-" for x in one.lines)
         shade, title = color or COLORS[drawn % len(COLORS)], f"{label or ''} {result.names[i]}"
         marker = "o" if len(ts) == 1 else ""
-        one.plot(
-            ts, (high - low)[:, i] / 2, color=shade, lw=1.5, marker=marker, label=title.strip()
-        )
+        one.plot(ts, widths[:, i], color=shade, lw=1.5, marker=marker, label=title.strip())
         if errors is not None:
             one.plot(ts, errors[:, i], ":", color=shade, lw=1, label=f"{title.strip()}, true error")
         one.set_yscale("log", nonpositive="mask")
-        one.set_ylabel(f"half-width of the {level * 100:g}% band")
+        one.set_ylabel(f"half-width of {whose} {level * 100:g}% band")
         one.margins(x=0)
         legend_above(one)
-    axes[-1].set_xlabel("t")
+    _label_time(axes[-1], result)
     return ax
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..backend import HostOrDevice
 from ..backend.xla.settings import own_settings
 from ..checks import is_traced, plotting
+from ..model.precision import in_own_precision
 from ..stepping.status import Status
 from .mapped import Mapped, as_series, values_of
 from .statistics import Statistics, centred, per_degree_of_freedom
@@ -47,6 +48,7 @@ class Ensemble(Statistics):
         """Whether each member reached the end of the span."""
         return self.status == Status.OK
 
+    @in_own_precision
     def __getitem__(self, name: str) -> Float[Array, "members times"]:
         """The paths of the component with this name."""
         if not isinstance(name, str):
@@ -71,9 +73,10 @@ class Ensemble(Statistics):
     def _variances(self) -> Array:
         return _variance(self._paths())
 
-    @own_settings()
-    def cov(self) -> Array:
-        """The sample covariance between the components, which are in the order of `names`."""
+    def _survivors(self) -> Array:
+        return _survivors(self._paths())
+
+    def _covariances(self) -> Array:
         return _covariance(self._paths())
 
     def _quantiles(self, q: HostOrDevice) -> Array:
@@ -88,6 +91,7 @@ class Ensemble(Statistics):
         values = below + (above - below) * (rank % 1).astype(paths.dtype)
         return jnp.asarray(values.reshape(np.shape(q) + ordered.shape[1:]))
 
+    @in_own_precision
     @own_settings()
     def map(self, fn: Callable[..., PyTree]) -> Mapped:
         """Apply `fn(ts, ys)` to each member's path, for the bands of a peak or of daily cases.
@@ -97,9 +101,11 @@ class Ensemble(Statistics):
         values = values_of(fn, self.ts, self.ys, self.ok)
         ys, ts, structure = as_series(values, self.ts)
         changes = {"ys": ys, "structure": structure, "names": structure.component_names(None)}
-        series = dataclasses.replace(self, ts=self.ts[:1] if ts is None else ts, **changes)
+        times = self.ts[:1] if ts is None else ts
+        series = dataclasses.replace(self, ts=times, _solver_error=None, **changes)
         return Mapped(values, series, ts is not None)
 
+    @in_own_precision
     def plot_phase(
         self, x: str | int = 0, y: str | int = 1, *, ax: Any = None, paths: int = 30
     ) -> Any:
@@ -112,6 +118,7 @@ class Ensemble(Statistics):
         """
         return plotting().phase(self, x, y, ax=ax, paths=paths)
 
+    @in_own_precision
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with `ys` as member × time × component, ready for NetCDF."""
         variables = {
@@ -130,6 +137,11 @@ class Ensemble(Statistics):
 
     def _counts(self) -> tuple[int, Array]:
         return self.status.shape[-1], (~self.ok).sum()
+
+
+@jax.jit
+def _survivors(paths: Array) -> Array:
+    return (~jnp.isnan(paths)).sum(-3, dtype=np.int32)
 
 
 @jax.jit

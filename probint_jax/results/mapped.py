@@ -26,15 +26,15 @@ class Mapped(eqx.Module):
     _series: Statistics
     _is_series: bool = eqx.field(static=True)
 
-    def mean(self) -> PyTree:
-        return self._in_own_form(self._series.mean(), 0)
+    def mean(self, skip_failed: bool = False) -> PyTree:
+        return self._in_own_form(self._series.mean(skip_failed), 0)
 
-    def std(self) -> PyTree:
-        return self._in_own_form(self._series.std(), 0)
+    def std(self, skip_failed: bool = False) -> PyTree:
+        return self._in_own_form(self._series.std(skip_failed), 0)
 
-    def quantile(self, q: Times) -> PyTree:
+    def quantile(self, q: Times, skip_failed: bool = False) -> PyTree:
         """The quantile `q` of each value. Several values of `q` add a leading axis."""
-        return self._in_own_form(self._series.quantile(q), jnp.asarray(q).ndim)
+        return self._in_own_form(self._series.quantile(q, skip_failed), jnp.asarray(q).ndim)
 
     def plot(self, **options: object) -> object:
         """As `Ensemble.plot`, for values with one row a save time, or one row fewer."""

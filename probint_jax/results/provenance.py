@@ -25,7 +25,7 @@ class Provenance:
     a scale or a key have the same PyTree structure.
 
     Attributes:
-        tolerances: `rtol` and `atol`. None on fixed steps.
+        tolerances: `rtol` and `atol`, which may be None. None on fixed steps.
         switched: With no method given, how many members went to the stiff one, and of how many.
         shares_inputs: Whether the members differ by the solver's noise alone.
     """
@@ -33,7 +33,7 @@ class Provenance:
     templates: tuple[str, str] = dataclasses.field(metadata=STATIC)
     numbers: tuple[tuple[ArrayLike, ...], tuple[ArrayLike, ...]]
     key: HostOrDevice | None
-    tolerances: tuple[HostOrDevice, HostOrDevice] | None = None
+    tolerances: tuple[HostOrDevice, HostOrDevice | None] | None = None
     switched: tuple[HostOrDevice, HostOrDevice] | None = None
     shares_inputs: bool = dataclasses.field(metadata=STATIC, default=False)
 
@@ -123,7 +123,7 @@ def _template(value: PyTree, numbers: list[ArrayLike]) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
-def _number(value: ArrayLike) -> str:
+def _number(value: ArrayLike | None) -> str:
     if is_traced(value):
         return "traced"
     return np.array2string(

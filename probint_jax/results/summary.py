@@ -1,6 +1,8 @@
 """The statistics of an ensemble whose paths were not stored."""
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -11,6 +13,7 @@ from jaxtyping import Array, Int, PyTree, UInt32
 from ..backend import HostOrDevice, Times
 from ..backend.xla.settings import own_settings
 from ..checks import instance, is_traced
+from ..model.precision import in_own_precision
 from .moments import MOST_COVARIANCES, Moments
 from .ranks import FEWEST_KNOTS, MOST_IN_ALL, Ranks
 from .statistics import Statistics, checked_levels, per_degree_of_freedom
@@ -39,7 +42,7 @@ class Summary(Statistics):
 
     @property
     def alive(self) -> Int[Array, " times"]:
-        """The number of members behind the statistics at each time."""
+        """The number of members that have a value at each time."""
         return self._moments.members
 
     def _means(self) -> Array:
@@ -51,9 +54,10 @@ class Summary(Statistics):
         squares = jnp.diagonal(squares, 0, -2, -1) if self._has_covariance else squares
         return per_degree_of_freedom(squares, self.alive[..., None])
 
-    @own_settings()
-    def cov(self) -> Array:
-        """The sample covariance between the components, which are in the order of `names`."""
+    def _survivors(self) -> Array:
+        return self.alive[..., None]
+
+    def _covariances(self) -> Array:
         if not self._has_covariance:
             raise ValueError(
                 f"A summary keeps at most {MOST_COVARIANCES:,} covariances, and this one has only "
@@ -64,11 +68,14 @@ class Summary(Statistics):
     def _quantiles(self, q: HostOrDevice) -> Array:
         return self._quantile(q)[0]
 
+    @in_own_precision
     @own_settings()
-    def quantile_error(self, q: Times) -> PyTree:
+    def quantile_error(self, q: Times, skip_failed: bool = False) -> PyTree:
         """A bound on how far `quantile(q)` is from what the stored paths would have given."""
-        return self.structure.unflatten(self._quantile(checked_levels(q))[1])
+        errors = self._quantile(checked_levels(q))[1]
+        return self.structure.unflatten(self._unless_failed(errors, skip_failed))
 
+    @in_own_precision
     @own_settings()
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both jobs' members, which must be different ones of the same run."""
@@ -80,28 +87,31 @@ class Summary(Statistics):
             provenance=self.provenance.merge(other.provenance),
             count=self.count + other.count,
             failures=self.failures + other.failures,
+            _solver_error=jax.tree.map(operator.add, self._solver_error, other._solver_error),
             _moments=moments,
             _ranks=ranks,
             _jobs=jnp.concatenate([self._jobs, other._jobs]),
         )
 
+    @in_own_precision
     @own_settings()
-    def to_xarray(self) -> Any:
+    def to_xarray(self, skip_failed: bool = False) -> Any:
         """An `xarray.Dataset` of the counts, moments and nine quantiles, ready for NetCDF."""
+        whole = functools.partial(self._unless_failed, skip_failed=skip_failed)
         table = ("time", "component")
         variables = {
             "count": ((), self.count),
             "failures": ((), self.failures),
             "alive": ("time", self.alive),
-            "mean": (table, self._means()),
-            "std": (table, np.sqrt(self._variances())),
+            "mean": (table, whole(self._means())),
+            "std": (table, np.sqrt(whole(self._variances()))),
         }
         coordinates: dict[str, Any] = {}
         if self._has_covariance:
-            variables["cov"] = (*table, "other"), self.cov()
+            variables["cov"] = (*table, "other"), self.cov(skip_failed)
             coordinates["other"] = list(self.names)
         if self._ranks.knots.size:
-            values, errors = self._quantile(np.array(_STORED_LEVELS))
+            values, errors = map(whole, self._quantile(np.array(_STORED_LEVELS)))
             variables["quantile"] = ("level", *table), values
             variables["quantile_error"] = ("level", *table), errors
             coordinates["level"] = list(_STORED_LEVELS)
@@ -155,6 +165,7 @@ def _merged(first: Summary, second: Summary) -> tuple[Moments, Ranks]:
 
 def _check_mergeable(first: Summary, second: Summary) -> None:
     facts: dict[str, Any] = {"components": lambda x: (x.names, x.structure)}
+    facts["uses of `PerMember`"] = lambda x: x.provenance.shares_inputs
     if not is_traced(first, second):
         facts["save times"] = lambda x: np.asarray(x.ts).tobytes()
         facts["meshes"] = lambda x: np.asarray(x.mesh).tobytes()

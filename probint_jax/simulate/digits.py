@@ -127,14 +127,20 @@ def _shortfall(digits: int, error: float, cause: str) -> str:
 def _error(run: Ensemble, looser: Ensemble, sizes: Sizes) -> float:
     """A run's largest error as a share of `sizes`, by its band and its distance from `looser`.
 
-    Members with inputs of their own have no common band.
+    Members with inputs of their own have no common band, so the solver's error stands for it.
     """
     values, is_ok = _values(run), np.asarray(run.ok)
     errors = abs(values - _values(looser))
     if run.provenance.shares_inputs and is_ok.any():
         errors = np.fmax(errors, np.ptp(np.quantile(values[is_ok], [0.025, 0.975], axis=0), axis=0))
-    errors = np.fmax.reduce(errors, axis=1, initial=0)
-    return float((errors / np.where(sizes > 0, sizes, 1)).max(initial=0))
+    share = (np.fmax.reduce(errors, axis=1, initial=0) / np.where(sizes > 0, sizes, 1)).max(
+        initial=0
+    )
+    if not run.provenance.shares_inputs:
+        widths = 2 * 1.96 * np.sqrt(np.fmax.reduce(np.asarray(run._solver_variances()), initial=0))
+        typical = np.sqrt((sizes**2).mean(axis=0))
+        share = max(share, (widths / np.where(typical > 0, typical, 1)).max())
+    return float(share)
 
 
 def _values(ensemble: Ensemble) -> Float[np.ndarray, "members times components"]:

@@ -63,7 +63,12 @@ def report_health(health: Health, scheme: Scheme, mesh: HostOrDevice) -> None:
             jax.config.jax_debug_nans or jax.config.jax_debug_infs
         ):
             raise FloatingPointError(failures)
-        if message := failures or _passed(health) or _coarse(health, noise) or _faint(health, noise):
+        if (
+            message := failures
+            or _passed(health)
+            or _coarse(health, noise)
+            or _faint(health, noise)
+        ):
             warn(message)
 
 
@@ -87,8 +92,8 @@ def _failures(health: Health, scheme: Scheme, mesh: HostOrDevice) -> str | None:
     causes = [f"{n:,} {text}." for code, text in texts.items() if (n := health.statuses[code])]
     return (
         f"{failed:,} of {members:,} members failed, the first at t = {first:.6g}: "
-        f"{' '.join(causes)} From then on they are NaN, and so are the statistics, unless those "
-        "are asked for with `skip_failed=True`."
+        f"{' '.join(causes)} Failed members are NaN from then on. So are the statistics of a "
+        "solve, unless `skip_failed=True` asks for those of the survivors."
     )
 
 

@@ -27,6 +27,7 @@ from ..model.events import Landing
 from ..model.members import fill_rows, map_rows, split_rows
 from ..model.state import as_arrays
 from ..model.tolerance import Tolerance
+from ..stepping.bracketing import HIGHEST_ORDER
 from ..stepping.regimen import Cycles, are_zero
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, marked
@@ -79,7 +80,10 @@ def _tightened(scheme: Scheme) -> Scheme:
     xp = jnp if is_traced(rtol, atol) else np
     least = 10 * np.finfo(dtype).eps
     rtol = xp.clip(rtol * TIGHTER, least, max(least, DEFAULT_RTOL[dtype] * TIGHTER))
-    rtol, atol = xp.asarray(rtol, dtype), None if atol is None else xp.asarray(atol * TIGHTER, dtype)
+    rtol, atol = (
+        xp.asarray(rtol, dtype),
+        None if atol is None else xp.asarray(atol * TIGHTER, dtype),
+    )
     accurate = Rosenbrock() if scheme.method.is_implicit else DOP853()
     return dataclasses.replace(
         scheme,
@@ -107,6 +111,7 @@ def _states(
             def advanced(y: Vector, back: Count) -> tuple[Vector, Vector]:
                 job = _interval(subject, fingerprint, cycle, flows, y, back)
                 job = job._replace(most_columns=max(columns, 4, structure.size), keeps_scales=True)
+                job = job._replace(is_order_limited=True)
                 *_, ys, endings = run(job, PathCollector(structure), Members(1))
                 end = structure.flatten(ys, leading=2)[0, 0]
                 return end, abs(end) if endings.scales is None else endings.scales[0]
@@ -202,19 +207,13 @@ def _fixed_point(
     is_found = last.is_settled & _is_stable(last.jacobian)
     y, jacobian = jnp.where(is_found, last.y, y), jnp.where(is_found, last.jacobian, 0)
 
-    def residual(y: Vector) -> Vector:
+    def differentiated(_: Count, y: Vector) -> Vector:
+        """A step that moves only the derivatives. Each makes one more order of them exact."""
         image = staged(constants, y, jnp.int32(0))[0]
-        return jnp.where(is_found, y - image - (start - image) / longest, y - lax.stop_gradient(y))
+        change = step(jacobian, longest, image - y + (start - image) / longest)
+        return y + jnp.where(is_found, change - lax.stop_gradient(change), 0)
 
-    def solved(times: Callable[[Vector], Vector], right: Vector) -> Vector:
-        """The Jacobian is known. `times` serves the derivatives of higher order alone."""
-
-        def with_matrix(matrix: Array) -> Callable[..., Vector]:
-            return lambda _, x: step(matrix, longest, x)
-
-        return lax.custom_linear_solve(times, right, with_matrix(jacobian), with_matrix(jacobian.T))
-
-    y = lax.custom_root(residual, y, lambda _, y: y, solved) if moves else y
+    y = lax.fori_loop(0, HIGHEST_ORDER, differentiated, y) if moves else y
     return jnp.where(is_found, y, jnp.nan)
 
 

@@ -80,7 +80,8 @@ def prepare(
             "list the switching times in `jumps`. `Problem(find_switches=False)` silences this."
         )
     jumps, regimen = jumps_of(problem, traits.knots), regimen_of(problem, scheme.structure)
-    check_doses(problem, resolution(scheme.structure.dtype, *problem.span, steps.mesh))
+    eps = resolution(scheme.structure.dtype, *problem.span, steps.mesh)
+    check_doses(problem, eps, scheme.structure.is_single)
     if regimen.cycles is not None:
         subject = Subject(scheme, start, args, jumps)
         steady = periodic_states(subject, regimen.cycles, traits.fingerprint)

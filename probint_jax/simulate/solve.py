@@ -1,15 +1,17 @@
 """An ensemble of paths."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ..backend import HostOrDevice, Real, Times
 from ..backend.normals import Key
 from ..backend.xla.settings import own_settings
-from ..checks import instance, warn
+from ..checks import array_module, instance, warn
 from ..engine import Endings, Health, Job, Members, PathCollector, run
 from ..methods import Method
 from ..model.precision import in_own_precision
@@ -23,6 +25,7 @@ from .memory import check_output_fits
 from .outputs import checked_output
 from .prepare import prepare
 from .steps import Steps
+from .twins import solver_error
 
 
 @in_own_precision
@@ -108,9 +111,23 @@ def _attempt(
         output = checked_output(of, job, chosen)
         structure = (output or job.scheme).structure
         check_output_fits(job, chosen.size, structure)
-        health, _, ys, endings = run(job, PathCollector(structure, output), chosen, progress)
+        collector = PathCollector(structure, output)
+        health, _, ys, endings = run(job, collector, chosen, progress)
+
+        def flat(ys: PyTree, rows: np.ndarray | slice = slice(None)) -> HostOrDevice:
+            xp = array_module(ys)
+            return structure.flatten_anywhere(jax.tree.map(lambda x: xp.asarray(x)[rows], ys), 2)
+
+        error = solver_error(
+            job,
+            chosen,
+            functools.partial(flat, ys),
+            lambda job, twins: flat(run(job, collector, twins).rows),
+            chosen.size,
+        )
     names = problem.names if of is None else getattr(of, "names", None)
     ensemble = ensemble_of(job, chosen, health, endings, structure, names, job.mesh.times, ys)
+    ensemble = dataclasses.replace(ensemble, _solver_error=error)
     return Attempt(ensemble, functools.partial(report_health, health, job.scheme, job.mesh.times))
 
 

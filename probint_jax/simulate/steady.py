@@ -1,6 +1,6 @@
 """The state at which a solution comes to rest, as for the start of an experiment.
 
-A state that changes slowly looks like one at rest, on any span that is too short. So the field's own
+A state that changes slowly looks like one at rest, on any span that is too short. So the field's
 Jacobian sets how long the solve must be, and the field's value at its end must be that of rest.
 """
 
@@ -20,7 +20,17 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree
 
 from ..algebra.traced_field import TracedField
-from ..backend import Count, Flag, HostOrDevice, Real, Scalar, Vector, eps_of, finite_or_zero, select
+from ..backend import (
+    Count,
+    Flag,
+    HostOrDevice,
+    Real,
+    Scalar,
+    Vector,
+    eps_of,
+    finite_or_zero,
+    select,
+)
 from ..backend.batching.members import any_member
 from ..backend.cache.programs import Packed, jit_while_used
 from ..backend.jaxprs.staging import without_derivatives
@@ -53,7 +63,6 @@ ROUNDINGS = 100
 MOST_STEPS = 20_000
 # No search loosens the relative tolerance beyond this.
 LOOSEST = 1e-5
-
 
 
 class Leeway(NamedTuple):
@@ -148,14 +157,19 @@ def _rest(problem: Problem, tolerance: Tolerance, columns: int) -> tuple[Vector,
     y0 = structure.flatten(as_arrays(problem.y0))
     start, end = (jnp.asarray(t, structure.dtype) for t in problem.span)
     span = lax.stop_gradient(end - start)
-    system, sign = System(problem.field, problem.args, structure, jnp.asarray, False), jnp.sign(span)
+    system, sign = (
+        System(problem.field, problem.args, structure, jnp.asarray, False),
+        jnp.sign(span),
+    )
     shortest = jnp.zeros_like(span)
     if problem.events or TracedField.of(system.rate, start, y0).depends_on_time:
         shortest = MIN_SPANS * abs(span)
         # The span itself takes the short steps of a usual solve.
         marks = lax.stop_gradient(start) + span * np.arange(LONGEST_SHARE, 1.01, LONGEST_SHARE)
         jumps = (*problem.jumps, marks.astype(span.dtype))
-        problem = eqx.tree_at(lambda x: x.jumps, problem, jumps, is_leaf=lambda x: x is problem.jumps)
+        problem = eqx.tree_at(
+            lambda x: x.jumps, problem, jumps, is_leaf=lambda x: x is problem.jumps
+        )
 
     def solved(search: _Search) -> tuple[_Search, Count]:
         length = jnp.where(search.is_done, 0, search.length)
@@ -216,7 +230,7 @@ def _examined(
 def _linearised(
     rate: Callable[[Vector], Vector], y: Vector, sizes: Array
 ) -> tuple[Vector, Vector, Array]:
-    """The field at `y`, the size of its Jacobian's diagonal, and |Jacobian| times each of `sizes`."""
+    """The field at `y`, the diagonal of |Jacobian|, and |Jacobian| times each of `sizes`."""
     value, linear = jax.linearize(rate, y)
 
     def add(total: Array, index: Count) -> tuple[Array, Scalar]:

@@ -23,11 +23,13 @@ from ..noise import LocalError, Randomisation
 from ..results import Summary
 from ..results.moments import Moments
 from ..results.ranks import Counts, Ranks, knots_of
+from ..results.statistics import SolverError
 from .health import report_health
 from .outputs import Output, checked_output
 from .prepare import prepare
 from .solve import provenance_of
 from .steps import Steps
+from .twins import solver_error
 
 # The bounds on the sample of members that places the knots for the quantiles.
 FEWEST_SAMPLED, MOST_SAMPLED, MOST_SAMPLED_NUMBERS = 128, 4096, 2**23
@@ -67,7 +69,7 @@ def summarize(
         job, chosen = prepare(problem, method, noise, steps, **options)  # type: ignore[arg-type]
         output = checked_output(of, job, chosen)
         structure = (output or job.scheme).structure
-        health, collector, (moments, counts, undefined) = _collected(
+        health, collector, (moments, counts, undefined), error = _collected(
             job, chosen, _ValueCollector(output, structure), progress
         )
         ranks = _ranks(collector.knots, counts)
@@ -86,6 +88,7 @@ def summarize(
         failures=health.statuses[1:].sum(),
         mesh=jnp.asarray(job.mesh.times),
         _centre=jnp.asarray(collector.centre),
+        _solver_error=error,
         _moments=moments,
         _ranks=ranks,
         _jobs=jnp.append(words, np.array([chosen.first, chosen.size], np.uint32))[None],
@@ -151,8 +154,8 @@ class _SummaryCollector(_ValueCollector):
 
 def _collected(
     job: Job, members: Members, reader: _ValueCollector, progress: bool | None
-) -> tuple[Health, _SummaryCollector, _Total]:
-    """Runs the members, and returns their health, the summary's collector and its total.
+) -> tuple[Health, _SummaryCollector, _Total, SolverError | None]:
+    """Runs the members, and returns their health, a collector, its total and the solver's error.
 
     A sample of the members places the knots. If it holds them all, no more is run.
     """
@@ -172,14 +175,18 @@ def _collected(
     )
     fixed = jax.lax.stop_gradient(values) if is_traced(values) else np.asarray(values)
     collector = _SummaryCollector(reader.of, reader.structure, _centre(fixed), knots_of(fixed))
+    error = solver_error(
+        job,
+        sample,
+        lambda rows: array_module(values).asarray(values)[rows],
+        lambda job, twins: run(job, reader, twins).rows[0],
+        members.size,
+    )
     if is_all:
-        return (
-            health,
-            collector,
-            _total_of(dataclasses.replace(collector, of=None), values, is_lost),
-        )
-    health, total, *_ = run(job, collector, members, progress)
-    return health, collector, total
+        total = _total_of(dataclasses.replace(collector, of=None), values, is_lost)
+    else:
+        health, total, *_ = run(job, collector, members, progress)
+    return health, collector, total, error
 
 
 def _centre(sample: HostOrDevice) -> Array:
@@ -201,5 +208,5 @@ def _report_undefined(members: Array) -> None:
     if not is_tracing() and members:
         warn(
             f"`of` was infinite or NaN for {int(members):,} living members at some time, and the "
-            "statistics there leave them out; `alive` counts the rest. Check the domain of `of`."
+            "statistics there are NaN, without `skip_failed=True`. Check the domain of `of`."
         )

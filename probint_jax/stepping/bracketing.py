@@ -19,8 +19,11 @@ Flags: TypeAlias = Bool[Array, " events"]
 
 # Past this many probes, the secant gives way to bisection.
 MOST_SECANTS = 12
-# After the slope has been measured, each further probe makes one more order of derivative right.
-POLISHING_PROBES = 4
+# A root gets its derivatives from Newton steps that move nothing else. Each makes one more order
+# right, and higher orders are refused.
+HIGHEST_ORDER = 3
+# The first probe measures the slope.
+POLISHING_PROBES = HIGHEST_ORDER + 1
 
 
 class Bracket(NamedTuple):

@@ -21,14 +21,12 @@ from ..switching.enclosure import Bounds, Enclosure
 from ..switching.inlining import FOR_SLOPES, inlined
 from ..switching.intervals import Interval, enclosed, point
 from ..switching.switches import Moment
-from .bracketing import Bracket, Flags, Values, first_of
+from .bracketing import HIGHEST_ORDER, Bracket, Flags, Values, first_of
 from .crossing import Crossing, Gauge, first_crossing
 from .event_tracking import EventReadings, time_tolerance
 from .hold import MANY_MARGINS, Cut, Hold, Holder
 from .walk_state import Finding, WalkState
 
-# Each of these Newton steps makes one more order of derivative of a crossing's time right.
-NEWTON_STEPS = 3
 # This many resolutions into a step, the state has moved by more than its rounding.
 INSET = 256
 
@@ -103,7 +101,7 @@ class PathSearch:
                 value = self._leading(finding.leader, position)
                 return position - (value - lax.stop_gradient(value)) * slowness, None
 
-            position = lax.scan(newton, finding.cut.reach, length=NEWTON_STEPS)[0]
+            position = lax.scan(newton, finding.cut.reach, length=HIGHEST_ORDER)[0]
             return position, y_at(position)
 
         reach = finding.cut.reach

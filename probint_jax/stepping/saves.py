@@ -103,7 +103,9 @@ def locate_saves(mesh: Mesh, save_at: Times | None, has_steps: bool = True) -> S
     on_mesh = abs(offsets) <= slack
     if xp is np:
         offsets = None if on_mesh.all() else (offsets * ~on_mesh).astype(dtype)
-        return Saves(wanted.astype(dtype), points, offsets, valid, eps, remainders_of(wanted, dtype))
+        return Saves(
+            wanted.astype(dtype), points, offsets, valid, eps, remainders_of(wanted, dtype)
+        )
     # Zero in value, while the derivative in the save time passes.
     offsets -= lax.stop_gradient(offsets * on_mesh.astype(dtype))
     return Saves(wanted, points, offsets, valid, eps)

@@ -29,6 +29,10 @@ from ..model.tolerance import Tolerance, reciprocal
 # A component is excused until its errors are within this many tolerances of its largest size. If
 # they end above the second figure, the member starts again.
 OUTGROWN, MAX_DEBT = 2.0, 30.0
+# It stays excused, too, while it rises faster than this power of the time.
+STEEP = 2
+# If it levels off with errors above this share of its size, the member starts again at once.
+GROSS = 1e-2
 # A component is hidden once its steps may err by this many times `rtol`, relative to its size.
 HIDDEN = 100.0
 # It is fed if the components that are not hidden explain this share of its growth.
@@ -48,24 +52,29 @@ class Scales(NamedTuple):
         peak: The largest size so far in this pass.
         expected: The largest size in an earlier pass, or zero.
         debt: The largest error of any step so far.
+        is_young: Whether the component is excused for as long as it rises.
         is_relative: Whether an earlier pass has shown that the component must have no floor.
         birth_ratio: The worst error ratio, in the last trial, of components that left zero in it.
-        is_amplified: Whether a hidden component has grown by itself, which ends the pass.
+        is_amplified: Whether a hidden component has grown by itself.
+        is_refuted: Whether that, or an excuse that has failed, ends the pass.
     """
 
     peak: Vector
     expected: Vector
     debt: Vector
+    is_young: Bool[Array, " size"]
     is_hidden: Bool[Array, " size"]
     is_relative: Bool[Array, " size"]
     birth_ratio: Scalar
     is_amplified: Flag
+    is_refuted: Flag
     restarts: Count
 
     @classmethod
     def first(cls, y: Vector) -> "Scales":
         zeros, no = jnp.zeros_like(y), jnp.zeros(y.shape, bool)
-        return cls(zeros, zeros, zeros, no, no, jnp.zeros((), y.dtype), no[0], jnp.int32(0))
+        zero, false = jnp.zeros((), y.dtype), jnp.array(False)
+        return cls(zeros, zeros, zeros, no, no, no, zero, false, false, jnp.int32(0))
 
     def scale(self, y: Vector) -> Vector:
         """The largest known size of each component, for a member that has reached `y`."""
@@ -80,12 +89,13 @@ class Scales(NamedTuple):
         # The sizes on the way to a failure mean nothing.
         suspects = jnp.where(self.is_amplified, self.is_hidden, is_in_debt & has_failed)
         is_relative = self.is_relative | suspects | (self.restarts >= MAX_RESTARTS)
+        is_known = has_ended & jnp.where(self.is_refuted, is_in_debt & ~self.is_young, True)
         scales = Scales.first(self.peak)._replace(
-            expected=jnp.where(has_ended & ~self.is_amplified, self.peak, self.expected),
+            expected=jnp.where(is_known & ~self.is_amplified, self.peak, self.expected),
             is_relative=is_relative,
             restarts=self.restarts + 1,
         )
-        return scales, self.is_amplified | (may_retry & (has_ended | has_failed))
+        return scales, self.is_refuted | (may_retry & (has_ended | has_failed))
 
 
 @dataclass(frozen=True)
@@ -94,6 +104,7 @@ class ScaledStep:
 
     Attributes:
         rate: The field, for a shift in time from the step's end and a state.
+        elapsed: The time from the last stop to the step's end.
         clock: The size of the time as the field sees it, which sets its rounding.
         is_shortest: Whether the step is nearly as short as the time can resolve.
     """
@@ -103,6 +114,7 @@ class ScaledStep:
     start: Vector
     length: Scalar
     rate: Callable[[Scalar, Vector], Vector]
+    elapsed: Scalar
     clock: Scalar
     is_shortest: Flag
 
@@ -114,22 +126,21 @@ class ScaledStep:
     def for_method(self) -> Tolerance:
         """The tolerance with a number for each component's `atol`, as a method takes it."""
         scale = self.scales.scale(self.start)
-        atol = jnp.where(self._is_excusable(self.scales.debt, scale), _FAR_ABOVE * scale, self.floor)
+        atol = jnp.where(self.scales.is_young, _FAR_ABOVE * scale, self.floor)
         return dataclasses.replace(self.tolerance, atol=atol)
 
     def judged(self, end: Vector, errors: Vector, is_wanted: Flag) -> tuple[Scalar, Scales]:
         """The error ratio of a trial with these `errors`, and the scales if it is accepted."""
         old, rtol = self.scales, self.tolerance.rtol
         scale, size = old.scale(self.start), jnp.maximum(abs(self.start), abs(end))
-        was_excused = self._is_excusable(old.debt, scale)
-        floor = jnp.where(was_excused, old.debt, self.floor)
+        floor = jnp.where(old.is_young, jnp.maximum(old.debt, self.floor), self.floor)
         ratios = errors * reciprocal(rtol * size + floor)
 
         is_born = scale == 0
         birth_ratio = jnp.where(is_born & (size > 0), ratios, 0).max()
         is_power_law = (birth_ratio < 2 * old.birth_ratio) & (old.birth_ratio < 2 * birth_ratio)
-        may_leave_zero = is_power_law | was_excused.any() | self.is_shortest | (size == 0)
-        is_excused = jnp.where(is_born, may_leave_zero, was_excused & (abs(end) > scale))
+        may_leave_zero = is_power_law | old.is_young.any() | self.is_shortest | (size == 0)
+        is_excused = jnp.where(is_born, may_leave_zero, old.is_young & (abs(end) > scale))
 
         is_jagged = errors > jnp.minimum(JAGGED, rtol / JAGGED) * abs(end - self.start)
         is_suspect = is_jagged & (ratios > 0.01) & (ratios < np.inf) & is_wanted
@@ -143,11 +154,20 @@ class ScaledStep:
         peak = jnp.where(is_noise, errors / self.tolerance.floor(jnp.ones_like(peak)), peak)
         debt = jnp.where(is_rounding, old.debt, jnp.maximum(old.debt, errors))
         new = old._replace(peak=peak, debt=debt, birth_ratio=birth_ratio)
-        return ratio, self._with_hidden(new, end, was_excused, is_wanted & (ratio <= 1))
+        return ratio, self._with_hidden(self._with_young(new, end), end, is_wanted & (ratio <= 1))
 
-    def _is_excusable(self, debt: Vector, scale: Vector) -> Bool[Array, " size"]:
-        is_unknown = (self.scales.expected == 0) & ~self.scales.is_relative
-        return is_unknown & (debt > OUTGROWN * self.tolerance.rtol * scale)
+    def _with_young(self, new: Scales, end: Vector) -> Scales:
+        """`new` with the components that are still excused at the step's `end`."""
+        old, rise = self.scales, (abs(end) - abs(self.start)) * self.elapsed / self.length
+        is_in_debt = new.debt > OUTGROWN * self.tolerance.rtol * new.peak
+        is_born = (old.scale(self.start) == 0) & is_in_debt & ~old.is_relative
+        is_steep = abs(end) * (1 - self.length / self.elapsed) ** STEEP > abs(self.start)
+        is_young = is_born | (old.is_young & (is_in_debt | is_steep))
+        # Later on, to wait for the end is to learn the sizes of all the others too.
+        is_early = (old.restarts == 0) & (self.elapsed < 8 * self.length)
+        has_stalled = old.is_young & (abs(rise) < abs(end) / 8) & (new.debt > GROSS * new.peak)
+        has_stalled &= is_early
+        return new._replace(is_young=is_young & ~has_stalled, is_refuted=has_stalled.any())
 
     def _rounding(self, y: Vector, scale: Vector, is_suspect: Bool[Array, " size"]) -> Vector:
         """How far a few roundings of the field's inputs would move a step, where `is_suspect`."""
@@ -158,7 +178,9 @@ class ScaledStep:
 
         def rate(_: None, case: Array) -> tuple[None, Vector]:
             change = jnp.where(case == 1, reach, jnp.where(is_suspect & (case == 2), size, 0))
-            return None, self.rate(jnp.where(case == 1, -8 * eps * self.clock, 0), y + shift * change)
+            return None, self.rate(
+                jnp.where(case == 1, -8 * eps * self.clock, 0), y + shift * change
+            )
 
         def measured() -> Vector:
             plain, all_moved, own_moved = lax.scan(rate, None, jnp.arange(3, dtype=np.int32))[1]
@@ -168,21 +190,19 @@ class ScaledStep:
 
         return when_any(is_suspect.any(), measured, jnp.zeros_like(y))
 
-    def _with_hidden(
-        self, new: Scales, end: Vector, was_excused: Bool[Array, " size"], is_accepted: Flag
-    ) -> Scales:
+    def _with_hidden(self, new: Scales, end: Vector, is_accepted: Flag) -> Scales:
         """`new` with the components that are hidden at the step's `end`, or have grown out."""
         old, scale = self.scales, new.scale(end)
         level = jnp.minimum(self.tolerance.floor(scale) / self.tolerance.rtol, scale / 10)
-        is_excused = self._is_excusable(new.debt, scale)
-        is_low = (abs(end) <= level) | is_excused
+        is_low = (abs(end) <= level) | new.is_young
         # A dose that lifts a component leaves nothing of its old error.
-        was_low = old.is_hidden & ((abs(self.start) <= level) | was_excused)
+        was_low = old.is_hidden & ((abs(self.start) <= level) | old.is_young)
         is_amplified = self._grows_unfed(end, was_low, was_low & ~is_low & is_accepted)
         size = jnp.maximum(abs(self.start), abs(end))
-        is_hidden = (was_low & is_low) | (HIDDEN * size < level) | is_excused
+        is_hidden = (was_low & is_low) | (HIDDEN * size < level) | new.is_young
         is_hidden = jnp.where(is_amplified, was_low, is_hidden & ~old.is_relative)
-        return new._replace(is_hidden=is_hidden, is_amplified=is_amplified)
+        is_refuted = new.is_refuted | is_amplified
+        return new._replace(is_hidden=is_hidden, is_amplified=is_amplified, is_refuted=is_refuted)
 
     def _grows_unfed(
         self, end: Vector, is_hidden: Bool[Array, " size"], emerges: Bool[Array, " size"]

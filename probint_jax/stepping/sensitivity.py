@@ -27,5 +27,7 @@ def tangent_weights(rtol: Scalar, floor: Vector, state: Vector, tangent: Vector)
     unit = state + floor / rtol
     change = jnp.minimum((tangent * reciprocal(unit)).max(), 1)
     # Components in which the state is zero have no unit but one another.
-    typical = jnp.where(unit > 0, change * unit, FLOOR_SHARE * jnp.where(unit > 0, 0, tangent).max())
+    typical = jnp.where(
+        unit > 0, change * unit, FLOOR_SHARE * jnp.where(unit > 0, 0, tangent).max()
+    )
     return reciprocal(rtol * (tangent + FLOOR_SHARE * typical) + ROUNDINGS * eps_of(state) * unit)

@@ -149,11 +149,17 @@ def without_stops(base: HostOrDevice, has_steps: bool) -> Mesh:
     return Mesh(steps, counters, none.astype(np.int32), none, np.True_)  # type: ignore[arg-type]
 
 
-def check_doses(problem: Problem, eps: float) -> None:
+def check_doses(problem: Problem, eps: float, is_single: bool) -> None:
     """Raises an error for a dose outside the span that is surely meant to be given.
 
     That is a known dose that all members share, or a record from before the span.
     """
+    if is_single and any(isinstance(x, Records) and x.is_finely_timed for x in problem.doses):
+        raise ValueError(
+            "Some rows share their time with a dose or a reset, in an order that float32 cannot "
+            "keep. Give each its own time, or `y0` in float64, which under `jit` or `grad` needs "
+            "`jax_enable_x64`."
+        )
     if is_traced(problem.span):
         return
     span = np.array(problem.span, float)

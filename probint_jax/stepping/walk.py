@@ -100,7 +100,7 @@ class Walker:
     def is_going(self, state: WalkState) -> Flag:
         is_unfinished = (state.point < self.course.last) | (state.saves < self.queue.count)
         if state.scales is not None:
-            is_unfinished &= ~state.scales.is_amplified
+            is_unfinished &= ~state.scales.is_refuted
         return (state.status == Status.OK) & is_unfinished
 
     def attempt(self, state: WalkState) -> tuple[Trial, Verdict]:
@@ -135,8 +135,8 @@ class Walker:
         return select(is_needed, first._replace(scales=scales), last), is_needed
 
     @property
-    def highest_order(self) -> int | None:
-        return None
+    def finds_roots(self) -> bool:
+        return bool(self.scheme.events)
 
     def probed(self, state: WalkState) -> PyTree:
         if self.scheme.tolerance is None:
@@ -269,8 +269,13 @@ class Walker:
         def rate(shift: Scalar, y: Vector) -> Vector:
             return self._slope_of(self._scheme_at(state), state.point, t + length + shift, y)
 
-        clock, is_shortest = abs(self.course.problem_time(t)), length < 64 * self.control.shortest(t)
-        return ScaledStep(scales, self.scheme.tolerance, y, length, rate, clock, is_shortest)
+        clock, is_shortest = (
+            abs(self.course.problem_time(t)),
+            length < 64 * self.control.shortest(t),
+        )
+        elapsed = t + length - lax.stop_gradient(self.course.time(state.point))
+        tolerance = self.scheme.tolerance
+        return ScaledStep(scales, tolerance, y, length, rate, elapsed, clock, is_shortest)
 
     def _scheme_at(self, state: WalkState) -> Scheme:
         return self.scheme

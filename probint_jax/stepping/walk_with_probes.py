@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..backend import Entry, Flag, Scalar, Vector, select
-from .bracketing import POLISHING_PROBES
 from .conditions import PathPoint
 from .event_tracking import EventState, EventTracker
 from .walk_state import Trial, Verdict, WalkState
@@ -18,10 +17,6 @@ class ProbingWalker(EventWalker):
     """One member's loop on a fixed mesh, which locates events by trying parts of a step."""
 
     tracker: EventTracker
-
-    @property
-    def highest_order(self) -> int:
-        return POLISHING_PROBES - 1
 
     def attempt(self, state: WalkState) -> tuple[Trial, Verdict]:
         event_state = _event_state(state)

@@ -20,7 +20,7 @@ from ..switching.pulses import hides_pulse, pulse_makers
 from ..switching.switches import Moment
 from .control import Control
 from .hold import Cut, Hold, Holder
-from .path_search import NEWTON_STEPS, PathSearch
+from .path_search import PathSearch
 from .scheme import Scheme
 from .status import Status
 from .ties import missed_change, turning
@@ -51,8 +51,8 @@ class SwitchWalker(EventWalker):
         return not self.warns
 
     @property
-    def highest_order(self) -> int | None:
-        return NEWTON_STEPS if self._searches else None
+    def finds_roots(self) -> bool:
+        return self._searches
 
     def begin(self, y: Vector, memory: Memory, is_wanted: Flag) -> WalkState:
         state, holder = super().begin(y, memory, is_wanted), self.holder

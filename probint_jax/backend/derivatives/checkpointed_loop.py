@@ -42,6 +42,7 @@ class LoopProgram:
     """A staged loop, in a run that is differentiated once in each set of `moved` inputs."""
 
     loop: StagedLoop
+    highest_order: int | None
     moved: tuple[tuple[int, ...], ...] = ()
     _derived: dict[tuple[int, ...], "LoopProgram"] = dataclasses.field(default_factory=dict)
 
@@ -58,12 +59,13 @@ class LoopProgram:
         return self.loop.attempt.effects | self.loop.settle.effects
 
     def differentiated(self, moved: tuple[int, ...]) -> "LoopProgram":
-        if len(self.moved) == self.loop.highest_order:
+        if len(self.moved) == self.highest_order:
             raise NotImplementedError(
-                f"The times of events and switches have derivatives up to order {len(self.moved)}, "
-                "and no higher. Take further ones by finite differences, or smooth the switch."
+                "Events, switches and steady doses have derivatives up to order "
+                f"{self.highest_order}. Take higher ones by finite differences of those."
             )
-        return self._derived.setdefault(moved, LoopProgram(self.loop, (*self.moved, moved)))
+        program = LoopProgram(self.loop, self.highest_order, (*self.moved, moved))
+        return self._derived.setdefault(moved, program)
 
     def forward(self, flat: Sequence[Array]) -> list[Array]:
         loop = self._bound(flat)

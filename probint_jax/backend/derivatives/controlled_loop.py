@@ -1,9 +1,9 @@
 """An open loop whose steps answer to the error of its derivatives too.
 
-At rest a state has no error, so its steps would grow until its derivative is lost. They cannot follow
-the caller's direction, or the derivative would not be linear. So the loop carries a *probe*: its own
-tangent in one fixed, generic direction of the inputs that move, which may overrule each verdict. The
-value and all derivatives come from this one loop, and so from the same steps, in both modes.
+At rest a state has no error, so its steps would grow until its derivative is lost. They cannot
+follow the caller's direction, or the derivative would not be linear. So the loop carries a *probe*:
+its own tangent in one fixed, generic direction of the inputs that move, which may overrule each
+verdict. The value and all derivatives come from this one loop, and so from the same steps.
 
 Each further order of derivative adds a direction, and the probes for all mixed derivatives with it.
 """
@@ -68,7 +68,9 @@ class ControlledLoop:
                 _with_leaves(state.value, of_state, self.count),
                 _with_leaves(trial, of_trial, self._trial_start),
             )
-            verdict = self.plain.overrule(*lax.stop_gradient((state.value, trial, verdict)), *tangents)
+            verdict = self.plain.overrule(
+                *lax.stop_gradient((state.value, trial, verdict)), *tangents
+            )
         return Probed(trial, probes), lax.stop_gradient(verdict)
 
     def settle(self, state: Probed, trial: Probed, verdict: PyTree) -> tuple[Probed, list[Entry]]:

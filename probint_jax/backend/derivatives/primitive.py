@@ -130,14 +130,18 @@ class _Form:
 
 
 def run_to_end(
-    loop: DifferentiableLoop[State], state: State, most_columns: int = 0
+    loop: DifferentiableLoop[State],
+    state: State,
+    most_columns: int = 0,
+    highest_order: int | None = None,
 ) -> tuple[State, Tables]:
     """Runs an open loop, differentiably, and returns its last state and finished tables.
 
     Derivatives in up to `most_columns` numbers are taken forwards, however they are asked for.
+    Any past the `highest_order` are refused.
     """
     staged, inputs = StagedLoop.of(loop, state)
-    return _run(LoopProgram(staged), inputs, most_columns)
+    return _run(LoopProgram(staged, highest_order), inputs, most_columns)
 
 
 def guarded_step(

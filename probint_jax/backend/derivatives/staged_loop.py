@@ -44,7 +44,6 @@ class StagedLoop:
     treedef: PyTreeDef
     places: tuple[int, ...]
     probed: tuple[int, ...]
-    highest_order: int | None
 
     @classmethod
     def of(cls, loop: DifferentiableLoop[State], state: State) -> tuple["StagedLoop", list[Array]]:
@@ -76,7 +75,7 @@ class StagedLoop:
         places = [numbers[id(x)] for x in leaves[: len(leaves) + len(shared) - len(flat)]]
         places += range(len(shared), len(flat))
         functions = is_going, attempt, settle, restart, overrule, tuple(tables)
-        return cls(*functions, treedef, tuple(places), probed, loop.highest_order), flat
+        return cls(*functions, treedef, tuple(places), probed), flat
 
     def inputs(self, flat: Sequence[PyTree]) -> Inputs:
         return self.treedef.unflatten(flat[i] for i in self.places)

@@ -54,10 +54,6 @@ class DifferentiableLoop(OpenLoop[State], Protocol[State]):
     @property
     def may_restart(self) -> bool: ...
 
-    @property
-    def highest_order(self) -> int | None:
-        """The highest order of derivative that it gives rightly, or None for all."""
-
     def restart(self, first: State, last: State) -> tuple[State, Flag]:
         """The state from which to run again after `last`, or else `last`, and whether to run.
 

@@ -58,7 +58,7 @@ class Laplace(Algorithm):
         elif not mode.is_stationary:
             warn(
                 "The optimiser stopped short of a mode, perhaps beside parameters at which the "
-                "solve fails. Use `NUTS`, a smaller step, or float64 (`jax_enable_x64`)."
+                "solve fails. Use `NUTS`, a smaller step, or float64."
             )
         return Sampled(
             peak.landscape.draws(mode.x, mode.factor, self.draws, generator(key))[None], {}

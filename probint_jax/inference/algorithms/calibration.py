@@ -16,6 +16,7 @@ from ...backend.normals import Key
 from ...checks import instance, real_number, require_concrete
 from ...engine.progress import compiling
 from ...methods import DOP853, Method, Rosenbrock
+from ...model.precision import in_own_precision
 from ...noise import LocalError, Randomisation
 from ...simulate import Steps
 from ..likelihoods.choices import model_of
@@ -39,6 +40,7 @@ from .search import Plan, find_optima, report_doubts
 MOST_INFORMED = 256
 
 
+@in_own_precision
 def calibrate(
     inverse: InverseProblem,
     *,

@@ -217,7 +217,7 @@ class Population(Landscape):
             warn(
                 f"The search for the best effects has not settled for {unsettled} of the groups, "
                 "perhaps beside values at which the solve fails, so the widths may be wrong. Use "
-                "`NUTS`, tighter tolerances, or float64 (`jax_enable_x64`)."
+                "`NUTS`, tighter tolerances, or float64."
             )
         normals = random.normal(size=(*found.means.shape, count))
         deviations = np.moveaxis(np.linalg.cholesky(found.covariances) @ normals, -1, 0)

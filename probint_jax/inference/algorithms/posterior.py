@@ -16,6 +16,7 @@ from ...backend import Times
 from ...backend.normals import Key
 from ...checks import optional_module, plotting, whole_number
 from ...methods import Method
+from ...model.precision import in_own_precision
 from ...model.problem import Problem
 from ...noise import Randomisation
 from ...results import Ensemble, describe
@@ -95,6 +96,7 @@ class Posterior:
         columns = ["mean", "sd", "2.5%", "50%", "97.5%"] + ["ess", "r_hat"] * bool(self._statistics)
         return _Table(list(rows.values()), list(rows), columns)
 
+    @in_own_precision
     def predict(
         self,
         ts: Times | None = None,
@@ -128,6 +130,7 @@ class Posterior:
         chosen = spaced(positions, whole_number(members, "members", 1))
         return predict(inverse, density, chosen, ts, mesh, key, place)
 
+    @in_own_precision
     def plot(self, *, ax: Any = None, parameters: Any = None, **style: Any) -> Any:
         """Draw each parameter's marginal distribution, and return the axes.
 
@@ -138,6 +141,7 @@ class Posterior:
         """
         return plotting().marginals(scalar_draws(self.samples), ax, parameters, **style)
 
+    @in_own_precision
     def plot_fit(self, *, ax: Any = None, key: Key = 0, level: float = 0.95) -> Any:
         """Draw the data over the posterior's prediction of them, and return the axes.
 
@@ -155,6 +159,7 @@ class Posterior:
         """Draw the search's optima in order. A long lowest step means that many starts agree."""
         return plotting().optima(self.optima["log_density"].to_numpy(), ax)
 
+    @in_own_precision
     def to_arviz(self, *, flat: bool | None = None) -> Any:
         """The draws, statistics, data, predictions and pointwise log-likelihood, for ArviZ.
 
@@ -174,12 +179,14 @@ class Posterior:
         is_old = arviz.__version__.startswith("0.")
         return arviz.InferenceData(**groups) if is_old else xr.DataTree.from_dict(groups)
 
+    @in_own_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file, which ArviZ opens too. It is written whole or not at all."""
         own = self._stored.own if self._stored else storage.own_group(self, *self._fitted[1:])
         storage.write(path, self._groups, own)
 
     @classmethod
+    @in_own_precision
     def load(
         cls,
         path: str | os.PathLike[str],

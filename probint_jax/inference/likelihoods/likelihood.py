@@ -8,6 +8,7 @@ from jaxtyping import Array, PyTree
 from ...backend import Real, Times
 from ...backend.cache.programs import Packed, jit_while_used
 from ...methods import Method
+from ...model.precision import in_own_precision
 from ...noise import LocalError, Randomisation
 from ...simulate import Steps
 from ..model.inverse import LATENT, InverseProblem
@@ -29,6 +30,7 @@ class LogLikelihood:
         self._model = model
         self.marginalize, self.latent_size = model.marginalize, model.latent_size
 
+    @in_own_precision
     def __call__(self, parameters: Mapping[str, Times]) -> Array:
         arrays = {name: jnp.asarray(value) * 1.0 for name, value in parameters.items()}
         latent = arrays.pop(LATENT, None)
@@ -52,6 +54,7 @@ def _evaluate(model: Packed, parameters: Parameters, latent: Array | None) -> Ar
     return model.tree.log_likelihood(parameters, latent)
 
 
+@in_own_precision
 def log_likelihood(
     inverse: InverseProblem,
     *,

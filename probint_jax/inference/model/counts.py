@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 
-# A mean below this, which is the default `atol`, is not resolved. Nor is one within a few roundings
+# A mean below this is not resolved. Nor is one within a few roundings
 # of the series' total, though no floor is higher than `HIGHEST_FLOOR`.
 UNRESOLVED, ROUNDINGS, HIGHEST_FLOOR = 1e-9, 4, 1e-3
 # A mean that is negative by more than this share of the series' peak is the model's own fault.
