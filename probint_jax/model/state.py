@@ -192,7 +192,8 @@ def _precision(is_wide: bool, *kinds: np.dtype | type) -> tuple[np.dtype, tuple[
     """The real dtype in which leaves of these kinds are computed, and which are complex."""
     # The weak float makes integers floating, and leaves float32 as it is.
     with jax.numpy_dtype_promotion("standard"):
-        common = jnp.result_type(*kinds, float)
+        known = (jax.dtypes.canonicalize_dtype(x) if isinstance(x, np.dtype) else x for x in kinds)
+        common = jnp.result_type(*known, float)
     dtype = np.promote_types(jnp.finfo(common).dtype, np.float32)
     return dtype, tuple(np.dtype(kind).kind == "c" for kind in kinds)
 

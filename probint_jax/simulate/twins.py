@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..backend import HostOrDevice
 from ..backend.normals import hashed
@@ -19,7 +19,7 @@ def solver_error(
     job: Job,
     sample: Members,
     values: Callable[[np.ndarray], Float[HostOrDevice, "twins times size"]],
-    rerun: Callable[[Job, Members], Float[Array, "twins times size"]],
+    rerun: Callable[[Job, Members], Float[HostOrDevice, "twins times size"]],
     members: int,
 ) -> SolverError | None:
     """The solver's error in a sweep of `members`, or None if they share their inputs.

@@ -46,7 +46,7 @@ class Mesh(NamedTuple):
     dose_points: Int[Array, " doses"]
     doses_inside: Bool[Array, " doses"]
     valid: Bool[Array, ""]
-    remainders: Float[Array, " points"] | None = None
+    remainders: HostOrDevice | None = None
 
     @property
     def times(self) -> Float[Array, " points"]:
@@ -59,7 +59,7 @@ class Mesh(NamedTuple):
         return xp.where(self.times[-1] < self.times[0], -1, 1).astype(self.times.dtype)
 
     @property
-    def origin(self) -> Float[Array, ""]:
+    def origin(self) -> HostOrDevice:
         return origin_of(self.times)
 
     def elapsed(self, times: HostOrDevice, remainders: HostOrDevice | None) -> HostOrDevice:
@@ -96,8 +96,8 @@ def remainders_of(times: HostOrDevice, dtype: np.dtype) -> HostOrDevice | None:
 def rounding_of(times: HostOrDevice, origin: HostOrDevice, eps: float, dtype: np.dtype) -> Array:
     """The rounding error of `times` that were given to `eps`, on the clock of a run in `dtype`."""
     eps = max(eps, float(jnp.finfo(times.dtype).eps))
-    own = float(jnp.finfo(dtype).eps) * abs(times - origin)
-    return array_module(times, origin).maximum(eps * abs(times), own)
+    xp = array_module(times, origin)
+    return xp.maximum(eps * xp.abs(times), float(jnp.finfo(dtype).eps) * xp.abs(times - origin))
 
 
 def first_users(points: HostOrDevice, count: int) -> HostOrDevice:

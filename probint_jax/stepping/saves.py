@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend import Count, Scalar, Times
+from ..backend import Count, HostOrDevice, Scalar, Times
 from ..checks import array_module, is_traced
 from .mesh import SAME_TIME, Mesh, as_times, remainders_of, resolution, rounding_of
 
@@ -29,7 +29,7 @@ class Saves(NamedTuple):
     offsets: Float[Array, " saves"] | None
     valid: Bool[Array, " saves"]
     rounding: float = 0.0
-    remainders: Float[Array, " saves"] | None = None
+    remainders: HostOrDevice | None = None
 
 
 class Queue(NamedTuple):

@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 from ..aliases import Count, Flag
 from ..batching.members import any_member
 from ..jaxprs.staging import Staged, is_inexact, of_some
-from ..loops.open_loop import State, Tables, run_turns
+from ..loops.open_loop import Tables, run_turns
 from ..loops.recurrences import while_needed, with_row
 from ..loops.tables import Entry, empty, finished
 from ..lowering.layout import row_of
@@ -32,6 +32,8 @@ _BITS, _DIGITS = 3, 9
 _SLOTS = (2**_BITS - 1) * _DIGITS + 1
 _LONGEST_SEGMENT, _SHORTEST_SEGMENT = 256, 8
 _MOST_RECORDED = 2**21
+# Each order doubles the probes. A higher derivative obeys the same linear equation as these.
+MAX_PROBED_ORDER = 2
 
 
 _Loop: TypeAlias = BoundLoop | ControlledLoop
@@ -68,14 +70,13 @@ class LoopProgram:
         return self._derived.setdefault(moved, program)
 
     def forward(self, flat: Sequence[Array]) -> list[Array]:
-        loop = self._bound(flat)
+        loop, blank = self._bound(flat), tuple(map(empty, self.loop.tables, self.loop.rows))
 
         def one_pass(carry: tuple[PyTree, Tables, Flag]) -> tuple[PyTree, Tables, Flag]:
             state, tables, _ = run_turns(loop, *carry[:2])
             state, again = loop.restart(loop.first, state)
             return state, tables, again
 
-        blank = tuple(map(empty, self.loop.tables, self.loop.rows))
         if self.loop.restart is None:
             state, tables, _ = run_turns(loop, loop.first, blank)
         else:
@@ -95,7 +96,7 @@ class LoopProgram:
 
     def _bound(self, flat: Sequence[Array]) -> _Loop:
         if self.moved and self.loop.probed:
-            return ControlledLoop(self.loop, flat, self.moved)
+            return ControlledLoop(self.loop, flat, self.moved[:MAX_PROBED_ORDER])
         return BoundLoop(self.loop, flat)
 
 
@@ -150,17 +151,17 @@ def _swept_back(loop: _Loop, reverse: "_Reversal", members: int) -> list[Array]:
 
 
 def _recorded(
-    loop: _Loop, state: State, records: PyTree, length: int
-) -> tuple[State, PyTree, Count]:
+    loop: _Loop, state: PyTree, records: PyTree, length: int
+) -> tuple[PyTree, PyTree, Count]:
     """Run one segment, and record each turn's state and verdict."""
 
-    def turn(carry: tuple[State, PyTree, Count]) -> tuple[State, PyTree, Count]:
+    def turn(carry: tuple[PyTree, PyTree, Count]) -> tuple[PyTree, PyTree, Count]:
         state, records, turns = carry
         trial, verdict = loop.attempt(state)
         records = _with_row(turns, records, (_plain(state), verdict))
         return loop.settle(state, trial, verdict)[0], records, turns + 1
 
-    def is_going(carry: tuple[State, PyTree, Count]) -> Flag:
+    def is_going(carry: tuple[PyTree, PyTree, Count]) -> Flag:
         return any_member(loop.is_going(carry[0])) & (carry[2] < length)
 
     return lax.while_loop(is_going, turn, (state, records, jnp.int32(0)))

@@ -45,7 +45,7 @@ class ControlledLoop:
         self.constants = dict(enumerate(flat[: self.count]))
         carried = [self.count + i for i in loop.probed]
         # An input that is zero has no size of its own, and is most often added to the state.
-        unit = functools.reduce(jnp.maximum, (abs(flat[i]).max() for i in carried), 1)
+        unit = jnp.stack([abs(flat[i]).max(initial=1) for i in carried]).max()
         terms: list[_Term] = [{} for _ in range(2 ** len(moved) - 1)]
         for order, positions in enumerate(moved):
             terms[2**order - 1] = _direction({i: flat[i] for i in positions}, unit, order)
@@ -147,4 +147,4 @@ def _inexact(tree: PyTree, start: int) -> _Term:
 
 def _with_leaves(tree: PyTree, term: _Term, start: int) -> PyTree:
     leaves, treedef = jax.tree.flatten(tree)
-    return treedef.unflatten(term.get(i, x) for i, x in enumerate(leaves, start))
+    return jax.tree.unflatten(treedef, [term.get(i, x) for i, x in enumerate(leaves, start)])
