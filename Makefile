@@ -44,6 +44,8 @@ notebooks: $(VENV)/.has-notebooks
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.races.sweeps
 	$(BIN)/python -m benchmarks.races.waits $(if $(wildcard $(REFERENCE)/petab),$(REFERENCE))
+	$(BIN)/python -m benchmarks.races.error_control
+	$(BIN)/python -m benchmarks.races.training
 	$(BIN)/python -m benchmarks.races.sizes
 	$(BIN)/python -m benchmarks.races.speed
 	$(BIN)/python -m benchmarks.races.diffusion
@@ -78,6 +80,8 @@ reproduce: $(VENV)/.has-plot
 coverage-study: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.studies.coverage_to_a_tolerance
 	$(BIN)/python -m benchmarks.studies.coverage_of_events
+	$(BIN)/python -m benchmarks.studies.coverage_of_gradients
+	$(BIN)/python -m benchmarks.studies.coverage_in_float32
 	$(BIN)/python -m benchmarks.studies.digits
 	$(BIN)/python -m benchmarks.studies.coverage
 

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import probint_jax as pj
 
 
+@jax.enable_x64(True)
 def true_solution(
     problem: pj.Problem, is_stiff: bool = False, max_step: float = np.inf, atol: float = 1e-16
 ) -> Callable[[Any], np.ndarray]:

@@ -1,1 +1,5 @@
 """Timings, most of them beside a peer."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)

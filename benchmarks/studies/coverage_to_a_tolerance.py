@@ -1,6 +1,6 @@
 """Do the bands hold the truth when members pick their own steps? Name problems to run only those.
 
-The default method and noise run at three tolerances. The save times fall between the steps.
+The default method, noise and `atol` run at three tolerances. The save times fall between the steps.
 """
 
 import sys
@@ -21,16 +21,15 @@ TOLERANCES = 1e-3, 1e-5, 1e-7
 
 
 class Setting(NamedTuple):
-    """`smallness` is `atol` as a share of `rtol`, and `max_step` is for SciPy alone."""
+    """`max_step` is for SciPy alone."""
 
     problem: pj.Problem
-    smallness: float = 1e-3
     max_step: float = np.inf
 
 
 PROBLEMS = {
     **{name: Setting(problem) for name, (problem, _) in STUDY.items()},
-    **{f"{name} sweep": Setting(x.problem(1.3), x.smallness) for name, x in SWEEPS.items()},
+    **{f"{name} sweep": Setting(x.problem(1.3)) for name, x in SWEEPS.items()},
     **{name: Setting(problem, max_step=step) for name, (problem, step) in SWITCHED.items()},
 }
 
@@ -38,7 +37,7 @@ PROBLEMS = {
 def truth_of(name: str, ensemble: pj.Ensemble, fewest_steps: int = 1) -> np.ndarray:
     if name in EXACT:
         return EXACT[name](np.asarray(ensemble.ts))
-    problem, _, max_step = PROBLEMS[name]
+    problem, max_step = PROBLEMS[name]
     longest = min(max_step, (problem.span[1] - problem.span[0]) / fewest_steps)
     # No step across a jump can be exact to 1e-16 in a component near zero.
     atol = 1e-16 if max_step == np.inf else 1e-12 if ensemble.stiff.any() else 1e-13
@@ -46,10 +45,10 @@ def truth_of(name: str, ensemble: pj.Ensemble, fewest_steps: int = 1) -> np.ndar
 
 
 def rows_of(name: str) -> Iterator[tuple[str, float, str, int, float, float, float]]:
-    problem, smallness, _ = PROBLEMS[name]
+    problem = PROBLEMS[name].problem
     ts, truth = np.linspace(*problem.span, TIMES + 1)[1:], None
     for rtol in TOLERANCES:
-        options = {"rtol": rtol, "atol": rtol * smallness, "save_at": ts, "key": 0}
+        options = {"rtol": rtol, "save_at": ts, "key": 0}
         ensemble = pj.solve(problem, members=MEMBERS, **options)
         # Noise of scale zero leaves the steps as the default noise would choose them.
         plain = pj.solve(problem, members=MEMBERS, noise=pj.LocalError(0.0), **options)
