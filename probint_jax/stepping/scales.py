@@ -133,7 +133,7 @@ class ScaledStep:
         """The error ratio of a trial with these `errors`, and the scales if it is accepted."""
         old, rtol = self.scales, self.tolerance.rtol
         scale, size = old.scale(self.start), jnp.maximum(abs(self.start), abs(end))
-        floor = jnp.where(old.is_young, jnp.maximum(old.debt, self.floor), self.floor)
+        floor = jnp.where(old.is_young, jnp.maximum(MAX_DEBT * old.debt, self.floor), self.floor)
         ratios = errors * reciprocal(rtol * size + floor)
 
         is_born = scale == 0
@@ -144,14 +144,13 @@ class ScaledStep:
 
         is_jagged = errors > jnp.minimum(JAGGED, rtol / JAGGED) * abs(end - self.start)
         is_suspect = is_jagged & (ratios > 0.01) & (ratios < np.inf) & is_wanted
-        is_suspect &= ~is_excused | is_born
         is_rounding = is_suspect & (errors <= self._rounding(end, scale, is_suspect))
         ratio = jnp.where(is_excused | is_rounding, 0 * errors, ratios).max()
 
         peak = jnp.maximum(old.peak, size)
         # A component that is little more than rounding takes a size whose floor covers that.
-        is_noise = is_rounding & (errors > JAGGED * peak)
-        peak = jnp.where(is_noise, errors / self.tolerance.floor(jnp.ones_like(peak)), peak)
+        covering = MAX_DEBT * errors / self.tolerance.floor(jnp.ones_like(peak))
+        peak = jnp.where(is_rounding & (errors > JAGGED * size), jnp.maximum(peak, covering), peak)
         debt = jnp.where(is_rounding, old.debt, jnp.maximum(old.debt, errors))
         new = old._replace(peak=peak, debt=debt, birth_ratio=birth_ratio)
         return ratio, self._with_hidden(self._with_young(new, end), end, is_wanted & (ratio <= 1))
@@ -174,13 +173,14 @@ class ScaledStep:
         eps, size = eps_of(y), abs(y)
         share = jnp.clip(self.tolerance.rtol / 2, 8 * eps, 1024 * eps)
         shift = jnp.where(y < 0, -share, share) * generic_vector(len(y), y.dtype)
+        # A shift in time too small to matter, yet large enough that the field rounds another way.
+        delay = self.tolerance.rtol * jnp.maximum(self.length, JAGGED * self.elapsed) / 8
+        delay = jnp.maximum(delay, 8 * eps * self.clock)
         reach = jnp.where(self.scales.is_relative, size, jnp.maximum(scale, size))
 
         def rate(_: None, case: Array) -> tuple[None, Vector]:
             change = jnp.where(case == 1, reach, jnp.where(is_suspect & (case == 2), size, 0))
-            return None, self.rate(
-                jnp.where(case == 1, -8 * eps * self.clock, 0), y + shift * change
-            )
+            return None, self.rate(jnp.where(case == 1, -delay, 0), y + shift * change)
 
         def measured() -> Vector:
             plain, all_moved, own_moved = lax.scan(rate, None, jnp.arange(3, dtype=np.int32))[1]
@@ -213,15 +213,17 @@ class ScaledStep:
         """
         growth = abs(end - self.start)
 
-        def without_fed(search: tuple[Array, Flag]) -> tuple[Array, Flag]:
-            inflow = abs(self.rate(jnp.zeros_like(self.clock), jnp.where(search[0], 0, end)))
-            is_fed = search[0] & (inflow * self.length > FED * growth) & (inflow < np.inf)
-            return search[0] & ~is_fed, is_fed.any()
+        def without_fed(search: tuple[Array, Count]) -> tuple[Array, Count]:
+            unknown, rounds = search
+            inflow = abs(self.rate(jnp.zeros_like(self.clock), jnp.where(unknown, 0, end)))
+            is_fed = unknown & (inflow * self.length > FED * growth) & (inflow < np.inf)
+            return unknown & ~is_fed, jnp.where(is_fed.any(), rounds - 1, 0)
 
-        def is_open(search: tuple[Array, Flag]) -> Flag:
-            return search[1] & (search[0] & emerges).any()
+        def is_open(search: tuple[Array, Count]) -> Flag:
+            return (search[1] > 0) & (search[0] & emerges).any()
 
-        return (while_needed(is_open, without_fed, (is_hidden, emerges.any()))[0] & emerges).any()
+        unknown = while_needed(is_open, without_fed, (is_hidden, jnp.int32(len(end))))[0]
+        return (unknown & emerges).any()
 
 
 def after_trial(old: Scales, new: Scales, is_accepted: Flag, is_refused: Flag) -> Scales:

@@ -129,7 +129,9 @@ class Scheme:
         A noise that shows rounding moves the state by about one, which the next step takes back.
         """
         flow, eps = outcome.flow, eps_of(y)
-        change = flow.y - y if flow.change is None else flow.change
+        change = flow.y - y
+        if flow.change is not None:  # A method may have moved its end since, as by a projection.
+            change = jnp.where(abs(change - flow.change) <= eps * abs(flow.y), flow.change, change)
         change = change if outcome.noise is None else change + outcome.noise
         # What was lost of a state that a dose or a reset has replaced is void.
         total = shown = change + jnp.where(abs(lost) <= 16 * eps * abs(y), lost, 0)
@@ -137,7 +139,7 @@ class Scheme:
             factor = self.noise.dither(self.system(args, step), Move(step.start, y, step.size), z)
             if factor is not None:
                 shown += lax.stop_gradient(jnp.where(change != 0, eps * factor * flow.y, 0))
-        end = jnp.where(jnp.isnan(flow.y), jnp.nan, y + shown)
+        end = y + shown
         return self._inside(end), lax.stop_gradient(total - (end - y))
 
     def _inside(self, y: Vector) -> Vector:

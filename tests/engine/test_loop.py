@@ -142,11 +142,13 @@ class TestFailure:
         np.testing.assert_array_equal(
             np.isnan(ensemble.ys[2]), ensemble.ts >= ensemble.failed_at[2]
         )
-        assert ensemble.mean()[np.array([0, -1])] == approx(
+        assert ensemble.mean(skip_failed=True)[np.array([0, -1])] == approx(
             np.array([10.6 / 3, 0.555556]), abs=1e-6
         )
-        assert ensemble.quantile(1.0)[-1] == approx(1)
+        assert ensemble.quantile(1.0, skip_failed=True)[-1] == approx(1)
 
     @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
     def test_it_does_not_poison_a_gradient(self, mode):
-        assert mode(lambda theta: self.run(theta).mean()[-1])(1.0) == approx(0.506173, abs=1e-6)
+        assert mode(lambda theta: self.run(theta).mean(skip_failed=True)[-1])(1.0) == approx(
+            0.506173, abs=1e-6
+        )

@@ -42,8 +42,8 @@ def test_a_step_too_coarse_for_the_estimate_gets_a_warning():
 
 
 def test_noise_that_float32_rounds_away_gets_a_warning():
-    with jax.enable_x64(False), pytest.warns(pj.SolverWarning, match="jax_enable_x64"):
-        pj.solve(pj.Problem(decay, 1.0, (0, 1)), dt=0.01, key=0)
+    with jax.enable_x64(False), pytest.warns(pj.SolverWarning, match="`y0` in float64"):
+        pj.solve(pj.Problem(decay, np.float32(1), (0, 1)), noise=pj.Gaussian(1.0), dt=0.01, key=0)
 
 
 def test_members_on_their_way_to_infinity_do_not_swamp_the_statistics():

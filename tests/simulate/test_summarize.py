@@ -58,7 +58,7 @@ def test_a_function_of_the_state_with_failures_and_doses():
     with pytest.warns(pj.SolverWarning, match="1 of 3"):
         summary = pj.summarize(problem, noise=None, dt=0.01, of=lambda t, y, a: {"sum": t + y + a})
     assert (summary.count, summary.failures, summary.alive[0], summary.alive[-1]) == (3, 1, 3, 2)
-    assert summary.mean()["sum"][-1] == approx(4.555556, abs=1e-6)
+    assert summary.mean(skip_failed=True)["sum"][-1] == approx(4.555556, abs=1e-6)
 
 
 @pytest.mark.thorough

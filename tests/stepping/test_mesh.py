@@ -13,10 +13,10 @@ from tests.support import approx, decay, path, still
 
 
 def times(span, dt=None, mesh=None, dtype=np.float64, jumps=()):
-    base, _ = step_times(span, dt, mesh, dtype)
+    base, _ = step_times(span, dt, mesh, dtype := np.dtype(dtype))
     problem = pj.Problem(decay, 1.0, span, jumps=jumps)
     stops = Stops.of(problem, Regimen(), jumps_of(problem, []))
-    return with_stops(base, stops, resolution(dtype), has_steps=True).times
+    return with_stops(base, stops, resolution(dtype), dtype, has_steps=True).times
 
 
 @pytest.mark.parametrize(
@@ -85,14 +85,14 @@ def test_an_empty_span_gives_the_start():
 
 def test_float32_times_come_from_the_index():
     with jax.enable_x64(False):
-        ys = path(lambda t, y, _: jnp.cos(t), 0.0, (0, 5.9), dt=1e-4)
+        ys = path(lambda t, y, _: jnp.cos(t), np.float32(0), (0, 5.9), dt=1e-4)
     assert (len(ys), ys.dtype) == (59_001, np.float32)
     assert float(ys[-1]) == approx(-0.37388, abs=1e-4)
 
 
 def test_times_that_float32_cannot_resolve_are_refused():
     with pytest.raises(ValueError, match="precision of float32"):
-        times((1.7e9, 1.7e9 + 600), 60, dtype=np.float32)
+        times((-1.7e9, 600), mesh=[-1.7e9, -1.7e9 + 60, 600], dtype=np.float32)
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,7 @@ def test_a_member_that_changes_method_spoils_no_gradient_through_of():
     [
         (lambda flow: flow._replace(dense=None), "`Forgetful` claims dense output"),
         (lambda flow: flow._replace(dense=flow.dense.at), "must be a `DenseOutput`"),
-        (lambda flow: flow._replace(error_ratio=None), "gave no estimate"),
+        (lambda flow: flow._replace(errors=()), "gave no estimate"),
         (lambda flow: flow.y, "must return a `Flow`"),
     ],
 )

@@ -95,8 +95,8 @@ class LoopProgram:
         return reversal.results(_swept_back(self._bound(flat), reversal, members))
 
     def _bound(self, flat: Sequence[Array]) -> _Loop:
-        if self.moved and self.loop.probed:
-            return ControlledLoop(self.loop, flat, self.moved[:MAX_PROBED_ORDER])
+        if (moved := self.moved[:MAX_PROBED_ORDER]) and self.loop.probed:
+            return ControlledLoop(self.loop, flat, moved)
         return BoundLoop(self.loop, flat)
 
 

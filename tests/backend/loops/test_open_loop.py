@@ -17,10 +17,13 @@ class Verdict(NamedTuple):
 class Compounding:
     """Multiplies by 1 + rate / turns, in every other turn. The trials in between are NaN."""
 
-    tables = (Table(1),)
+    tables, may_restart = (Table(1),), False
 
     def __init__(self, rate, turns):
         self.rate, self.turns = rate, turns
+
+    def probed(self, state):
+        return ()
 
     def is_going(self, state):
         return state[1] < 2 * self.turns
