@@ -46,7 +46,7 @@ def generic_vector(
     """Fixed numbers from 0.25 to 1 in size, of which no two are alike and no few add up to zero."""
     index = np.arange(start, start + size)
     sizes = 0.25 + 0.75 * (np.sqrt(index + 2.0) * (1 + index * (1 + 5**0.5) / 2) % 1)
-    is_negative = is_signed & (index**2 * 2**0.5 % 1 > 0.5)
+    is_negative = is_signed & (index**2 * 0.5**0.5 % 1 > 0.5)
     return np.where(is_negative, -sizes, sizes).astype(dtype)
 
 

@@ -149,7 +149,9 @@ class ScaledStep:
 
         peak = jnp.maximum(old.peak, size)
         # A component that is little more than rounding takes a size whose floor covers that.
-        covering = MAX_DEBT * errors / self.tolerance.floor(jnp.ones_like(peak))
+        # The first such step may be far shorter than those to come.
+        margin = jnp.where(errors > JAGGED * peak, eps_of(peak) ** -0.5 / 100, MAX_DEBT)
+        covering = margin * errors / self.tolerance.floor(jnp.ones_like(peak))
         peak = jnp.where(is_rounding & (errors > JAGGED * size), jnp.maximum(peak, covering), peak)
         debt = jnp.where(is_rounding, old.debt, jnp.maximum(old.debt, errors))
         new = old._replace(peak=peak, debt=debt, birth_ratio=birth_ratio)

@@ -24,6 +24,7 @@ from ..backend import (
     Scalar,
     Table,
     Vector,
+    eps_of,
     finite_or_zero,
     is_finite,
     row_of,
@@ -214,7 +215,8 @@ class Walker:
             y, lost = scheme.compensated(self.args, step, state.y, z, outcome, state.lost)
         if state.scales is not None and scheme.positive:
             # Zero would be the end of a component that only an error under its floor took there.
-            is_seed = (y == 0) & (abs(flow.y) < 4 * state.y)
+            # One that the field drives through zero soon overshoots by far more than it has left.
+            is_seed = (y == 0) & (abs(flow.y) * eps_of(y) ** 0.75 < state.y)
             y = jnp.where(is_seed, jnp.minimum(abs(flow.y), state.y), y)
         estimates = None if scheme.tolerance is None else Estimates(flow.errors, outcome.amplitude)
         error_ratio, looks_stiff, scales = without_derivatives(
@@ -356,6 +358,8 @@ class Walker:
         counts = moves & self.course.has_length(state.point)
         t, point = jnp.where(moves, end, state.t), state.point + arrives
         y = select(moves, trial.y if state.pending_y is None else state.pending_y, state.y)
+        if state.scales is not None and self.scheme.positive:  # A cut must keep a seed too.
+            y = jnp.where((y == 0) & state.scales.is_hidden, jnp.minimum(trial.y, state.y), y)
         dosed = select(arrives, self.course.arrived(self.scheme, self.args, point, y), y)
 
         def limit_after_jump() -> Scalar:

@@ -102,7 +102,7 @@ def test_a_component_that_is_only_rounding_costs_few_steps(method):
     problem = pj.Problem(field, [3.0, 1, 0, 0], (0, 20))
     found, fixed = (pj.solve(problem, method=method, noise=None, atol=x) for x in (None, 1e-9))
     assert found.ok.all() and abs(found.ys[..., 2:]).max() < 1e-13
-    assert found.steps < 3 * fixed.steps
+    assert found.steps < fixed.steps + 60
 
 
 @pytest.mark.thorough

@@ -20,9 +20,11 @@ from jaxtyping import Array, PyTree
 from ..aliases import Flag
 from ..jaxprs.staging import is_inexact
 from ..loops.tables import Entry
-from ..vector import finite_or_zero, generic_vector, select
+from ..vector import eps_of, finite_or_zero, generic_vector, select
 from .staged_loop import BoundLoop, StagedLoop
 
+# The roundings that each turn adds to a probe.
+STIRRING = 8
 # Arrays by their position among a function's inputs. A tangent leaves out those that are zero.
 _Term: TypeAlias = dict[int, Array]
 
@@ -82,8 +84,7 @@ class ControlledLoop:
             return {i: leaves[i] for i in state.probes[0]}, (after, entries)
 
         probes, (after, entries) = self._expanded(settle, state, trial)
-        # A slope that is infinite at one point must not end the control for good.
-        return Probed(after, jax.tree.map(finite_or_zero, probes)), entries
+        return Probed(after, jax.tree.map(_stirred, probes)), entries
 
     def restart(self, first: Probed, last: Probed) -> tuple[Probed, Flag]:
         state, is_needed = self.plain.restart(first.value, last.value)
@@ -139,6 +140,16 @@ def _direction(inputs: _Term, unit: Array, order: int) -> _Term:
         pattern = generic_vector(x.size, size.dtype, start, is_signed=True).reshape(x.shape)
         direction[position], start = (size * pattern).astype(x.dtype), start + x.size
     return direction
+
+
+def _stirred(probe: Array) -> Array:
+    """A probe with a few roundings added, and without any entry that a singular slope has spoilt.
+
+    It could otherwise come to exact rest, and miss an unstable mode that rounding keeps alive in
+    the true derivative.
+    """
+    pattern = generic_vector(probe.size, probe.dtype, is_signed=True).reshape(probe.shape)
+    return finite_or_zero(probe * (1 + STIRRING * eps_of(probe) * pattern))
 
 
 def _inexact(tree: PyTree, start: int) -> _Term:
