@@ -10,7 +10,7 @@ from ..backend import Flag, Scalar, Vector, computed_once
 from ..model.system import System
 from .base import Flow
 from .dense_output import hermite
-from .explicit import Explicit, Stage, increment
+from .explicit import Explicit, Stage, increment, is_near_instability
 from .tableau import Tableau
 
 # An accurate step is far shorter than these multiples of the fastest time scale, for a mode that
@@ -83,13 +83,4 @@ class DOP853(Explicit):
         return jnp.maximum(abs(fifth) * share, abs(last_term) * _LAST_TERM)
 
     def looks_stiff(self, errors: Sequence[Vector], weights: Vector) -> Flag | bool:
-        """Whether dt times the dominant eigenvalue seems near the method's limit of stability.
-
-        `apart` is a difference of two states, and `pull` is about dt times the Jacobian times that.
-        """
-        if len(errors) == 3:
-            return False
-        apart, pull = (x * weights for x in errors[3:])
-        square = (apart * apart).sum()
-        decays = (apart * pull).sum() < -_DECAYING * square
-        return decays | ((pull * pull).sum() > _TURNING**2 * square)
+        return len(errors) > 3 and is_near_instability(errors[3:], weights, _DECAYING, _TURNING)

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend import Scalar, Vector, for_each_stage, weighted_sum
+from ..backend import Flag, Scalar, Vector, for_each_stage, weighted_sum
 from ..model.system import System
 from .base import Flow, Method
 from .dense_output import hermite
@@ -57,6 +57,19 @@ def increment(dt: Scalar, weights: Sequence[float], slopes: Sequence[Vector]) ->
     # Folding one weight into the step, which all members share, saves a product for each.
     first = next((weight for weight in weights if weight), 1.0)
     return weighted_sum([weight / first for weight in weights], slopes) * (first * dt)
+
+
+def is_near_instability(
+    differences: Sequence[Vector], weights: Vector, decaying: float, turning: float
+) -> Flag:
+    """Whether dt times the dominant eigenvalue exceeds the limit for its kind of mode.
+
+    The `differences` are that of two states at one time, and dt times that of their slopes.
+    """
+    apart, pull = (x * weights for x in differences)
+    square = (apart * apart).sum()
+    decays = (apart * pull).sum() < -decaying * square
+    return decays | ((pull * pull).sum() > turning**2 * square)
 
 
 class ExplicitRK(Explicit):
@@ -140,7 +153,17 @@ class Tsit5(Explicit):
             increment(dt, x, k) for x in (self.tableau.b, _TSIT5_ERROR, _TSIT5_QUARTIC)
         )
         dense = hermite(y, change, k[0] * dt, k[-1] * dt, [quartic])
-        return Flow(y + change, errors=[error], dense=dense, change=change)
+        errors = [error]
+        if system.tolerance.detects_stiffness:  # The last stage lies at the end's time.
+            errors += [change - increment(dt, self.tableau.a[-1], k[:5]), (k[6] - k[5]) * dt]
+        return Flow(y + change, errors=errors, dense=dense, change=change)
+
+    def error_sizes(self, errors: Sequence[Vector], weights: Vector) -> Vector:
+        return abs(errors[0])
+
+    def looks_stiff(self, errors: Sequence[Vector], weights: Vector) -> Flag | bool:
+        """It is stable up to about 3.5 times the fastest time scale."""
+        return len(errors) > 1 and is_near_instability(errors[1:], weights, 1.5, 3.0)
 
 
 # The weights of the six slopes, and of the one at the step's end.

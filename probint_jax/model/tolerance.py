@@ -7,10 +7,9 @@ from jaxtyping import Array, Float
 
 from ..backend import STATIC, Scalar, Vector, eps_of, record
 
-# Without `atol`, a component's error is relative down to this share of its largest size.
+# Without `atol`, a component's error is relative down to this share of its largest size. No floor
+# is lower than one rounding of that size.
 RELATIVE_RANGE = 1e-5
-# No floor is lower than this many roundings of that size.
-FLOOR_ROUNDINGS = 8
 
 
 @record
@@ -30,7 +29,7 @@ class Tolerance:
         """`atol`, or else the one that suits components whose largest sizes are `scale`."""
         if self.atol is not None:
             return jnp.zeros_like(scale) + self.atol
-        return scale * jnp.maximum(RELATIVE_RANGE * self.rtol, FLOOR_ROUNDINGS * eps_of(scale))
+        return scale * jnp.maximum(RELATIVE_RANGE * self.rtol, eps_of(scale))
 
     def weights(self, start: Vector, end: Vector) -> Vector:
         """The reciprocal of the error allowed in each component, on a step between two states."""

@@ -11,7 +11,7 @@ from ..backend import HostOrDevice, Times
 from ..backend.normals import Key
 from ..checks import MAX_MEMBERS, instance, warn, whole_number
 from ..engine import CounterDraws, Draws, Job, Members
-from ..methods import DOP853, RK4, Method
+from ..methods import DOP853, RK4, Method, Tsit5
 from ..model.events import Landing
 from ..model.members import split_rows
 from ..model.problem import Problem, member_count, structure_of
@@ -43,9 +43,11 @@ def scheme_of(
         tolerance = checked_tolerance(steps.rtol, steps.atol, structure)
         tolerance = dataclasses.replace(tolerance, detects_stiffness=method is None)
         events = tuple(x for x in events if not (isinstance(x, Landing) and problem.find_switches))
+    # At the tolerances that float32 allows, an order of 8 does not repay its sixteen stages.
+    adaptive = Tsit5() if structure.is_single else DOP853()
     return Scheme(
         problem.field,
-        method or (RK4() if steps.are_fixed else DOP853()),
+        method or (RK4() if steps.are_fixed else adaptive),
         noise,
         structure,
         problem.positive,

@@ -54,8 +54,9 @@ def solve(
 
     Args:
         problem: The initial value problem.
-        method: The one-step method. By default each member tries `DOP853()`, and starts again
-            with `Rosenbrock()` if it proves stiff. On fixed steps the default is `RK4()`.
+        method: The one-step method. By default each member tries `DOP853()`, or in float32
+            `Tsit5()`, and starts again with `Rosenbrock()` if it proves stiff. On fixed steps the
+            default is `RK4()`.
         noise: How each step is randomised. None gives the deterministic method.
         rtol, atol: Each step's error is at most `atol + rtol * abs(y)`. `rtol` is 1e-6 by
             default, or 1e-5 in float32. `atol` may be one number a component. By default it follows

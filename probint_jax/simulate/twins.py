@@ -12,7 +12,7 @@ from ..engine import CounterDraws, Job, Members
 from ..results.statistics import SolverError
 
 # One member in this many runs again, within these bounds.
-ONE_IN, MIN_TWINS, MAX_TWINS = 32, 32, 1024
+ONE_IN, MIN_TWINS, MAX_TWINS = 32, 64, 1024
 
 
 def solver_error(
