@@ -1,7 +1,8 @@
 """A training step of a 2-32-32-2 network as a field, in float32, as the training goes on.
 
-It learns a damped cubic spiral from 32 paths of 20 times each. We take all defaults, noise included.
-diffrax takes `Tsit5` to the same `rtol`, with an `atol` of 1e-6. Both are timed at the same weights.
+It learns a damped cubic spiral from 32 paths of 20 times each. We take all defaults, noise
+included. diffrax takes `Tsit5` to the same `rtol`, with an `atol` of 1e-6. Both are timed at the
+same weights.
 """
 
 import functools

@@ -4,10 +4,8 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
-import jax
-
+from ..backend.xla.settings import thread_pool
 from .calls import Calls, MeshCalls, PoolCalls
 from .health import Health, HealthCounter
 from .job import Members
@@ -42,8 +40,8 @@ def drive(
                 raise InterruptedError
 
         # A fixed division of the work makes sums, and so results, the same on every run.
-        work = functools.partial(_work, calls, roster, go_on, jax.config.jax_enable_x64)
-        pool = stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
+        work = functools.partial(_work, calls, roster, go_on)
+        pool = stack.enter_context(thread_pool(threads)) if threads > 1 else None
         stack.callback(stop.set)
         others = [pool.submit(work, starts[i::threads]) for i in range(1, threads)] if pool else []
         shares = [work(starts[::threads]), *(future.result() for future in others)]
@@ -53,18 +51,17 @@ def drive(
 
 
 def _work(
-    calls: Calls, roster: Roster, report: Callable[[float], object], x64: bool, starts: range
+    calls: Calls, roster: Roster, report: Callable[[float], object], starts: range
 ) -> tuple[Health, Total]:
-    with jax.enable_x64(x64):
-        # Each batch takes over the memory of the one before it.
-        total, carry, counter = calls.empty(), calls.scratch.taken(), HealthCounter()
-        for start in starts:
-            total, carry, rows = calls.cross(total, carry, roster.batch(start), report)
-            for endings in roster.store(start, rows):
-                counter.add(endings)
-            del rows  # A view would keep the next call from using the memory.
-        calls.scratch.give_back(carry)
-        return counter.health(), on_host(total)
+    # Each batch takes over the memory of the one before it.
+    total, carry, counter = calls.empty(), calls.scratch.taken(), HealthCounter()
+    for start in starts:
+        total, carry, rows = calls.cross(total, carry, roster.batch(start), report)
+        for endings in roster.store(start, rows):
+            counter.add(endings)
+        del rows  # A view would keep the next call from using the memory.
+    calls.scratch.give_back(carry)
+    return counter.health(), on_host(total)
 
 
 def _reporter(

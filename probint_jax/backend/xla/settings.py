@@ -3,6 +3,7 @@
 import contextlib
 import gc
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
@@ -20,6 +21,17 @@ def own_settings() -> Iterator[None]:
         return
     with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """A pool whose threads compute in the caller's precision, which JAX keeps for each thread."""
+    is_wide, scopes = jax.config.jax_enable_x64, []
+
+    def adopt() -> None:
+        scopes.append(scope := jax.enable_x64(is_wide))
+        scope.__enter__()  # It lasts as long as the thread.
+
+    return ThreadPoolExecutor(threads, initializer=adopt)
 
 
 @contextlib.contextmanager

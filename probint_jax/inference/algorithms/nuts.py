@@ -3,7 +3,6 @@
 import functools
 import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from ...backend.normals import Key, jax_key
+from ...backend.xla.settings import thread_pool
 from ...checks import real_number
 from ...engine import thread_count
 from ...engine.progress import progress_bar
@@ -111,7 +111,7 @@ class NUTS(Algorithm):
 
         with (
             progress_bar((sum(windows) + last) * self.chains, "Sampling", progress) as bar,
-            ThreadPoolExecutor(thread_count(jax.local_devices()[:1])) as pool,
+            thread_pool(thread_count(jax.local_devices()[:1])) as pool,
         ):
             try:
                 for calls in windows:

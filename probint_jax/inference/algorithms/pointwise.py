@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import jax
@@ -15,6 +15,7 @@ from ...backend import Count
 from ...backend.cache.programs import FOR_A_CPU, QUICK_TO_COMPILE, Packed, compiler, remembered
 from ...backend.jaxprs.staging import Staged
 from ...backend.xla.device import targets_cpu
+from ...backend.xla.settings import thread_pool
 from ...engine import thread_count
 from ..model.priors import Parameters
 from .density import Density
@@ -30,7 +31,7 @@ def compiled(
 
     A function that `is_light` does too little work to repay the compiler's optimisation.
     """
-    original, x64 = density.for_jit(), jax.config.jax_enable_x64
+    original = density.for_jit()
     numbers, options = jax.device_put(original.numbers), (function, is_light)
 
     def begin() -> Future[jax.stages.Compiled]:
@@ -42,16 +43,15 @@ def compiled(
             example,
             compiler_options=QUICK_TO_COMPILE if is_light else FOR_A_CPU if targets_cpu() else None,
         )
-        pool = ThreadPoolExecutor(1)
-        future = pool.submit(jax.enable_x64(x64)(finish))
+        pool = thread_pool(1)
+        future = pool.submit(finish)
         pool.shutdown(wait=False)
         return future
 
     program = remembered(begin, options, original, example)
 
     def call(*arguments: PyTree) -> PyTree:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(program.result()(numbers, *arguments))
+        return jax.block_until_ready(program.result()(numbers, *arguments))
 
     return call
 
@@ -108,7 +108,7 @@ def for_each_point(
 
         if count <= most:
             return jax.tree.map(lambda x: x[:count], part(0))
-        with ThreadPoolExecutor(thread_count(jax.local_devices()[:1])) as pool:
+        with thread_pool(thread_count(jax.local_devices()[:1])) as pool:
             parts = list(pool.map(part, starts))
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 

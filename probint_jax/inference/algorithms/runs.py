@@ -4,12 +4,13 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from typing import Self
 
 import jax
 import numpy as np
 
+from ...backend.xla.settings import thread_pool
 from ...engine import thread_count
 from ...engine.progress import progress_bar
 from .objectives import Objective
@@ -75,7 +76,7 @@ class Pacer:
 
     def __enter__(self) -> Self:
         self._threads = thread_count(jax.local_devices()[:1])
-        self._pool = ThreadPoolExecutor(self._threads)
+        self._pool = thread_pool(self._threads)
         self.bar = progress_bar(100, "Searching", self._progress)
         return self
 
