@@ -105,8 +105,11 @@ def _of_line(blocks: dict[str, _Block], name: str, line: _Line, turns: int) -> n
         case "while":
             if known := re.search(r'known_trip_count":\{"n":"(\d+)"', line.text):
                 return total(called("body")) * int(known[1])
-            tests = (total(called("condition")) + round_trip) * (turns + 1)
-            return total(called("body")) * turns + tests
+            # The loop around the time loop is that over a member's passes, of which most take one.
+            is_outer = any(_is_open_loop(x) for x in blocks[called("body")].values())
+            count = 1 if is_outer and name == "ENTRY" else turns
+            tests = (total(called("condition")) + round_trip) * (count + 1)
+            return total(called("body")) * count + tests
         case "conditional":
             names = re.findall(r"%([\w.\-]+)", line.text.split("), ", 1)[1].split("metadata=")[0])
             return min((total(x) for x in names if x in blocks), key=lambda x: x[2]) + round_trip
@@ -118,6 +121,10 @@ def _of_line(blocks: dict[str, _Block], name: str, line: _Line, turns: int) -> n
             return np.zeros(4)
     shapes = [line.shape, *(blocks[name][x].shape for x in line.operands)]
     return np.array(Cost(1, 0, sum(map(_bytes, shapes))))
+
+
+def _is_open_loop(line: _Line) -> bool:
+    return line.operation == "while" and "known_trip_count" not in line.text
 
 
 def _of_kernel(blocks: dict[str, _Block], block: _Block) -> Cost:

@@ -57,7 +57,7 @@ class Queue(NamedTuple):
         order = xp.argsort(times, stable=True).astype(np.int32)
         eps = xp.maximum(saves.rounding, resolution(times.dtype))
         rounding = xp.asarray(2 * eps + SAME_TIME * 1e-3, times.dtype)
-        slack = xp.asarray(2 * saves.rounding * abs(mesh.origin), times.dtype)
+        slack = xp.asarray(2 * saves.rounding * xp.abs(mesh.origin), times.dtype)
         places = xp.argsort(order).astype(np.int32)
         return cls(xp.append(times[order], times[:1]), order, places, rounding, slack, len(order))  # type: ignore[arg-type]
 

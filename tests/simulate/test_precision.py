@@ -68,9 +68,7 @@ def test_fit_and_rest_are_in_float64(tmp_path):
     )
     options = {"dt": 0.25, "noise": None}
     with jax.numpy_rank_promotion("allow"):
-        posterior = pj.calibrate(
-            inverse, inference=pj.NUTS(300, 2, 200, starts=4), key=0, **options
-        )
+        posterior = pj.calibrate(inverse, inference=pj.NUTS(starts=4), key=0, **options)
         assert posterior.mode["k"] == approx(0.3, rel=1e-2)
         assert pj.log_likelihood(inverse, **options)({"k": 0.3}) == approx(8 * 3.6862, rel=1e-3)
         posterior.save(tmp_path / "fit.nc")
