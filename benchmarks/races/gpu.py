@@ -67,14 +67,18 @@ def _gradient(solver: Callable) -> Callable:
     return gradient
 
 
-def _sweep(name: str, saves: int = 1, noise: pj.LocalError | None = None) -> Case:
+def _sweep(
+    name: str, saves: int = 1, noise: pj.LocalError | None = None, atol: float | None = None
+) -> Case:
     """Only the end state has a peer."""
     sweep = SWEEPS[name]
     ts = np.linspace(0, sweep.end, saves + 1)[1:]
 
     def ours(members: int, key: jax.Array) -> jax.Array:
         problem = sweep.problem(pj.PerMember(_factors(members, key)))
-        return pj.solve(problem, method=pj.Rosenbrock(), noise=noise, key=key, save_at=ts).ys
+        return pj.solve(
+            problem, method=pj.Rosenbrock(), noise=noise, atol=atol, key=key, save_at=ts
+        ).ys
 
     def peer(members: int, key: jax.Array) -> jax.Array:
         return jax.vmap(functools.partial(plain.rosenbrock, sweep.problem(1.0)))(
@@ -100,6 +104,7 @@ CASES = {
     "robertson": _on_a_mesh(_ROBERTSON),
     "hires": _sweep("hires"),
     "hires-paths": _sweep("hires", 100, pj.LocalError()),
+    "hires-paths-atol": _sweep("hires", 100, pj.LocalError(), 1e-9),
     "pollu": _sweep("pollu"),
     "summarize": _on_a_mesh(_LORENZ, _summary, _plain_summary),
     "100-saves": _on_a_mesh(_LORENZ._replace(steps=500, saves=100)),

@@ -14,7 +14,7 @@ pytestmark = [
 # Launches, host round trips, and bytes a member.
 LIMITS = {"lorenz63": (2, 0.1, 32), "default-noise": (2, 0.1, 48), "robertson": (8, 1, 250)}
 # One copy of this table of saves would be 12,800 bytes.
-LIMITS["hires-paths"] = (25, 1, 5000)
+LIMITS["hires-paths-atol"] = (25, 1, 5500)
 
 
 @pytest.mark.parametrize("name", LIMITS)

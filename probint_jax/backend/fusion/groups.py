@@ -28,7 +28,7 @@ SMALLEST_GROUP = 6
 # For a GPU, XLA makes one kernel of this many operations unaided, and that one works in place.
 MOST_FUSED = 1800
 # There a window's code is compiled once for each output, which gets slow past this product.
-MOST_INLINED = 100_000
+MOST_INLINED = 130_000
 # LLVM vectorises a group only if it inlines it, which it stops doing at 3,000 instructions, and
 # only if it can tell the arrays apart, which it cannot for many. In a kernel of JAX 0.10 it must
 # compare each pair of them as it runs.
