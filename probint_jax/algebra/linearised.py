@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from ..backend import Flag, Scalar, Vector, computed_once, finite_or_zero, is_finite, sealed
+from ..backend import Flag, Scalar, Vector, finite_or_zero, is_finite, sealed
 from ..backend.jaxprs.staging import sparse_jvp
 from .factors import Factors
 from .traced_field import TracedField, check_forward_mode
@@ -69,7 +69,7 @@ class Linearised:
             return None
         check_forward_mode(lambda t: rate(t, y), t)
         slope = jax.jvp(lambda t: rate(t, y), (t,), (jnp.ones_like(t),))[1]
-        return computed_once(finite_or_zero(slope))
+        return finite_or_zero(slope)
 
     def fastest_decay(self) -> Scalar:
         """About the rate at which the fastest mode decays, times the shift."""

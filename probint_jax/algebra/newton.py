@@ -20,7 +20,6 @@ from ..backend import (
     Real,
     Scalar,
     Vector,
-    computed_once,
     eps_of,
     is_finite,
     select,
@@ -32,7 +31,6 @@ from .continuity import Leg, continues_branch
 from .equations import Equations, Stages, joined, minus
 
 MOST_LEGS = 400
-USUAL_ITERATIONS = 4
 
 
 class Newton(eqx.Module):
@@ -95,7 +93,7 @@ def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tupl
         return _Branch(stages, share, jnp.where(going, stride, 0), branch.legs + 1)
 
     first = _Branch(start, jnp.zeros((), dtype), viable.astype(dtype), jnp.int32(0))
-    end = leg(first) if can_retry else while_needed(lambda x: x.stride > 0, leg, first, usual=1)
+    end = leg(first) if can_retry else while_needed(lambda x: x.stride > 0, leg, first)
     found = end.share == 1
     return jax.tree.map(lambda z: jnp.where(found, z, jnp.nan), end.stages), viable & ~found
 
@@ -186,7 +184,6 @@ def _iterate(
 
     def iterate(state: _Iterate) -> _Iterate:
         residual, correction = correct(state.stages)
-        correction = computed_once(correction)
         stages = minus(state.stages, correction)
         size, change = abs(joined(stages)), abs(joined(correction))
         allowed = size * goal.rtol + goal.atol
@@ -203,7 +200,7 @@ def _iterate(
 
     error = jnp.where(needed, jnp.inf, 0).astype(start[0].dtype)
     first = _Iterate(start, start, error, jnp.int32(0))
-    return while_needed(unfinished, iterate, first, USUAL_ITERATIONS)
+    return while_needed(unfinished, iterate, first)
 
 
 def _rounding_floor(size: Vector) -> Vector:

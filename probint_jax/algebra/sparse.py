@@ -18,7 +18,6 @@ from ..backend import (
     Flag,
     Scalar,
     Vector,
-    computed_once,
     eps_of,
     finite_or_zero,
     for_each_direction,
@@ -89,11 +88,11 @@ class SparseSolver(LinearSolver[Vector]):
     def factorise(self, jacobians: Sequence[Vector], weights: Weights) -> SparseFactors:
         plan, size = self.plan(len(weights)), len(weights) * len(self.pattern)
         assert plan is not None
-        matrix = computed_once(self._matrix(plan, jacobians, np.array(weights)))
+        matrix = self._matrix(plan, jacobians, np.array(weights))
         eliminated = for_each_update(matrix, plan.updates, _eliminate)
         pivots = eliminated[:size]
-        reciprocals = computed_once(_reciprocal(pivots))
-        entries = computed_once(eliminated * taken(reciprocals, plan.columns))
+        reciprocals = _reciprocal(pivots)
+        entries = eliminated * taken(reciprocals, plan.columns)
         return SparseFactors(plan, matrix[:size], pivots, reciprocals, entries)
 
     def _matrix(

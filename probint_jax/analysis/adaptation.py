@@ -1,5 +1,6 @@
 """Chooses a mesh by a pilot run with error control."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,14 +16,13 @@ from ..backend import (
     Scalar,
     Table,
     Vector,
-    as_kernel,
-    each_member,
+    compiled,
     is_finite,
     run_turns,
     select,
 )
 from ..backend.cache.programs import Packed, jit_while_used
-from ..backend.loops.recurrences import with_row
+from ..backend.vector import with_row
 from ..checks import MAX_STEPS, require_concrete, whole_number
 from ..engine import Job, PathCollector, course_of, run, start_of
 from ..engine.job import Batch
@@ -80,7 +80,7 @@ def adapt_mesh(
     if tolerance.atol is None:
         tolerance = replace(tolerance, atol=_floors(problem, method, tolerance))
     ids = np.arange(members.size, dtype=np.int32)
-    batch = Batch(ids, ids >= 0, members.rows).with_members_last()
+    batch = Batch(ids, ids >= 0, members.rows)
     inputs = Packed.of(_Inputs(job, batch, tolerance), job.fingerprint)
     state, times = _begin(inputs), [np.asarray(job.mesh.times[:1])]
     for index, end in enumerate(job.mesh.times[1:]):
@@ -171,7 +171,9 @@ class _Pilot:
             )
             return scheme.reflected(flow.y), ratio, jnp.asarray(flow.rootless)
 
-        y, error_ratios, rootless = each_member(of_member)(self.members.rows, state.y)
+        y, error_ratios, rootless = jax.vmap(
+            functools.partial(compiled, of_member, width=scheme.structure.size)
+        )(self.members.rows, state.y)
         is_used = self.is_going(state) & (error_ratios.max() <= 1)
         return (target, y), _Verdict(is_used, error_ratios, rootless.any())
 
@@ -194,7 +196,7 @@ class _Pilot:
 @jit_while_used
 def _begin(inputs: Packed) -> _State:
     job, members, _ = inputs.tree
-    y = each_member(lambda member: start_of(job, member.rows))(members)
+    y = jax.vmap(lambda member: start_of(job, member.rows))(members)
     (t, end), zero = jnp.asarray(job.mesh.times)[np.array([0, -1])], jnp.int32(0)
     return _State(t, 1e-6 * abs(end - t), y, zero, zero > 0, jnp.full(_ATTEMPTS, t), zero)
 
@@ -207,7 +209,7 @@ def _dosed(inputs: Packed, state: _State, point: Count) -> _State:
         return course_of(job).arrived(job.scheme, fill_rows(job.args, rows), point, y)
 
     size = jnp.maximum(state.size, 4 * _shortest(state.t))
-    return state._replace(y=each_member(of_member)(members.rows, state.y), size=size)
+    return state._replace(y=jax.vmap(of_member)(members.rows, state.y), size=size)
 
 
 @jit_while_used
@@ -215,7 +217,7 @@ def _attempts(inputs: Packed, state: _State, point: Count, end: Scalar) -> _Stat
     """The state after up to `_ATTEMPTS` trials of a step towards `end`."""
     job, members, tolerance = inputs.tree
     pilot, state = _Pilot(job, members, tolerance, point, end), state._replace(steps=jnp.int32(0))
-    return as_kernel(lambda x: run_turns(pilot, x, (), _ATTEMPTS)[0], state, width=state.y.size)
+    return run_turns(pilot, state, (), lambda is_going, _, turns: is_going & (turns < _ATTEMPTS))[0]
 
 
 def _shortest(t: Scalar) -> Scalar:
@@ -229,9 +231,9 @@ def _check_progress(job: Job, state: _State, end: Scalar, is_over_limit: bool, l
     if not (is_stuck or is_over_limit):
         return
     states = state.y
-    member = f" in member {state.worst}" if states.shape[1] > 1 else ""
+    member = f" in member {state.worst}" if len(states) > 1 else ""
     where = f"at t = {state.t:.9g}{member}, where the state's size is "
-    where += f"{abs(states[:, state.worst]).max():.3g}"
+    where += f"{abs(states[state.worst]).max():.3g}"
     if is_stuck:
         cause = "Newton finds no root" if state.rootless else "no step meets the tolerances"
         raise RuntimeError(

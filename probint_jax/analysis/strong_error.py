@@ -96,8 +96,8 @@ class _WorstErrorCollector(Collector):
     truth: Float[Array, "times size"]
 
     def add(self, total: None, paths: Paths) -> tuple[None, Array]:
-        distance = jnp.sqrt(((paths.ys - self.truth[..., None]) ** 2).sum(axis=1))
-        return None, jnp.where(jnp.isnan(distance), jnp.inf, distance).max(axis=0)
+        distance = jnp.sqrt(((paths.ys - self.truth[None]) ** 2).sum(axis=2))
+        return None, jnp.where(jnp.isnan(distance), jnp.inf, distance).max(axis=1)
 
 
 def _checked_steps(dts: Times) -> np.ndarray:

@@ -246,7 +246,7 @@ def _predicted(
 
     args, rows = split_rows(shared.job.args)
     job = shared.job._replace(args=args, saves=shared.job.saves._replace(times=t[None]))
-    return reader(job, tuple(jnp.moveaxis(x, 0, -1) for x in rows), y.T[None])(of_member)[0].T
+    return reader(job, rows, y[:, None])(of_member)[:, 0]
 
 
 def _where(is_alive: Bool[Array, " members"], rows: Array, otherwise: float) -> Array:

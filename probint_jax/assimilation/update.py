@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend import as_kernel, row_of
+from ..backend import compiled, row_of
 from ..results.statistics import centred
 from .taper import Neighbourhoods, Taper
 
@@ -130,7 +130,7 @@ def _in_turn(
         ), found
 
     loop = functools.partial(lax.scan, take_datum, xs=jnp.arange(columns, dtype=jnp.int32))
-    (basis, shifts), found = as_kernel(loop, (basis, 0 * basis[:, 0]), width=basis.size)
+    (basis, shifts), found = compiled(loop, (basis, 0 * basis[:, 0]), width=basis.size)
     if not is_identity:
         return basis[columns:], shifts[columns:], found
     shifts = (own * shifts[None]).sum(axis=1)

@@ -1,13 +1,11 @@
-"""All that knows about XLA or a device. Each choice made here changes results by rounding only."""
+"""All that knows about a compiler or a device. Each choice made here changes rounding only."""
 
 from .aliases import Count, Flag, HostOrDevice, Real, Scalar, Times, Vector
-from .batching.members import each_member
-from .derivatives.primitive import guarded_step, run_to_end
-from .fusion import fused
+from .derivatives.primitive import compiled, fold, guarded_step, run_to_end
+from .derivatives.sealed import sealed
 from .jaxprs.staging import gate_derivatives, only_where
-from .loops.open_loop import run_turns
+from .loops.open_loop import run_passes, run_turns
 from .loops.recurrences import (
-    fold,
     for_each_direction,
     for_each_stage,
     for_each_update,
@@ -16,11 +14,9 @@ from .loops.recurrences import (
     while_needed,
 )
 from .loops.tables import Entry, Table, rows_before
-from .lowering.calls import sealed
-from .lowering.kernel import as_kernel
-from .lowering.layout import along_members, computed_once, matrix_product, row_of, with_jacobian
+from .members import any_member, heartbeat
 from .records import STATIC, record
-from .vector import eps_of, finite_or_zero, is_finite, select, weighted_sum
+from .vector import eps_of, finite_or_zero, is_finite, row_of, select, weighted_sum, with_row
 
 __all__ = [
     "STATIC",
@@ -33,26 +29,24 @@ __all__ = [
     "Table",
     "Times",
     "Vector",
-    "along_members",
-    "as_kernel",
-    "computed_once",
-    "each_member",
+    "any_member",
+    "compiled",
     "eps_of",
     "finite_or_zero",
     "fold",
     "for_each_direction",
     "for_each_stage",
     "for_each_update",
-    "fused",
     "gate_derivatives",
     "guarded_step",
     "halves_and_whole",
+    "heartbeat",
     "is_finite",
-    "matrix_product",
     "only_where",
     "record",
     "row_of",
     "rows_before",
+    "run_passes",
     "run_to_end",
     "run_turns",
     "sealed",
@@ -60,5 +54,5 @@ __all__ = [
     "weighted_sum",
     "when_any",
     "while_needed",
-    "with_jacobian",
+    "with_row",
 ]

@@ -1,4 +1,4 @@
-"""Counter-based standard normals, in elementwise operations that XLA fuses and vectorises.
+"""Counter-based standard normals, in plain elementwise operations.
 
 JAX's own Threefry primitive and inverse error function would be most of a step's cost.
 """
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex64, Float32, UInt32
+from jaxtyping import Array, Float32, UInt32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -95,11 +95,10 @@ def threefry(key: _Pair, counter: _Pair) -> tuple[Array, Array]:
     return left, right  # type: ignore[return-value]
 
 
-def normal_pair(first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> Complex64[Array, "*n"]:
+def normal_pair(first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> tuple[Array, Array]:
     """Two independent standard normals from two random words, by Box and Muller's method.
 
-    They have float32 resolution and never exceed 6.67 in size. They come as one complex number
-    because a fused CPU loop has one output: two arrays would each compute the cipher anew.
+    They have float32 resolution and never exceed 6.67 in size.
     """
     # The set lowest bit keeps the uniform from zero in a way that no constant folding can undo.
     uniform = ((first >> 1) | 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31
@@ -108,13 +107,11 @@ def normal_pair(first: UInt32[Array, "*n"], second: UInt32[Array, "*n"]) -> Comp
     cosine, sine = _quarter_circle(fraction * (math.pi / 4 * 2.0**-31))
     radius = jnp.where(second >> 31 == 1, -radius, radius)
     swap = (second >> 30) & 1 == 1
-    return lax.complex(
-        radius * jnp.where(swap, sine, cosine), radius * jnp.where(swap, cosine, sine)
-    )
+    return radius * jnp.where(swap, sine, cosine), radius * jnp.where(swap, cosine, sine)
 
 
 def _log(x: Float32[Array, "*n"]) -> Float32[Array, "*n"]:
-    """The logarithm of a positive normal number. A division would split XLA's fused loop."""
+    """The logarithm of a positive normal number. It is the same on every device."""
     word = lax.bitcast_convert_type(x, jnp.int32)
     exponent = (word - _ROOT_HALF_BITS) >> 23
     mantissa = lax.bitcast_convert_type(word - (exponent << 23), jnp.float32)
@@ -123,7 +120,7 @@ def _log(x: Float32[Array, "*n"]) -> Float32[Array, "*n"]:
 
 
 def _quarter_circle(angle: Float32[Array, "*n"]) -> tuple[Array, Array]:
-    """Cosine and sine within ±π/4. XLA's own are scalar library calls on the CPU."""
+    """Cosine and sine within ±π/4."""
     square = angle * angle
     cosine = _polynomial([(-1) ** k / math.factorial(2 * k) for k in range(5)], square)
     sine = _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(5)], square)

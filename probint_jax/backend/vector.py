@@ -11,13 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .aliases import Flag, Vector
+from .aliases import Count, Flag, HostOrDevice, Vector
 
 Tree = TypeVar("Tree")
 
 
 def weighted_sum(weights: Sequence[complex], vectors: Sequence[Vector]) -> Vector:
-    """Σ weight · vector, without the terms of weight zero, which XLA would compute."""
+    """Σ weight · vector, without the terms of weight zero."""
     terms = [v if w == 1 else v * w for w, v in zip(weights, vectors, strict=False) if w != 0]
     return functools.reduce(operator.add, terms) if terms else jnp.zeros_like(vectors[0])
 
@@ -50,6 +50,16 @@ def generic_vector(
     return np.where(is_negative, -sizes, sizes).astype(dtype)
 
 
+def row_of(table: HostOrDevice, index: Count | int) -> Array:
+    """`table[index]` for an index that is not negative. One past the end gives the last row."""
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(index: Array, table: Array, row: Array) -> Array:
+    """`table` with `row` at `index`, which must not be negative."""
+    return jax.lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+
+
 def taken(x: Vector, indices: np.ndarray) -> Vector:
     """`x[indices]`, for indices that are known to be in range."""
     return x.at[indices.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -62,7 +72,7 @@ def safe_power(base: ArrayLike, exponent: ArrayLike) -> Array:
 
 
 def rough_log(x: Array) -> Array:
-    """The logarithm to seven digits. In float64 a CPU would call a library for each member."""
+    """The logarithm to seven digits, at half the cost."""
     return jnp.log(x.astype(np.float32))
 
 

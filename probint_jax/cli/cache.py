@@ -5,6 +5,8 @@ import os
 import re
 from pathlib import Path
 
+from ..backend.cache import disk
+
 MOST_BYTES = 2**29
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w<>.-]+)'")
 
@@ -12,24 +14,21 @@ _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([
 def cache_folder() -> Path | None:
     """The command's folder of compiled programs, or None if it cannot be made or written.
 
-    It is private, since what it holds is run.
+    What it holds is run, so one that another user owns or may write to does not serve.
     """
     with contextlib.suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "probint_jax"
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        return folder if os.access(folder, os.W_OK) else None
+        status = folder.stat()
+        is_private = os.name != "posix" or (
+            status.st_uid == os.getuid() and not status.st_mode & 0o022
+        )
+        return folder if is_private and os.access(folder, os.W_OK) else None
     return None
 
 
 def trim(folder: Path) -> None:
-    """Deletes entries until the folder is within `MOST_BYTES`, the longest unused first."""
-    with contextlib.suppress(OSError):  # Another run may be trimming too.
-        entries = [(x.stat(), x) for x in folder.iterdir() if x.is_file()]
-        total = sum(status.st_size for status, _ in entries)
-        for status, entry in sorted(entries, key=lambda x: max(x[0].st_atime, x[0].st_mtime)):
-            if total > MOST_BYTES:
-                entry.unlink()
-                total -= status.st_size
+    disk.trim(folder, MOST_BYTES)
 
 
 def repairs(folder: Path, warning: str) -> bool:

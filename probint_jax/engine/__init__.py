@@ -1,4 +1,4 @@
-"""The one time loop, and how members are laid out over tiles, threads and devices."""
+"""A member's whole solve, and how members are laid out over tiles, threads and devices."""
 
 from .collectors import Collector, PathCollector, Paths
 from .draws import CounterDraws, Draws, GivenDraws, draw_counts

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend import STATIC, record
@@ -21,10 +20,10 @@ class Paths(NamedTuple):
         read: Applies a function `(t, state, args) -> vector` to every saved state.
     """
 
-    ys: Float[Array, "saves size tile"]
+    ys: Float[Array, "tile saves size"]
     endings: Endings
     real: Bool[Array, " tile"]
-    read: Callable[[Callable[..., Array]], Float[Array, "saves values tile"]]
+    read: Callable[[Callable[..., Array]], Float[Array, "tile saves values"]]
 
 
 class Collector(abc.ABC):
@@ -36,6 +35,10 @@ class Collector(abc.ABC):
     def keeps_states(self) -> bool:
         """Whether it keeps the saved states as they are, which the host can do with no program."""
         return False
+
+    def finished(self, rows: PyTree) -> PyTree:
+        """The rows of all members, as the caller gets them."""
+        return rows
 
     def empty(self) -> PyTree:
         return None
@@ -60,5 +63,7 @@ class PathCollector(Collector):
         return self.of is None
 
     def add(self, total: None, paths: Paths) -> tuple[None, PyTree]:
-        values = paths.ys if self.of is None else paths.read(self.of)
-        return None, self.structure.unflatten(jnp.moveaxis(values, -1, 0))
+        return None, paths.ys if self.of is None else paths.read(self.of)
+
+    def finished(self, rows: Array) -> PyTree:
+        return self.structure.unflatten(rows)

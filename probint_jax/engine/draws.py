@@ -1,20 +1,19 @@
-"""Where the time loop gets its standard normals. Members are on the last axis of each array."""
+"""Where a member gets its standard normals."""
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex64, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from ..backend import Count, computed_once, record, row_of
+from ..backend import Count, record, row_of
 from ..backend.normals import Key, hashed, key_words, normal_pair, threefry
 from ..stepping.scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
-_Lookup: TypeAlias = Callable[[Count], tuple[Array, Array | None]]
 
 
 class Counts(NamedTuple):
@@ -33,40 +32,52 @@ def draw_counts(scheme: Scheme) -> Counts:
     return Counts(noise.run_normals * width, noise.normals * width, noise.bridge_terms * size)
 
 
+class Stream(NamedTuple):
+    """The normals of steps that come in order, as the parts of a scan.
+
+    Attributes:
+        draw: From the state, a step's counter and its row of the `inputs`, to the next state and
+            that step's normals.
+    """
+
+    state: PyTree
+    inputs: PyTree
+    draw: Callable[[PyTree, Count, PyTree], tuple[PyTree, Array]]
+
+
 class Draws(abc.ABC):
-    """A source of normals for the members numbered `ids`."""
+    """A source of normals. Each method gives `count` of them to the member with this `number`."""
 
     @abc.abstractmethod
-    def run(self, ids: Array, count: int) -> Float[Array, "count tile"]:
-        """The normals that each member keeps for its whole run."""
+    def run(self, number: Array, count: int) -> Float[Array, " count"]:
+        """Those that it keeps for its whole run."""
 
     @abc.abstractmethod
-    def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
-        """A look-up of the normals of each step in `counters`, which rise by at most 1 a step."""
+    def step(self, number: Array, count: int, counter: Count) -> Float[Array, " count"]:
+        """Those of the step with this `counter`."""
 
     @abc.abstractmethod
-    def of_block(
-        self, number: Array, count: int, counters: Array, is_aligned: bool
-    ) -> Float[Array, "steps count"]:
-        """One member's normals for each step in `counters`, which rise by at most 1 a step.
-
-        If `is_aligned`, the counters rise by 1 from an even number.
-        """
+    def stream(self, number: Array, count: int, counters: Int[Array, "*steps"]) -> Stream:
+        """Those of the steps with these `counters`."""
 
     @abc.abstractmethod
-    def run_of_member(self, number: Array, count: int) -> Float[Array, " count"]:
-        """The normals that one member keeps for its whole run."""
+    def bridge(self, number: Array, count: int, counter: Count, slot: Count | None) -> Array:
+        """Those for the path inside one step, whose start may be saved in a `slot`."""
 
-    @abc.abstractmethod
-    def of_member(self, number: Array, scheme: Scheme) -> _Lookup:
-        """A look-up of one member's normals by step, for a member that counts its own steps.
+    def of_member(
+        self, number: Array, scheme: Scheme
+    ) -> tuple[Callable[[Count], Array], Callable[[Count], Array] | None]:
+        """For a member that counts its own steps, look-ups of `step` and of any `bridge`."""
+        counts, structure = draw_counts(scheme), scheme.structure
 
-        It gives a step's normals, and those for the path inside that step.
-        """
+        def step(counter: Count) -> Array:
+            return self.step(number, counts.step, counter) if counts.step else jnp.zeros(0)
 
-    @abc.abstractmethod
-    def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
-        """The normals for the path inside one step, whose start is saved in `slot`."""
+        def bridge(counter: Count) -> Array:
+            normals = self.bridge(number, counts.bridge, counter, None)
+            return jnp.asarray(normals, structure.dtype).reshape(-1, structure.size)
+
+        return step, bridge if counts.bridge and isinstance(self, CounterDraws) else None
 
 
 @record
@@ -74,7 +85,8 @@ class CounterDraws(Draws):
     """Normals that are a function of the key, the member, the step and their index alone.
 
     Member and step each fill a 32-bit word of the cipher's counter, and the purpose and the
-    index offset its key. The package's limits keep all four from wrapping.
+    index offset its key. The package's limits keep all four from wrapping. Two steps share a pair
+    of normals, so that none is wasted whatever their count is.
     """
 
     key: UInt32[Array, " 2"]
@@ -85,77 +97,32 @@ class CounterDraws(Draws):
         words = key_words(key)
         return cls(words, hashed(words))
 
-    def run(self, ids: Array, count: int) -> Array:
-        return self._once(_RUN, ids, count, np.uint32(0))
+    def run(self, number: Array, count: int) -> Array:
+        return self._pairs(_RUN, number, count, np.uint32(0))[0]
 
-    def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
-        # Two steps share a pair, so that no normal is wasted whatever `count` is.
-        first = counters[0] >> 1
-        pairs = self._pairs(_STEPS, ids, count, first + jnp.arange(len(counters) // 2 + 1))
+    def step(self, number: Array, count: int, counter: Count) -> Array:
+        return lax.select(counter & 1 == 0, *self._pairs(_STEPS, number, count, counter >> 1))
 
-        def of_step(counter: Array) -> Array:
-            row = row_of(pairs, (counter >> 1) - first)
-            return lax.select(counter & 1 == 0, row.real, row.imag)
+    def stream(self, number: Array, count: int, counters: Array) -> Stream:
+        def draw(state: PyTree, counter: Count, _: None) -> tuple[PyTree, Array]:
+            kept, pairs = state
+            anew = lambda: self._pairs(_STEPS, number, count, counter >> 1)  # noqa: E731
+            pairs = lax.cond(counter >> 1 == kept, lambda: pairs, anew)
+            return (counter >> 1, pairs), lax.select(counter & 1 == 0, *pairs)
 
-        return of_step
+        return Stream(
+            (jnp.array(-1, counters.dtype), (jnp.zeros(count, np.float32),) * 2), None, draw
+        )
 
-    def of_block(self, number: Array, count: int, counters: Array, is_aligned: bool) -> Array:
-        first, steps = counters[0] >> 1, len(counters)
-        rows = first + np.arange((steps + 1) // 2 if is_aligned else steps // 2 + 1, dtype=np.int32)
-        pairs = self._of_one(_STEPS, number, count, rows[:, None])
-        normals = jnp.stack([pairs.real, pairs.imag], axis=1).reshape(-1, count)
-        if is_aligned:
-            return normals[:steps]
-        found = jnp.broadcast_to(normals[0], (steps, count))
-        for place in range(1, len(normals)):
-            found = jnp.where((counters - 2 * first == place)[:, None], normals[place][None], found)
-        return found
-
-    def run_of_member(self, number: Array, count: int) -> Array:
-        return self._of_one(_RUN, number, count, np.uint32(0)).real
-
-    def of_member(self, number: Array, scheme: Scheme) -> _Lookup:
-        counts = draw_counts(scheme)
-
-        def of_step(counter: Count) -> tuple[Array, Array | None]:
-            pair = jnp.zeros(0)
-            if counts.step:
-                pair = self._of_one(_STEPS, number, counts.step, counter >> 1)
-            normals = computed_once(jnp.where(counter & 1 == 0, pair.real, pair.imag))
-            if not counts.bridge:
-                return normals, None
-            bridge = self._of_one(_BRIDGE, number, counts.bridge, counter).real
-            return normals, bridge.astype(scheme.structure.dtype).reshape(-1, scheme.structure.size)
-
-        return of_step
-
-    def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
-        return self._once(_BRIDGE, ids, count, counter)
-
-    def _of_one(
-        self, purpose: int, number: Array, count: int, counters: Array | np.uint32
-    ) -> Array:
-        """One member's pairs of normals, with `count` along the last axis of `counters`."""
-        indices = jnp.arange(count, dtype=jnp.uint32)
-        key = self._key(purpose, indices[None] if counters.ndim else indices)
-        return normal_pair(*threefry(key, (number, counters.astype(jnp.uint32))))
-
-    def _once(self, purpose: int, ids: Array, count: int, counter: Array | np.uint32) -> Array:
-        # Joining both halves of each pair would stop XLA from vectorising the cipher.
-        return self._pairs(purpose, ids, count, jnp.reshape(counter, 1))[0].real
+    def bridge(self, number: Array, count: int, counter: Count, slot: Count | None) -> Array:
+        return self._pairs(_BRIDGE, number, count, counter)[0]
 
     def _pairs(
-        self, purpose: int, ids: Array, count: int, counters: Int[Array, " steps"]
-    ) -> Complex64[Array, "steps count tile"]:
-        key = self._key(purpose, jnp.arange(count, dtype=jnp.uint32)[None, :, None])
-        # The barrier stops XLA from running the cipher at compile time for a constant key.
-        key = lax.optimization_barrier(key)
-        counter = ids[None, None, :], counters.astype(jnp.uint32)[:, None, None]
-        return normal_pair(*threefry(key, counter))
-
-    def _key(self, purpose: int, indices: Array) -> tuple[Array, Array]:
+        self, purpose: int, number: Array, count: int, counter: Array | np.uint32
+    ) -> tuple[Array, Array]:
         words = jnp.asarray(self.words)
-        return words[0] + purpose, words[1] + indices
+        key = words[0] + purpose, words[1] + jnp.arange(count, dtype=jnp.uint32)
+        return normal_pair(*threefry(key, (number, counter.astype(jnp.uint32))))
 
 
 @record
@@ -166,21 +133,16 @@ class GivenDraws(Draws):
     for_steps: Float[Array, "steps count"]
     for_bridges: Float[Array, "saves count"]
 
-    def run(self, ids: Array, count: int) -> Array:
-        return self.for_run[:, None]
-
-    def steps(self, ids: Array, count: int, counters: Array) -> Callable[[Array], Array]:
-        rows = jnp.take(self.for_steps, counters[0] + jnp.arange(len(counters)), 0, mode="clip")
-        return lambda counter: row_of(rows, counter - counters[0])[:, None]
-
-    def of_block(self, number: Array, count: int, counters: Array, is_aligned: bool) -> Array:
-        return jnp.stack([row_of(self.for_steps, counter) for counter in counters])
-
-    def of_member(self, number: Array, scheme: Scheme) -> _Lookup:
-        return lambda counter: (row_of(self.for_steps, counter), None)
-
-    def run_of_member(self, number: Array, count: int) -> Array:
+    def run(self, number: Array, count: int) -> Array:
         return self.for_run
 
-    def bridge(self, ids: Array, count: int, counter: Array, slot: Array) -> Array:
-        return row_of(self.for_bridges, slot)[:, None]
+    def step(self, number: Array, count: int, counter: Count) -> Array:
+        return row_of(self.for_steps, counter)
+
+    def stream(self, number: Array, count: int, counters: Array) -> Stream:
+        rows = jnp.take(self.for_steps, counters, 0, mode="clip")
+        return Stream(None, rows, lambda state, counter, row: (state, row))
+
+    def bridge(self, number: Array, count: int, counter: Count, slot: Count | None) -> Array:
+        assert slot is not None
+        return row_of(self.for_bridges, slot)

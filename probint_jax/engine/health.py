@@ -43,9 +43,9 @@ class Endings(NamedTuple):
     scales: Float[Array, "members size"] | None = None
 
 
-def noise_share(sizes: Float[Array, "size members"], noises: Float[Array, "size members"]) -> Array:
-    """Each member's largest ratio of a component's peak noise to that component's peak size."""
-    return jnp.where(sizes > 0, noises / jnp.where(sizes > 0, sizes, 1), 0).max(axis=0)
+def noise_share(sizes: Float[Array, " size"], noises: Float[Array, " size"]) -> Array:
+    """A member's largest ratio of a component's peak noise to that component's peak size."""
+    return jnp.where(sizes > 0, noises / jnp.where(sizes > 0, sizes, 1), 0).max()
 
 
 class Health(NamedTuple):

@@ -1,23 +1,34 @@
-"""Drives a run from the host in short calls, with a thread for each core."""
+"""Drives a run from the host, with a thread for each core.
+
+The caller's own thread only watches, so that it can show progress and hear Ctrl-C.
+"""
 
 import contextlib
 import functools
-import threading
-from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, wait
+from dataclasses import dataclass, field
 
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..backend.kernel.signals import CELLS, MEMBER, SHARE, STOP, reserved_cell
 from ..backend.xla.settings import thread_pool
-from .calls import Calls, MeshCalls, PoolCalls
 from .health import Health, HealthCounter
 from .job import Members
-from .plan import Plan, thread_count
+from .plan import thread_count
 from .progress import compiling, progress_bar, wants_progress
 from .roster import Roster
-from .stages import Rows, Shared, Total
+from .solvers import Collecting, Solver, solver_for
+from .tiles import Rows, Shared, Total
 from .transfer import on_host
+
+# The seconds between two looks at the progress.
+PULSE = 0.1
 
 
 def drive(
-    plan: Plan, shared: Shared, members: Members, progress: bool | None, kept: Rows | None = None
+    shared: Shared, members: Members, progress: bool | None, kept: Rows | None = None
 ) -> tuple[Health, list[Total], Rows]:
     """Runs the members in batches, and returns their health, each thread's total, and their rows.
 
@@ -26,48 +37,93 @@ def drive(
     The rows are those of all members, of which only the wanted ones are written. An earlier run's
     may be given, as `kept`, to be written into.
     """
-    roster, stop = Roster(plan, shared, members, kept), threading.Event()
+    count = members.size if members.wanted is None else int(np.count_nonzero(members.wanted))
     with compiling(progress):
-        calls = (PoolCalls if plan.room else MeshCalls)(plan, shared, roster.batch(0))
-    starts = range(0, roster.count, plan.batch)
-    threads = min(thread_count(plan.devices), len(starts))
+        solver = solver_for(shared.route, members, count)
+        collecting = (
+            None if shared.collector.keeps_states else Collecting.of(shared, members, solver)
+        )
+    roster, starts = (
+        Roster(solver.plan, solver.group, shared, members, kept),
+        range(0, count, solver.plan.batch),
+    )
+    threads = min(thread_count(solver.plan.devices), len(starts))
     with contextlib.ExitStack() as stack:
-        report = _reporter(stack, len(starts), progress)
-
-        def go_on(done: float) -> None:
-            report(done)
-            if stop.is_set():
-                raise InterruptedError
-
+        bar = (
+            stack.enter_context(progress_bar(count, "Solving", progress))
+            if wants_progress(progress)
+            else None
+        )
+        workers = [
+            _Worker(solver, collecting, roster, stack.enter_context(reserved_cell()))
+            for _ in range(threads)
+        ]
+        pool = stack.enter_context(thread_pool(threads))
+        stack.callback(lambda: [x.stop() for x in workers])
         # A fixed division of the work makes sums, and so results, the same on every run.
-        work = functools.partial(_work, calls, roster, go_on)
-        pool = stack.enter_context(thread_pool(threads)) if threads > 1 else None
-        stack.callback(stop.set)
-        others = [pool.submit(work, starts[i::threads]) for i in range(1, threads)] if pool else []
-        shares = [work(starts[::threads]), *(future.result() for future in others)]
-    healths, totals = zip(*shares, strict=True)
-    assert roster.rows is not None
+        futures = [pool.submit(x.work, starts[i::threads]) for i, x in enumerate(workers)]
+        is_going = True
+        while is_going:
+            done, is_going = wait(futures, PULSE, FIRST_EXCEPTION)  # type: ignore[assignment]
+            for future in done:
+                future.result()
+            if bar is not None:
+                bar.update(max(min(sum(x.progress() for x in workers), count) - bar.n, 0))
+    healths, totals = zip(*(x.result() for x in futures), strict=True)
     return functools.reduce(Health.merge, healths), list(totals), roster.rows
 
 
-def _work(
-    calls: Calls, roster: Roster, report: Callable[[float], object], starts: range
-) -> tuple[Health, Total]:
-    # Each batch takes over the memory of the one before it.
-    total, carry, counter = calls.empty(), calls.scratch.taken(), HealthCounter()
-    for start in starts:
-        total, carry, rows = calls.cross(total, carry, roster.batch(start), report)
-        for endings in roster.store(start, rows):
-            counter.add(endings)
-        del rows  # A view would keep the next call from using the memory.
-    calls.scratch.give_back(carry)
-    return counter.health(), on_host(total)
+@dataclass
+class _Worker:
+    """One thread's share of a run. Its solves report to a `cell`."""
+
+    solver: Solver
+    collecting: Collecting | None
+    roster: Roster
+    cell: int
+    done: int = field(default=0, init=False)
+    is_stopped: bool = field(default=False, init=False)
+
+    def stop(self) -> None:
+        self.is_stopped, CELLS[self.cell, STOP] = True, self.cell > 0
+
+    def progress(self) -> float:
+        """How many members' worth of work it has done."""
+        share = np.clip(np.nan_to_num(CELLS[self.cell, SHARE]), 0, 1)
+        return (
+            self.done + CELLS[self.cell, MEMBER] + min(self.solver.group, self.roster.count) * share
+        )
+
+    def work(self, starts: range) -> tuple[Health, Total]:
+        roster, counter, total = (
+            self.roster,
+            HealthCounter(),
+            self.collecting and self.collecting.empty(),
+        )
+        for start in starts:
+            if self.is_stopped:
+                raise InterruptedError
+            batch, places = roster.batch(start)
+            solved = self.solver(batch, self.cell, roster.states, places)
+            if self.collecting is None:
+                states, arrivals = _listed(solved, len(places))
+                roster.store_states(places, states, arrivals)
+                rows = Rows(None, arrivals.endings)
+            else:
+                total, rows = self.collecting.add(total, batch, solved)
+                rows = _listed(rows, len(places))
+            roster.store(places, rows)
+            counter.add(rows.endings)
+            self.done, CELLS[self.cell, MEMBER], CELLS[self.cell, SHARE] = (
+                self.done + len(places),
+                0,
+                0,
+            )
+        return counter.health(), on_host(total)
 
 
-def _reporter(
-    stack: contextlib.ExitStack, total: int, progress: bool | None
-) -> Callable[[float], object]:
-    if not wants_progress(progress):
-        return lambda _: None
-    bar = stack.enter_context(progress_bar(total, "Solving", progress))
-    return lambda done: bar.update(min(done, total - bar.n))
+def _listed(tree: PyTree, count: int) -> PyTree:
+    """The first `count` members of all devices, on the host."""
+    return jax.tree.map(
+        lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:count], on_host(tree)
+    )

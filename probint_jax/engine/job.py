@@ -20,7 +20,7 @@ from ..stepping.mesh import Mesh
 from ..stepping.saves import Saves
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, with_stops
-from .draws import Draws
+from .draws import Draws, draw_counts
 
 
 class Job(NamedTuple):
@@ -106,20 +106,22 @@ class Members(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The members of some tiles: their numbers, whether each is more than padding, their rows."""
+    """Members, or one: their numbers, whether each is more than padding, and their rows."""
 
     ids: HostOrDevice
     real: HostOrDevice
     rows: tuple[HostOrDevice, ...]
 
-    def with_members_last(self) -> "Batch":
-        """One tile's batch in the layout in which it is computed, with the members last."""
-        return self._replace(rows=tuple(jnp.moveaxis(x, 0, -1) for x in self.rows))
-
 
 def start_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Float[Array, " size"]:
     """The initial state of the member with these rows."""
     return job.scheme.structure.flatten(as_arrays(fill_rows(job.start, rows)))
+
+
+def memory_of(job: Job, member: Batch) -> PyTree:
+    """What the noise of this one member remembers at the start."""
+    count = draw_counts(job.scheme).run
+    return job.scheme.vectors(job.draws.run(jnp.asarray(member.ids), count)) if count else ()
 
 
 def course_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Course:

@@ -7,112 +7,122 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ..backend import HostOrDevice, Vector, is_finite
+from ..backend import Flag, HostOrDevice, Vector, guarded_step, is_finite
 from ..model.members import fill_rows
 from ..stepping.course import Course
 from ..stepping.status import Status
-from .collectors import Paths
 from .draws import draw_counts
-from .guard import finite_members, guarded
 from .health import Endings
 from .job import Batch, Job, course_of
+from .route import Arrivals, Route
 
 
 class Saved(NamedTuple):
-    """What a tile in lockstep holds at the end of its mesh.
+    """What a member in lockstep holds at the end of its mesh.
 
     Attributes:
         states, variates: By slot, the state at a point and the random variable of its step.
-        slots: The slot of each save. None means that save i is in slot i.
-        reached: The number of mesh points at which a member's state was finite.
+        reached: The number of mesh points at which its state was finite.
     """
 
     states: Vector
     variates: Vector | None
-    slots: HostOrDevice | None
     reached: Array
     rootless: Array
     noise_share: Array | None
+    passed: Array | None
 
 
-def paths_of(job: Job, members: Batch, saved: Saved) -> Paths:
-    """A lockstep tile's states at the save times, and how each member ended."""
-    mesh, saves, save_slots = job.mesh, job.saves, saved.slots
+def guarded(
+    route: Route, step: Callable[..., PyTree], *arguments: PyTree, wanted: Flag | bool = True
+) -> PyTree:
+    """`guarded_step`, which keeps a failed member out of the derivatives, if there can be any."""
+    return guarded_step(step, *arguments, wanted=wanted) if route.is_traced else step(*arguments)
+
+
+def arrival_of(
+    route: Route, member: Batch, saved: Saved
+) -> tuple[Float[Array, "saves size"], Arrivals]:
+    """The states at the save times of a member in lockstep, and how it ended."""
+    assert route.schedule is not None
+    job, mesh, saves, save_slots = (
+        route.job,
+        route.job.mesh,
+        route.job.saves,
+        route.schedule.save_slots,
+    )
     times, count = jnp.asarray(mesh.times), len(saves.times)
     slots = jnp.arange(count) if save_slots is None else save_slots
     points = jnp.arange(count) if saves.points is None else saves.points
-    states, variates = jax.tree.map(
-        lambda x: x[:count] if save_slots is None else x[save_slots], saved[:2]
-    )
+    states, variates = jax.tree.map(lambda x: x if save_slots is None else x[save_slots], saved[:2])
     if saves.offsets is not None:
-        between = functools.partial(_between_points, job, course_of(job), members)
+        between = functools.partial(_between_points, route, course_of(job), member)
         states = lax.map(lambda x: between(*x), (states, variates, points, saves.offsets, slots))
 
     # Times count along the run from here on, and infinity stands for never.
     sign, stopped = mesh.sign, saved.reached < len(times)
     failed_at = jnp.where(stopped, sign * times[saved.reached], jnp.inf)
-    dead = points[:, None] >= saved.reached[None, :]
+    dead = jnp.where(saves.valid, points, 0) >= saved.reached
     if saves.offsets is not None:
-        elapsed = (sign * saves.times)[:, None]
-        broken = ~jnp.isfinite(states).all(axis=1) & saves.valid[:, None] & ~dead
-        failed_between = jnp.where(broken, elapsed, jnp.inf).min(axis=0)
+        elapsed = sign * saves.times
+        broken = ~jnp.isfinite(states).all(axis=1) & saves.valid & ~dead
+        failed_between = jnp.where(broken, elapsed, jnp.inf).min()
         failed_at = jnp.minimum(failed_at, failed_between)
-        dead |= elapsed >= failed_between[None, :]
+        dead |= (elapsed >= failed_between) & saves.valid
 
     status = jnp.where(saved.rootless, Status.NO_ROOT, Status.NOT_FINITE)
     status = jnp.where(failed_at == jnp.inf, Status.OK, status)
     status = jnp.where(mesh.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     failed_at = jnp.where(status == Status.OK, jnp.nan, sign * failed_at)
     failed_at = jnp.where(mesh.valid, failed_at, times[0])
-    ys = jnp.where((dead | ~(saves.valid & mesh.valid)[:, None])[:, None, :], jnp.nan, states)
     steps = jnp.asarray(mesh.counters)[jnp.maximum(saved.reached - 1, 0)]
-    read, real = reader(job, members.rows, ys), jnp.asarray(members.real)
-    return Paths(ys, Endings(status, failed_at, steps, saved.noise_share, None), real, read)
+    endings = Endings(status, failed_at, steps, saved.noise_share, None, passed=saved.passed)
+    return states, Arrivals(endings, (~dead & mesh.valid).sum(dtype=jnp.int32), None)
 
 
 def _between_points(
-    job: Job,
+    route: Route,
     course: Course,
-    members: Batch,
+    member: Batch,
     y: Vector,
     z: Vector | None,
     point: Array,
     offset: Array,
     slot: Array,
 ) -> Vector:
-    """The states at an `offset` past a mesh point, by the paper's continuous solution.
+    """The state at an `offset` past a mesh point, by the paper's continuous solution.
 
     That is part of the method's step, plus the noise process.
     """
-    count, ids = draw_counts(job.scheme).bridge, jnp.asarray(members.ids)
-    step = course.whole_step(point)
-    bridge = None
-    if count:
-        normals = job.draws.bridge(ids, count, jnp.asarray(job.mesh.counters)[point], slot)
-        bridge = normals.astype(y.dtype).reshape(-1, job.scheme.structure.size, len(ids))
+    job, step, bridge = route.job, course.whole_step(point), None
+    if count := draw_counts(job.scheme).bridge:
+        counter = jnp.asarray(job.mesh.counters)[point]
+        normals = job.draws.bridge(jnp.asarray(member.ids), count, counter, slot)
+        bridge = normals.astype(y.dtype).reshape(-1, len(y))
 
-    def part_step(
-        y: Vector, z: Vector | None, bridge: Array | None, rows: tuple[Array, ...]
-    ) -> tuple[Vector, None]:
-        return job.scheme.advance(fill_rows(job.args, rows), step, y, z, offset, bridge).y, None
+    def part_step(y: Vector, z: Vector | None, bridge: Array | None) -> tuple[Vector, None]:
+        return job.scheme.advance(
+            fill_rows(job.args, member.rows), step, y, z, offset, bridge
+        ).y, None
 
-    moved, _ = guarded(part_step, (y, z, bridge, members.rows), len(y))
+    moved, _ = guarded(route, part_step, y, z, bridge)
     # A time on the mesh needs no value of the field, so it cannot fail for want of one.
-    usable = finite_members(moved) | (offset != 0)
-    return jnp.where(usable[None], moved, y)
+    return jnp.where(is_finite(moved) | (offset != 0), moved, y)
 
 
-def reader(job: Job, rows: Sequence[HostOrDevice], ys: Array) -> Callable[..., Array]:
+def reader(
+    job: Job, rows: Sequence[HostOrDevice], ys: Float[Array, "members saves size"]
+) -> Callable[..., Array]:
     """A function that applies any `(t, state, args) -> vector` to every saved state in `ys`."""
 
-    def at_time(function: Callable[..., Array], t: Array, y: Float[Array, "size tile"]) -> Array:
-        def of_member(y: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
-            value = function(t, job.scheme.structure.unflatten(y), fill_rows(job.args, rows))
-            return jnp.where(is_finite(y), value, jnp.nan), None
+    def read(function: Callable[..., Array]) -> Array:
+        def value(t: Array, y: Vector, rows: Sequence[Array]) -> tuple[Array, None]:
+            found = function(t, job.scheme.structure.unflatten(y), fill_rows(job.args, rows))
+            return jnp.where(is_finite(y), found, jnp.nan), None
 
-        return guarded(of_member, (y, rows), len(y))[0]
+        of_path = jax.vmap(functools.partial(guarded_step, value), (0, 0, None))
+        return jax.vmap(of_path, (None, 0, 0))(jnp.asarray(job.saves.times), ys, rows)[0]
 
-    times = jnp.asarray(job.saves.times)
-    return lambda function: jax.vmap(functools.partial(at_time, function))(times, ys)
+    return read

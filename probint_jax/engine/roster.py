@@ -1,6 +1,5 @@
 """Which members the host puts in each batch, and where their results go."""
 
-import itertools
 import operator
 import threading
 from collections.abc import Sequence
@@ -9,111 +8,113 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .health import Endings
 from .job import Batch, Members
 from .plan import Plan
-from .stages import Rows, Shared
+from .route import Arrivals
+from .tiles import Rows, Shared
 from .transfer import aligned_empty
 
-# No more of an array's inputs than this are looked at. Each halving of the members uses one.
-MOST_INPUTS = 16
+# No more of the members' inputs than this are looked at.
+MAX_INPUTS = 16
 
 
 class Roster:
     """The `count` wanted members, in the order in which they run.
 
-    All members of a tile wait for its slowest, so those that walk are grouped by their inputs.
+    All members of a `group` wait for its slowest, so those that walk are grouped by their inputs.
     `rows` has room for the results of all members. It may be that of an earlier run.
+
+    Attributes:
+        states: The table of all saved states, if the collector keeps those as they are.
     """
 
-    def __init__(self, plan: Plan, shared: Shared, members: Members, rows: Rows | None) -> None:
-        self.plan, self.shared, self.members, self.rows = plan, shared, members, rows
-        self._lock = threading.Lock()
+    def __init__(
+        self, plan: Plan, group: int, shared: Shared, members: Members, rows: Rows | None
+    ) -> None:
+        self.plan, self.shared, self.members, job = plan, shared, members, shared.route.job
+        self._rows, self._lock, self.states = rows, threading.Lock(), None
         self.inputs = tuple(map(np.asarray, members.rows))
         self.chosen = None if members.wanted is None else np.flatnonzero(members.wanted)
         self.count = members.size if self.chosen is None else len(self.chosen)
-        if shared.job.walks and self.inputs and self.count > plan.tile:
-            self.chosen = like_with_like(self.inputs, self.chosen, plan.tile)
+        if job.walks and self.inputs and self.count > group:
+            self.chosen = like_with_like(self.inputs, self.chosen, group)
+        if shared.collector.keeps_states:
+            shape = members.size, len(job.saves.times), job.scheme.structure.size
+            self.states = rows.kept if rows else aligned_empty(shape, job.scheme.structure.dtype)
 
-    def batch(self, start: int) -> Batch:
-        """The batch of members from position `start`, as devices × tiles × members.
+    @property
+    def rows(self) -> Rows:
+        assert self._rows is not None
+        return self._rows if self.states is None else self._rows._replace(kept=self.states)
 
-        It has as many tiles as the program has room for.
-        """
-        plan = self.plan
-        room = np.arange(plan.room.tiles if plan.room else plan.tiles)[:, None]
-        within = plan.tile * room + np.arange(plan.tile)
-        places = (
-            start + plan.tiles * plan.tile * np.arange(len(plan.devices))[:, None, None] + within
-        )
+    def batch(self, start: int) -> tuple[Batch, Int[np.ndarray, " members"]]:
+        """The batch from position `start`, as devices × members, and the rows of its real members."""
+        places = start + np.arange(self.plan.batch).reshape(len(self.plan.devices), -1)
         # Padding repeats the last member, so it fails or slows Newton down no more than that one.
-        positions = np.minimum(places, self.count - 1)
-        positions = positions if self.chosen is None else self.chosen[positions]
-        ids = (positions + self.members.first).astype(np.uint32)
-        real = (places < self.count) & (room < plan.tiles)
-        return Batch(ids, real, tuple(x[positions] for x in self.inputs))
+        rows = np.minimum(places, self.count - 1)
+        rows = rows if self.chosen is None else self.chosen[rows]
+        ids, real = (rows + self.members.first).astype(np.uint32), places < self.count
+        return Batch(ids, real, tuple(x[rows] for x in self.inputs)), rows[real]
 
-    def store(self, start: int, parts: Sequence[Rows]) -> list[Endings]:
-        """Keep the results of the batch from `start`, given by device, and return the endings."""
-        endings = []
-        for first, part in zip(itertools.count(start, self.plan.tiles * self.plan.tile), parts):
-            count = min(self.count - first, self.plan.tiles * self.plan.tile)
-            if count <= 0:
-                break
-            part = jax.tree.map(operator.itemgetter(slice(count)), part)
-            kept, places = self._kept(part), self._places(first, count)
-            for target, own in zip(
-                *map(jax.tree.leaves, (self._room_for(kept), kept)), strict=True
-            ):
-                target[places] = own
-            endings.append(part.endings)
-        return endings
+    def store_states(
+        self, places: np.ndarray, states: np.ndarray | None, arrivals: Arrivals
+    ) -> None:
+        """Keeps these members' saved `states`, unless they are there already, and fills their gaps."""
+        assert self.states is not None
+        saves = self.states.shape[1]
+        if states is not None:
+            self.states[places] = states[:, :saves]
+        if (has_gaps := arrivals.saves < saves).any():
+            own, places = jax.tree.map(operator.itemgetter(has_gaps), arrivals), places[has_gaps]
+            self.states[places] = own.completed(self.shared.route.queue, self.states[places])
 
-    def _room_for(self, rows: Rows) -> Rows:
-        with self._lock:
-            if self.rows is None:
-                size = self.members.size
-                self.rows = jax.tree.map(
-                    lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), rows
-                )
-            return self.rows
-
-    def _places(self, start: int, count: int) -> slice | np.ndarray:
-        places = slice(start, start + count)
-        return places if self.chosen is None else self.chosen[places]
-
-    def _kept(self, rows: Rows) -> Rows:
-        """The part of `rows` to store: all, or only the stiff flags if the collector keeps none.
+    def store(self, places: np.ndarray, rows: Rows) -> None:
+        """Keeps these members' `rows`, or only their stiff flags if the collector keeps none.
 
         A summary's memory must not grow with the members.
         """
-        if self.shared.collector.keeps_rows:
-            return rows
-        return Rows(
-            None, jax.tree.map(lambda _: None, rows.endings)._replace(stiff=rows.endings.stiff)
-        )
+        if not self.shared.collector.keeps_rows:
+            rows = Rows(
+                None, jax.tree.map(lambda _: None, rows.endings)._replace(stiff=rows.endings.stiff)
+            )
+        with self._lock:
+            if self._rows is None:
+                size = self.members.size
+                self._rows = jax.tree.map(
+                    lambda x: aligned_empty((size, *x.shape[1:]), x.dtype), rows
+                )
+        targets = self._rows if rows.kept is not None else self._rows._replace(kept=None)
+        for target, own in zip(*map(jax.tree.leaves, (targets, rows)), strict=True):
+            target[places] = own
 
 
 def like_with_like(
-    rows: Sequence[np.ndarray], chosen: Int[np.ndarray, " members"] | None, tile: int
+    rows: Sequence[np.ndarray], chosen: Int[np.ndarray, " members"] | None, group: int
 ) -> Int[np.ndarray, " members"]:
-    """Orders the `chosen` members, or all, so that each tile holds members with like inputs.
+    """Orders the `chosen` members, or all, so that each group holds members with like inputs.
 
-    The tiles are the leaves of a k-d tree. `rows` are the members' own inputs, with one row each.
+    That is Morton's order of the inputs' ranks. `rows` are those inputs, with one row a member.
     """
+    members = np.arange(len(rows[0])) if chosen is None else chosen
     columns = (
-        x for array in rows for x in array.reshape(len(array), array[0].size).T[:MOST_INPUTS]
+        x[members]
+        for array in rows
+        for x in array.reshape(len(array), array[0].size).T[:MAX_INPUTS]
     )
-    inputs = [x.real for x in columns if x.dtype.kind in "biufc" and (x != x[0]).any()]
-
-    def ordered(members: np.ndarray, depth: int) -> list[np.ndarray]:
-        if len(members) <= tile or not inputs:
-            return [members]
-        middle = -(-len(members) // (2 * tile)) * tile
-        members = members[np.argpartition(inputs[depth % len(inputs)][members], middle)]
-        return ordered(members[:middle], depth + 1) + ordered(members[middle:], depth + 1)
-
-    *full, last = ordered(np.arange(len(rows[0])) if chosen is None else chosen, 0)
-    # Shuffled, the slow tiles are spread over the threads, and the progress bar moves evenly.
-    shuffled = (full[i] for i in np.random.default_rng(0).permutation(len(full)))
-    return np.concatenate([*shuffled, last])
+    inputs = [x.real for x in columns if x.dtype.kind in "biufc" and (x != x[0]).any()][:MAX_INPUTS]
+    if not inputs:
+        return members
+    keys, bits = inputs[0], -(-len(members).bit_length() // len(inputs))
+    if inputs[1:]:
+        ranks = [(np.argsort(np.argsort(x)) << bits) // len(members) for x in inputs]
+        keys = sum(
+            (x >> bit & 1) << (bit * len(ranks) + i)
+            for i, x in enumerate(ranks)
+            for bit in range(bits)
+        )
+    members, whole = members[np.argsort(keys)], len(members) // group * group
+    # Shuffled, the slow groups are spread over the threads, and the progress bar moves evenly.
+    groups = members[:whole].reshape(-1, group)[
+        np.random.default_rng(0).permutation(whole // group)
+    ]
+    return np.concatenate([groups.ravel(), members[whole:]])

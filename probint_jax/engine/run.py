@@ -14,15 +14,14 @@ from ..algebra.traced_field import NoJacobianError
 from ..backend import HostOrDevice
 from ..backend.cache.programs import Packed, jit_while_used
 from ..backend.jaxprs.staging import is_tracing
-from ..stepping.saves import Queue
 from .collectors import Collector
 from .health import Endings, Health
 from .host import drive
 from .job import Batch, Job, Members
 from .pilot import expects_stiffness, refuted
-from .plan import Plan, make_plan
-from .schedule import build_schedule
-from .stages import Rows, Shared, Total, on_devices, run_tiles
+from .plan import Plan, plan_of_program
+from .route import Route
+from .tiles import Rows, Shared, Total, on_devices, run_tiles
 
 # A run that may switch methods keeps a flag a member, so a summary takes this many at a time.
 MOST_FLAGGED = 2**22
@@ -50,7 +49,7 @@ def run(
 ) -> Run:
     """Take `members` through `job`.
 
-    Under a trace the run is one program. Otherwise the host hands it out in short calls, which
+    Under a trace the run is one program. Otherwise the host hands it out to threads, which
     lets it use every core, show progress and stop on Ctrl-C. Only then is the size of the noise
     recorded, and a switch inside a fixed step noted, unless the last two arguments ask for it.
     """
@@ -65,7 +64,7 @@ def run(
     total = (
         _merged(Packed.of(collector, job.fingerprint), totals) if jax.tree.leaves(totals) else None
     )
-    rows = results[0].rows
+    rows = results[0].rows._replace(kept=collector.finished(results[0].rows.kept))
     return Run(health, total, *(rows if engine.is_traced else jax.device_put(rows, may_alias=True)))
 
 
@@ -121,16 +120,10 @@ class _Engine(NamedTuple):
 
         Members that are not wanted keep their rows of `kept`. Under a trace they idle.
         """
-        plan = make_plan(job, members, self.is_traced, self.records_noise)
-        if job.walks:
-            shared = Shared(job, self.collector, Queue.of(job.mesh, job.saves))
-        else:
-            segments = plan.segments * plan.pieces
-            shared = Shared(
-                job, self.collector, build_schedule(job, segments, plan.length, plan.block)
-            )
+        shared = Shared(Route.of(job, self.is_traced, self.records_noise), self.collector)
         if not self.is_traced:
-            return _Part(*drive(plan, shared, members, self.progress, kept))
+            return _Part(*drive(shared, members, self.progress, kept))
+        plan = plan_of_program(job, members)
         own = np.uint32(members.first), members.wanted, members.rows
         part = _as_one_program(plan, members.size, Packed.of(shared, job.fingerprint), *own)
         if kept is None or members.wanted is None:
@@ -185,6 +178,6 @@ def _as_one_program(
     places = jnp.arange(plan.batch, dtype=jnp.uint32).reshape(shape)
     real = places < size if wanted is None else (places < size) & tiled(wanted)
     batch = Batch(first + jnp.minimum(places, size - 1), real, tuple(map(tiled, rows)))
-    totals, kept = on_devices(run_tiles, plan, shared, None, batch)
+    totals, kept = on_devices(functools.partial(run_tiles, plan), plan, shared, batch)
     kept = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:size], kept)
     return _Part(Health.of(kept.endings, True if wanted is None else wanted), [totals], kept)

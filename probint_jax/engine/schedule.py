@@ -1,26 +1,28 @@
-"""What happens at each point of the mesh, cut into the segments that the loop scans."""
+"""What happens at each point of the mesh."""
 
-import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from ..backend import STATIC, HostOrDevice, record
+from ..backend import HostOrDevice
 from ..checks import array_module, is_traced
 from ..stepping.mesh import first_users
 from .draws import draw_counts
 from .job import Job
+
+# If a member's states at all points are more numbers than this, reverse mode recomputes them.
+MAX_STORED = 2**15
 
 
 class Point(NamedTuple):
     """One turn of the loop, or arrays of them. Nobody reads what follows the last point.
 
     Attributes:
-        number: That of the point, or -1 for a turn that only fills a block.
         counter: Keys the step's noise.
         moves: Whether the next step has a counter of its own.
-        slot: The row in which the state is saved. The last row takes what nobody wants.
+        slot: The row in which the state is saved. It is past the last if nobody wants it.
     """
 
     number: Array
@@ -31,21 +33,18 @@ class Point(NamedTuple):
     slot: Array
 
 
-@record
-class Schedule:
-    """The points as segments × turns, or × blocks × turns, and the row that each save reads.
+class Schedule(NamedTuple):
+    """The points, and the row that each save reads.
 
-    Attributes:
-        is_aligned: Whether each block's counters rise by 1 from an even number.
+    Where reverse mode is to keep only the start of each segment, they are segments × turns.
     """
 
     points: Point
     save_slots: HostOrDevice | None
-    is_aligned: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
 def saved_rows(job: Job) -> int:
-    """The number of slots in which a tile in lockstep saves states."""
+    """The number of slots in which a member in lockstep saves states."""
     return min(len(job.saves.times), len(job.mesh.times))
 
 
@@ -56,29 +55,13 @@ def draw_shapes(job: Job) -> tuple[tuple[int, ...], ...]:
     return (run,), (max(len(job.mesh.times) - 1, 1), step), (slots, bridge)
 
 
-def blocks_of(job: Job, length: int) -> np.ndarray:
-    """The points' numbers as blocks × `length`. Each point that is saved starts a block."""
-    count, saved = len(job.mesh.times), job.saves.points
-    is_every = saved is None or is_traced(saved) or len(saved) > count
-    firsts = np.arange(count) if is_every else np.union1d(0, np.asarray(saved))
-    blocks = -(-np.diff(firsts, append=count) // length)
-    within = np.arange(blocks.sum()) - np.repeat(np.cumsum(blocks) - blocks, blocks)
-    numbers = (np.repeat(firsts, blocks) + length * within)[:, None] + np.arange(length)
-    return np.where(numbers < np.repeat([*firsts[1:], count], blocks)[:, None], numbers, -1)
-
-
-def build_schedule(job: Job, segments: int, length: int, block: int | None) -> Schedule:
+def build_schedule(job: Job, may_reverse: bool) -> Schedule:
     mesh, (slots, save_slots), count = job.mesh, _slots(job), len(job.mesh.times)
-    numbers: np.ndarray = np.arange(segments * length)
-    is_aligned = False
-    if block is not None:
-        numbers = blocks_of(job, block)
-        is_aligned = not is_traced(mesh.counters) and not (numbers[:-1, 0] % 2).any()
-        is_aligned &= numbers[-1, 0] % 2 == 0 or numbers[-1, 0] == count - 1
-        extra = (0, segments * length - len(numbers)), (0, 0)
-        numbers = np.pad(numbers, extra, constant_values=-1)
-    numbers = numbers.astype(np.int32).reshape(segments, length, *numbers.shape[1:])
-    is_point, places = (numbers >= 0) & (numbers < count), np.clip(numbers, -1, count - 1)
+    numbers = np.arange(count, dtype=np.int32)
+    if may_reverse and count * job.scheme.structure.size > MAX_STORED:
+        length = math.isqrt(count)
+        numbers = np.arange(count + -count % length, dtype=np.int32).reshape(-1, length)
+    is_point, places = numbers < count, np.minimum(numbers, count - 1)
 
     def picked(values: HostOrDevice, filler: int | None = None) -> Array:
         xp = array_module(values)
@@ -88,7 +71,7 @@ def build_schedule(job: Job, segments: int, length: int, block: int | None) -> S
     moves = array_module(mesh.counters).diff(mesh.counters, append=mesh.counters[-1:]) > 0
     columns = map(picked, (mesh.steps.start, mesh.steps.size, mesh.counters, moves))
     points = Point(numbers, *columns, picked(slots, saved_rows(job)))  # type: ignore[call-arg, arg-type]
-    return Schedule(points, save_slots, bool(is_aligned))
+    return Schedule(points, save_slots)
 
 
 def _slots(job: Job) -> tuple[HostOrDevice, HostOrDevice | None]:

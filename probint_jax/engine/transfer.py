@@ -1,12 +1,7 @@
 """Moves arrays between the host and the devices."""
 
-import contextlib
 import functools
 import math
-import os
-from collections import deque
-from collections.abc import Hashable
-from typing import ClassVar
 
 import jax
 import numpy as np
@@ -15,12 +10,10 @@ from jaxtyping import Array, PyTree
 
 from ..backend import HostOrDevice
 from .plan import Plan
-from .stages import device_mesh
+from .tiles import device_mesh
 
 # Copies of arrays up to this size stay on the device, since most recur in the next run.
 _MOST_REMEMBERED = 2**12 + 1
-# Scratch arrays of up to this many numbers in all are kept for the next run.
-_MOST_SPARE = 2**22 + 2**18
 
 
 def replicated(plan: Plan, tree: PyTree) -> PyTree:
@@ -43,32 +36,6 @@ def split_kind(plan: Plan, x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         NamedSharding(device_mesh(plan), PartitionSpec("members")) if plan.devices[1:] else None
     )
     return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=spread)
-
-
-class Scratch:
-    """Arrays for a call to use up, whose values do not matter.
-
-    The last few that were given back serve again, since fresh memory is slow to touch.
-    """
-
-    _spare: ClassVar[deque[tuple[Hashable, PyTree]]] = deque(maxlen=os.cpu_count())
-
-    def __init__(self, plan: Plan, kinds: PyTree) -> None:
-        leaves, treedef = jax.tree.flatten(kinds)
-        self._kinds, self._key = kinds, (plan.devices, treedef, tuple(leaves))
-        is_small = sum(x.size for x in leaves) <= _MOST_SPARE
-        self._is_kept = is_small and len(plan.devices) == 1 and bool(leaves)
-
-    def taken(self) -> PyTree:
-        with contextlib.suppress(IndexError):
-            key, arrays = self._spare.pop()
-            if key == self._key:
-                return arrays
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._kinds)
-
-    def give_back(self, arrays: PyTree) -> None:
-        if self._is_kept:
-            self._spare.append((self._key, arrays))
 
 
 def on_device(device: jax.Device | None, leaf: HostOrDevice | float) -> Array:

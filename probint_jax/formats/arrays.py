@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..backend import computed_once
 from ..backend.vector import taken
 from .graph import TIME, Definitions, Expression, Graph
 from .operations import OPERATIONS
@@ -84,7 +83,7 @@ class ArrayProgram:
         def gathered(places: np.ndarray) -> Array:
             used, which = np.unique(owners[places], return_inverse=True)
             starts = np.cumsum([0, *(len(blocks[x]) for x in used)])
-            source = computed_once(jnp.concatenate([blocks[x] for x in used]))
+            source = jnp.concatenate([blocks[x] for x in used])
             return taken(source, starts[which] + positions[places])
 
         for entries in self._groups:

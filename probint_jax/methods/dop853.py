@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ..backend import Flag, Scalar, Vector, computed_once
+from ..backend import Flag, Scalar, Vector
 from ..model.system import System
 from .base import Flow
 from .dense_output import hermite
@@ -66,14 +66,14 @@ class DOP853(Explicit):
             return super().step(system, t, y, dt)
         tableau, fifth, third, extra, higher = _coefficients()
         k = self.slopes(system, t, y, dt, [(1, tableau.b), *extra])
-        change, *terms = computed_once([increment(dt, x, k) for x in (tableau.b, *higher)])
+        change, *terms = [increment(dt, x, k) for x in (tableau.b, *higher)]
         (last, arriving), end = k[11:13], y + change
         errors = [increment(dt, fifth, k), increment(dt, third, k), terms[-1]]
         if system.tolerance.detects_stiffness:
             # The last stage lies at the end's time, so the two differ by the state alone.
             errors += [change - increment(dt, tableau.a[-1], k[:11]), (arriving - last) * dt]
         dense = hermite(y, change, k[0] * dt, arriving * dt, terms)
-        return Flow(end, errors=computed_once(errors), dense=dense, change=change)
+        return Flow(end, errors=errors, dense=dense, change=change)
 
     def error_sizes(self, errors: Sequence[Vector], weights: Vector) -> Vector:
         """Its two estimates, of orders 5 and 3, combine into one that scales as the true error."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..algebra.linearised import Linearised
-from ..backend import Scalar, Vector, computed_once, for_each_stage, weighted_sum
+from ..backend import Scalar, Vector, for_each_stage, weighted_sum
 from ..model.system import System
 from .base import Flow, Method
 from .dense_output import DenseOutput
@@ -95,7 +95,7 @@ class Rosenbrock(Method):
 
         tolerance = system.tolerance
         k = for_each_stage(len(B) + (tolerance is not None), inputs_of, stage)
-        change, is_doubtful = computed_once(weighted_sum(B, k)), field.is_doubtful()
+        change, is_doubtful = weighted_sum(B, k), field.is_doubtful()
         if tolerance is None:
             return Flow(jnp.where(is_doubtful, jnp.nan, y + change), is_doubtful, change=change)
         dense = DenseOutput(y, change, [weighted_sum(x, k) for x in _TERMS[1:].tolist()])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend import Vector, along_members
+from ..backend import Vector
 from ..backend.jaxprs.primitives import ONE_SIDED
 from ..backend.jaxprs.staging import Result, equations_in
 from .state import Structure
@@ -96,11 +96,7 @@ class System:
 
     def rate(self, t: Array, y: Vector) -> Vector:
         """The field on vectors."""
-
-        def flat(y: Array) -> Array:
-            return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
-
-        return along_members(flat, y)
+        return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
 
     @property
     def can_retry(self) -> bool:

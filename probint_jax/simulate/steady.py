@@ -31,9 +31,9 @@ from ..backend import (
     finite_or_zero,
     select,
 )
-from ..backend.batching.members import any_member
 from ..backend.cache.programs import Packed, jit_while_used
 from ..backend.jaxprs.staging import without_derivatives
+from ..backend.members import any_member
 from ..checks import instance, is_traced, warn
 from ..engine import PathCollector, run
 from ..methods import Rosenbrock

@@ -105,7 +105,7 @@ class _ValueCollector(Collector):
     of: Output | None
     structure: Structure = dataclasses.field(metadata=STATIC)
 
-    def values(self, paths: Paths) -> tuple[Float[Array, "times size members"], Array]:
+    def values(self, paths: Paths) -> tuple[Float[Array, "members times size"], Array]:
         """A tile's values at the save times, and for which members `of` has lost any.
 
         A value is NaN in all components where one is not finite.
@@ -113,13 +113,12 @@ class _ValueCollector(Collector):
         if self.of is None:
             return paths.ys, jnp.zeros_like(paths.real)
         values = paths.read(self.of)
-        is_defined = jnp.isfinite(values).all(1, keepdims=True)
-        is_lost = (~is_defined[:, 0] & ~jnp.isnan(paths.ys[:, 0])).any(0)
+        is_defined = jnp.isfinite(values).all(2, keepdims=True)
+        is_lost = (~is_defined[..., 0] & ~jnp.isnan(paths.ys[..., 0])).any(1)
         return jnp.where(is_defined, values, jnp.nan), is_lost
 
     def add(self, total: PyTree, paths: Paths) -> tuple[PyTree, PyTree]:
-        values, is_lost = self.values(paths)
-        return None, (jnp.moveaxis(values, -1, 0), is_lost)
+        return None, self.values(paths)
 
 
 @record
@@ -140,11 +139,11 @@ class _SummaryCollector(_ValueCollector):
     def add(self, total: _Total, paths: Paths) -> tuple[_Total, None]:
         values, is_lost = self.values(paths)
         return self.added(
-            total, jnp.where(paths.real[None, None], values, jnp.nan), is_lost & paths.real
+            total, jnp.where(paths.real[:, None, None], values, jnp.nan), is_lost & paths.real
         ), None
 
     def added(self, total: _Total, values: Array, is_lost: Array) -> _Total:
-        moments, counts, undefined = total
+        (moments, counts, undefined), values = total, jnp.moveaxis(values, 0, -1)
         moments = moments.add(values - self.centre[..., None])
         return moments, counts.add(self.knots, values), undefined + is_lost.sum(dtype=jnp.int32)
 
@@ -198,7 +197,7 @@ def _centre(sample: HostOrDevice) -> Array:
 
 @jax.jit
 def _total_of(collector: _SummaryCollector, values: Array, is_lost: Array) -> _Total:
-    return collector.added(collector.empty(), jnp.moveaxis(values, 0, -1), is_lost)
+    return collector.added(collector.empty(), values, is_lost)
 
 
 _ranks = jax.jit(Ranks.of)

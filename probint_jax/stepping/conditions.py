@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import Scalar, Vector, computed_once, only_where
+from ..backend import Scalar, Vector, only_where
 from ..methods.dense_output import hermite
 from ..model.events import Event
 from ..model.system import call_user
@@ -59,7 +59,7 @@ class Conditions:
             if event.reset is not None:
                 reset = functools.partial(self._reset, event)
                 after = jnp.where(is_firing, only_where(is_firing, reset, t, y), after)
-        return computed_once(self.scheme.clamped(after))
+        return self.scheme.clamped(after)
 
     def _reset(self, event: Event, t: Scalar, y: Vector) -> Vector:
         structure, reset = self.scheme.structure, event.reset

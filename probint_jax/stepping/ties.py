@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..backend import Count, Scalar, Vector, eps_of, finite_or_zero, while_needed
 from ..backend.derivatives.singular import with_finite_slopes, with_unknown_slope
 from ..backend.jaxprs.staging import without_derivatives
-from ..backend.loops.recurrences import with_row
+from ..backend.vector import with_row
 from ..switching.switches import Margins, Moment, Outcomes, Switches
 
 # Each switch that turns takes a row in a table of fields, which has about this many numbers.

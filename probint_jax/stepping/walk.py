@@ -9,6 +9,7 @@ Times are those of the `Course`, which rise.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -56,10 +57,9 @@ class Walker:
     """One member's loop, for a problem without events or switches.
 
     Attributes:
-        normals: For a step's number, its normals and those for the path inside it.
+        normals, bridge: For a step's number, its normals, and any for the path inside it.
         is_dense: Whether saves are read from the method's interpolant.
         warns: Whether to note what the host's warnings need.
-        first_row: Where its saves go, if members pool their tables.
     """
 
     scheme: Scheme
@@ -67,14 +67,14 @@ class Walker:
     course: Course
     queue: Queue
     control: Control | FixedSteps
-    normals: Callable[[Count], tuple[Array, Array | None]]
+    normals: Callable[[Count], Array]
+    bridge: Callable[[Count], Array] | None
     is_dense: bool
     warns: bool
-    first_row: Count | None
 
     @property
     def tables(self) -> list[Table]:
-        return [Table(len(self.queue.order), self._read, self.is_dense, self.first_row)]
+        return [Table(len(self.queue.order), self._read, self.is_dense)]
 
     def begin(self, y: Vector, memory: Memory, is_wanted: Flag) -> WalkState:
         zero, no, t = jnp.int32(0), jnp.array(False), self.course.time(0)
@@ -201,8 +201,11 @@ class Walker:
     def _tried(
         self, state: WalkState, part: Scalar, is_saving: Flag, is_whole: Flag
     ) -> tuple[Trial, Verdict]:
-        normals, bridge = self.normals(state.steps)
-        z, memory = self.scheme.variate(state.memory, normals)
+        z, memory = self.scheme.variate(state.memory, self.normals(state.steps))
+        bridge = None
+        if self.bridge is not None:  # A whole step does not depend on it.
+            draw = functools.partial(self.bridge, state.steps)
+            bridge = when_any(~is_whole, draw, jnp.zeros_like(jax.eval_shape(draw)))
         step = self._step(state.point, state.t, self._end_and_length(state)[1])
         offset = self.course.sign * part
         scheme = self._scheme_at(state)
@@ -308,11 +311,11 @@ class Walker:
             return state._replace(saves=stop), entry, self._has_save_before(state, stop, end)
         is_read = is_final | (is_saved & state.has_pending_step)
         limit = self._save_limit(state, end)
-        found, is_cut = rows_before(self.queue.times, self.queue.count, first, limit)
+        found = rows_before(self.queue.times, self.queue.count, first, limit)
         stop = jnp.where(is_read, found, stop)
         reading = Reading.of(trial.path, state.t, trial.part, ~is_read, ~verdict.is_used)
         entry = Entry(first, stop, reading)
-        return state._replace(saves=stop), entry, is_cut | (stop < found)
+        return state._replace(saves=stop), entry, stop < found
 
     def _read(self, source: Reading | Vector, row: Count) -> tuple[Count, Vector]:
         """The number of the save at this `row` of the queue, and its value."""

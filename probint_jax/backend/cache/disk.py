@@ -20,10 +20,11 @@ import time
 import types
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
+import llvmlite
 from jax.stages import Compiled
 
 from ..xla.experimental import executables, least_cached_time
@@ -33,6 +34,10 @@ _PACKAGE = __name__.partition(".")[0]
 _LIBRARIES = "jax", "jaxlib", "equinox", "numpy", "numpyro", "scipy", "pandas"
 _DIGEST_BYTES = 32
 _LOADED = time.time()
+# What must have been done in this process before a compiled program can be loaded.
+BEFORE_LOADING: list[Callable[[], object]] = []
+
+Kept = TypeVar("Kept")
 
 
 def from_disk_or(
@@ -49,14 +54,24 @@ def from_disk_or(
     if path is None:
         return lower("program").compile
     with contextlib.suppress(Exception):
-        content = path.read_bytes()
-        digest, entry = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        if digest == hashlib.sha256(entry).digest():
-            found = executables.deserialize_and_load(
-                *pickle.loads(entry), devices[0].client, list(devices)
-            )
-            return lambda: found
+        entry = _read(path)
+        for prepare in BEFORE_LOADING:
+            prepare()
+        found = executables.deserialize_and_load(*entry, devices[0].client, list(devices))
+        return lambda: found
     return functools.partial(_compiled_and_kept, lower(path.name.replace("-", "_")), path)
+
+
+def kept_on_disk(key: Hashable, build: Callable[[], Kept]) -> Kept:
+    """`build()`, or what it gave for this `key` in any process, if JAX has a cache folder."""
+    if (path := _path(key, jax.local_devices(backend="cpu")[:1])) is None:
+        return build()
+    with contextlib.suppress(Exception):
+        return _read(path)
+    found = build()
+    with contextlib.suppress(Exception):
+        _write(path, found)
+    return found
 
 
 def _compiled_and_kept(lowered: jax.stages.Lowered, path: Path) -> Compiled:
@@ -65,12 +80,36 @@ def _compiled_and_kept(lowered: jax.stages.Lowered, path: Path) -> Compiled:
     with least_cached_time(math.inf):
         program = lowered.compile()
     with contextlib.suppress(Exception):  # A callback, for one, cannot be written.
-        entry = pickle.dumps(executables.serialize(program))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-            draft.write(hashlib.sha256(entry).digest() + entry)
-        Path(draft.name).replace(path)
+        _write(path, executables.serialize(program))
     return program
+
+
+def _read(path: Path) -> Any:
+    content = path.read_bytes()
+    if content[:_DIGEST_BYTES] != hashlib.sha256(content[_DIGEST_BYTES:]).digest():
+        raise OSError(f"{path} is damaged.")
+    return pickle.loads(content[_DIGEST_BYTES:])
+
+
+def _write(path: Path, value: object) -> None:
+    entry = pickle.dumps(value)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
+        draft.write(hashlib.sha256(entry).digest() + entry)
+    Path(draft.name).replace(path)
+    if (limit := jax.config.jax_compilation_cache_max_size) >= 0:
+        trim(path.parent, limit, f"{_PACKAGE}-*")
+
+
+def trim(folder: Path, limit: int, pattern: str = "*") -> None:
+    """Deletes files that match, the longest unused first, until the folder is within the `limit`."""
+    with contextlib.suppress(OSError):  # Another run may be trimming too.
+        entries = [(x.stat(), x) for x in folder.iterdir() if x.is_file()]
+        total = sum(status.st_size for status, _ in entries)
+        for status, entry in sorted(entries, key=lambda x: max(x[0].st_atime, x[0].st_mtime)):
+            if total > limit and entry.match(pattern):
+                entry.unlink()
+                total -= status.st_size
 
 
 def _path(key: Hashable, devices: Sequence[jax.Device]) -> Path | None:
@@ -135,8 +174,10 @@ def _version(library: str) -> str:
 @functools.cache
 def _machine() -> str:
     """A digest of the package's code, of the compiler's version and of the kind of processor."""
-    digest = hashlib.sha256(f"{sys.version} {jax.__version__} {jaxlib.__version__}".encode())
-    for source in sorted(Path(sys.modules[_PACKAGE].__path__[0]).rglob("*.py")):
+    digest = hashlib.sha256(
+        f"{sys.version} {jax.__version__} {jaxlib.__version__} {llvmlite.__version__}".encode()
+    )
+    for source in sorted(Path(sys.modules[_PACKAGE].__path__[0]).rglob("*.[pl][yl]")):
         digest.update(source.read_bytes())
         if source.stat().st_ctime > _LOADED:
             raise OSError(f"{source} may differ from the code that is running.")

@@ -14,9 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree, PyTreeDef
 
-from ..xla.device import targets_cpu, visible_devices
-from ..xla.environment import positions
-from ..xla.settings import without_collection
+from ..xla.device import visible_devices
+from ..xla.settings import allows_kernels, without_collection
 from .disk import from_disk_or
 from .fingerprint import Fingerprint
 
@@ -24,8 +23,8 @@ from .fingerprint import Fingerprint
 MOST_KEPT = 64
 # Compiler options for a program that does too little work to repay its optimisation.
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
-# At this level a time loop compiles in three quarters of the time, and runs as fast.
-FOR_A_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+# At this level a program compiles in three quarters of the time, and runs as fast.
+FOR_A_CPU = {"xla_backend_optimization_level": 1}
 
 Built = TypeVar("Built")
 
@@ -94,7 +93,7 @@ class Packed:
         program.
         """
         leaves, treedef = jax.tree.flatten(tree)
-        fixed = tuple(map(_key_of, leaves))
+        fixed = tuple(map(_static_part, leaves))
         numbers = [x for x, key in zip(leaves, fixed, strict=True) if key is None]
         if fingerprint is None and any(isinstance(x, _Function) for x in fixed):
             fingerprint = Fingerprint.unique()
@@ -116,7 +115,7 @@ class Packed:
         return cls(numbers, rest)
 
 
-def _key_of(leaf: PyTree) -> _Leaf:
+def _static_part(leaf: PyTree) -> _Leaf:
     is_array = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUmM"
     if is_array or isinstance(leaf, float | complex | jax.Array):
         return None
@@ -133,7 +132,7 @@ def remembered(
     """`build()`, or what it gave for the same options and settings, and inputs of the same form."""
     if packed.rest.fingerprint and packed.rest.fingerprint.is_passing:
         return build()
-    key = _key(options, packed, others), _settings.eval_shape()
+    key = key_of(options, packed, others), _settings.eval_shape()
     with _lock:
         if key in _kept:
             _kept.move_to_end(key)
@@ -170,7 +169,7 @@ def compiler(
         program.__name__ = name
         return jax.jit(program, **jit_options).lower(packed.numbers, *inputs())
 
-    return from_disk_or(lower, _key(options, packed, others), devices or visible_devices()[:1])
+    return from_disk_or(lower, key_of(options, packed, others), devices or visible_devices()[:1])
 
 
 def light_program(
@@ -192,9 +191,9 @@ def light_program(
     return functools.partial(program, jax.device_put(packed.numbers))
 
 
-def _key(options: Hashable, packed: Packed, others: PyTree) -> Hashable:
+def key_of(options: Hashable, packed: Packed, others: PyTree) -> Hashable:
     leaves, treedef = jax.tree.flatten((packed.numbers, others))
-    return options, treedef, tuple(map(_kind, leaves)), positions(), targets_cpu(), packed.rest
+    return options, treedef, tuple(map(_kind, leaves)), allows_kernels(), packed.rest
 
 
 def jit_while_used(function: Callable[..., Built], static: int = 0) -> Callable[..., Built]:

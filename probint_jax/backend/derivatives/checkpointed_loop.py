@@ -17,13 +17,12 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..aliases import Count, Flag
-from ..batching.members import any_member
 from ..jaxprs.staging import Staged, is_inexact, of_some
-from ..loops.open_loop import Tables, run_turns
-from ..loops.recurrences import while_needed, with_row
-from ..loops.tables import Entry, empty, finished
-from ..lowering.layout import row_of
-from ..vector import select
+from ..loops.open_loop import run_passes
+from ..loops.recurrences import while_needed
+from ..loops.tables import Entry
+from ..members import any_member
+from ..vector import row_of, select, with_row
 from .controlled_loop import ControlledLoop, Probed
 from .staged_loop import BoundLoop, Inputs, StagedLoop
 
@@ -70,19 +69,9 @@ class LoopProgram:
         return self._derived.setdefault(moved, program)
 
     def forward(self, flat: Sequence[Array]) -> list[Array]:
-        loop, blank = self._bound(flat), tuple(map(empty, self.loop.tables, self.loop.rows))
-
-        def one_pass(carry: tuple[PyTree, Tables, Flag]) -> tuple[PyTree, Tables, Flag]:
-            state, tables, _ = run_turns(loop, *carry[:2])
-            state, again = loop.restart(loop.first, state)
-            return state, tables, again
-
-        if self.loop.restart is None:
-            state, tables, _ = run_turns(loop, loop.first, blank)
-        else:
-            start = loop.first, blank, loop.is_going(loop.first)
-            state, tables, _ = lax.while_loop(lambda x: any_member(x[2]), one_pass, start)
-        return [*jax.tree.leaves(_plain(state)), *map(finished, tables)]
+        loop = self._bound(flat)
+        state, tables = run_passes(loop, loop.first, self.loop.rows)  # type: ignore[arg-type]
+        return [*jax.tree.leaves(_plain(state)), *tables]
 
     def backward(
         self,
@@ -286,7 +275,7 @@ def _last_kept_before(segment: Count) -> Count:
 
 
 def _rows_of(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), tree)
+    return jax.tree.map(lambda x: lax.empty((count, *x.shape), x.dtype), tree)
 
 
 def _row(tables: PyTree, index: Count) -> PyTree:

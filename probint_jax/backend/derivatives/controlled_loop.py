@@ -44,6 +44,7 @@ class ControlledLoop:
     ) -> None:
         self.loop, self.plain = loop, BoundLoop(loop, flat)
         self.tables, self.count = self.plain.tables, len(flat) - loop.state_size
+        self.may_restart = self.plain.may_restart
         self.constants = dict(enumerate(flat[: self.count]))
         carried = [self.count + i for i in loop.probed]
         # An input that is zero has no size of its own, and is most often added to the state.

@@ -1,6 +1,6 @@
 """One member's program, with derivatives of any order under any nesting of `vmap`.
 
-JAX cannot reverse a `while` loop, nor differentiate what `fusion` makes. So a program F stays whole
+JAX cannot reverse a `while` loop, nor differentiate a kernel. So a program F stays whole
 until it is lowered. Every derivative of it is a part of the form
 
     <c, D^k F(x)[v_1, ..., v_k]>
@@ -26,23 +26,24 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, PyTree, PyTreeDef
 
 from ..aliases import Flag
-from ..batching.members import over_members
-from ..batching.rules import Operand
-from ..fusion import fused
 from ..jaxprs.interpreter import AnyJaxpr, opened
-from ..jaxprs.staging import Result, Tangent, has_tangent, is_inexact, of_some, stage
+from ..jaxprs.staging import Result, Tangent, has_tangent, is_inexact, of_some
+from ..kernel import Member
 from ..loops.open_loop import DifferentiableLoop, State, Tables
-from ..lowering.kernel import as_kernel
+from ..lowering import as_kernel, define_lowering
+from ..vector import Tree
 from ..xla.experimental import define_batching
 from ..xla.settings import own_settings, without_collection
 from .checkpointed_loop import LoopProgram
-from .guarded_step import StagedStep
+from .staged_function import StagedFunction
 from .staged_loop import StagedLoop
 
+# A kernel's backward sweep keeps its records for about this many members at once.
+MEMBERS_IN_A_KERNEL = 8
 # Arrays, by the position of the program's input or inexact output to which each belongs.
 _Slot: TypeAlias = dict[int, Array]
 _Function: TypeAlias = Callable[[list[Array]], list[Array]]
@@ -51,13 +52,13 @@ _Function: TypeAlias = Callable[[list[Array]], list[Array]]
 class Program(Protocol):
     """One member's computation, with a forward sweep and a backward sweep for its cotangents.
 
-    `width` is about how many numbers it works on at once.
+    `width` is about how many numbers it works on at once, or None if it is too short for a kernel.
     """
 
     @property
     def outputs(self) -> PyTree: ...
     @property
-    def width(self) -> int: ...
+    def width(self) -> int | None: ...
     @property
     def effects(self) -> frozenset[object]: ...
 
@@ -80,7 +81,7 @@ class Program(Protocol):
 class _Operands(NamedTuple):
     """The primitive's operands: the program's inputs, a cotangent, and the tangent directions.
 
-    Each array ends in one axis for each level of batching, of length 1 where it is shared.
+    Each array starts with one axis for each level of batching, of length 1 where it is shared.
     """
 
     inputs: list[Array]
@@ -105,16 +106,20 @@ class _Form:
     most_columns: int = 0
     keeps_values: bool = False
 
-    def lowered(self, kinds: tuple[jax.ShapeDtypeStruct, ...]) -> AnyJaxpr:
-        """The jaxpr that replaces the primitive at lowering, for operands of these kinds."""
-        if kinds not in self.cache:
-            with own_settings(), without_collection():
-                self.cache[kinds] = jax.make_jaxpr(functools.partial(_on_batch, self))(*kinds)
-        return self.cache[kinds]
+    def expanded(self, kinds: Sequence[ShapedArray]) -> AnyJaxpr:
+        """The primitive in plain JAX, for operands of these kinds."""
+        key = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds)
+        if key not in self._expansions:
+            self._expansions[key] = _traced(functools.partial(_in_plain_jax, self), key)
+        return self._expansions[key]
 
     @functools.cached_property
-    def cache(self) -> dict[tuple[jax.ShapeDtypeStruct, ...], AnyJaxpr]:
+    def _expansions(self) -> dict[tuple[jax.ShapeDtypeStruct, ...], AnyJaxpr]:
         return {}
+
+    def of_one(self, x: Array | ShapedArray) -> jax.ShapeDtypeStruct:
+        """The form of one member's part of an operand."""
+        return jax.ShapeDtypeStruct(x.shape[len(self.batch) :], x.dtype)
 
     def operands(self, flat: Sequence[object]) -> _Operands:
         return self.treedef.unflatten(flat)
@@ -144,15 +149,30 @@ def run_to_end(
     return _run(LoopProgram(staged, highest_order), inputs, most_columns)
 
 
+def compiled(function: Callable[..., Result], *arguments: PyTree, width: int) -> Result:
+    """`function(*arguments)`, as one kernel for all the members over which it is mapped.
+
+    It is meant for a loop whose state is about `width` numbers.
+    """
+    return _run(*StagedFunction.of(function, arguments, None, width))
+
+
+def fold(turn: Callable[[Tree, PyTree], Tree], start: Tree, inputs: PyTree) -> Tree:
+    """The state after a turn for each row of `inputs`. Reverse mode stores the states alone."""
+    step = jax.checkpoint(lambda state, row: (turn(state, row), None), prevent_cse=False)
+    width = math.isqrt(max(x.size for x in jax.tree.leaves(start)))
+    return compiled(lambda *x: jax.lax.scan(step, *x)[0], start, inputs, width=width)
+
+
 def guarded_step(
-    function: Callable[..., Result], *arguments: PyTree, width: int, wanted: Flag | bool = True
+    function: Callable[..., Result], *arguments: PyTree, wanted: Flag | bool = True
 ) -> Result:
-    """`function(*arguments)`, which gives a value of about `width` numbers, and diagnostics.
+    """`function(*arguments)`, which gives a value and diagnostics.
 
     The value's derivative is zero where it is not finite, or not `wanted`. Reverse mode stores
     only the arguments.
     """
-    return _run(*StagedStep.of(function, arguments, jnp.asarray(wanted), width))
+    return _run(*StagedFunction.of(function, arguments, jnp.asarray(wanted), None))
 
 
 def _run(program: Program, inputs: list[Array], most_columns: int = 0) -> PyTree:
@@ -160,13 +180,13 @@ def _run(program: Program, inputs: list[Array], most_columns: int = 0) -> PyTree
     return jax.tree.unflatten(jax.tree.structure(program.outputs), outputs)
 
 
-def _of_member(form: _Form, *flat: Array) -> list[Array]:
+def _of_member(form: _Form, members: int, *flat: Array) -> list[Array]:
     inputs, cotangents, directions = form.operands(flat)
 
     def sweep(inputs: list[Array]) -> list[Array]:
         if form.wanted is not None:
             given = list(cotangents.values())
-            return form.program.backward(inputs, given, form.wanted, math.prod(form.batch))
+            return form.program.backward(inputs, given, form.wanted, members)
         outputs = form.program.forward(inputs)
         return list(filter(is_inexact, outputs)) if directions else outputs
 
@@ -192,43 +212,46 @@ def _with_derivative(function: _Function, inputs: list[Array], direction: _Slot)
     return [*values, *(x for x, value in zip(changes, values, strict=True) if is_inexact(value))]
 
 
-def _evaluate(*flat: Array, form: _Form) -> list[Array]:
-    closed = form.lowered(
-        tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, flat))
-    )
-    return jax.core.eval_jaxpr(*opened(closed), *flat)
+def _traced(
+    function: Callable[..., list[Array]], kinds: Sequence[jax.ShapeDtypeStruct]
+) -> AnyJaxpr:
+    with own_settings(), without_collection():
+        return jax.make_jaxpr(function)(*kinds)
 
 
-def _on_batch(form: _Form, *flat: Array) -> list[Array]:
-    """Evaluates the primitive for a whole batch, as fused code in one kernel where it can be.
+def _in_plain_jax(form: _Form, *flat: Array) -> list[Array]:
+    def mapped(lengths: tuple[int, ...], *arrays: Array) -> list[Array]:
+        if not lengths:
+            return _of_member(form, math.prod(form.batch), *arrays)
+        axes = [None if len(x) == 1 else 0 for x in arrays]
+        own = (x[0] if len(x) == 1 else x for x in arrays)
+        if lengths[0] == 1:
+            return [x[None] for x in mapped(lengths[1:], *own)]
+        return jax.vmap(functools.partial(mapped, lengths[1:]), axes, axis_size=lengths[0])(*own)
 
-    All levels of batching become one axis, which fills the vector units.
-    """
-    size, width = math.prod(form.batch), form.program.width
-    operands = [_with_one_axis(x, form.batch) for x in flat]
-    member = functools.partial(
-        fused, functools.partial(_of_member, form), width=width, members=size
-    )
-    kinds = [jax.ShapeDtypeStruct(x.shape[: x.ndim - len(form.batch)], x.dtype) for x in flat]
-    jaxpr, constants, _ = stage(member, *kinds)
-
-    def on_tile(*arrays: Array) -> list[Array]:
-        own = map(Operand, arrays, (x.varies for x in operands))
-        return over_members(jaxpr, [*(Operand(x, False) for x in constants), *own], size)
-
-    outputs = as_kernel(on_tile, *(x.array for x in operands), width=width * size)
-    return [x.reshape(*x.shape[:-1], *form.batch) for x in outputs]
+    return mapped(form.batch, *flat)
 
 
-def _with_one_axis(x: Array, batch: tuple[int, ...]) -> Operand:
-    own = x.shape[: x.ndim - len(batch)]
-    if math.prod(x.shape[len(own) :]) == 1:
-        return Operand(x.reshape(own), False)
-    return Operand(jnp.broadcast_to(x, own + batch).reshape(*own, math.prod(batch)), True)
+def _evaluate(platform: str | None, *flat: Array, form: _Form) -> list[Array]:
+    """The primitive's results. In a kernel, all levels of batching become one axis."""
+    size, width, kinds = math.prod(form.batch), form.program.width, list(map(form.of_one, flat))
+    if platform is not None and width is not None:
+        varying = tuple(math.prod(x.shape[: len(form.batch)]) > 1 for x in flat)
+        arrays = [
+            jnp.broadcast_to(x, form.batch + kind.shape) if varies else x
+            for x, kind, varies in zip(flat, kinds, varying, strict=True)
+        ]
+        of_member = functools.partial(_of_member, form, min(size, MEMBERS_IN_A_KERNEL))
+        found = as_kernel(
+            platform, lambda: Member(_traced(of_member, kinds), varying, width), arrays, size
+        )
+        if found is not None:
+            return [x.reshape(form.batch + x.shape[1:]) for x in found]
+    return jax.core.eval_jaxpr(*opened(form.expanded(list(map(jax.typeof, flat)))), *flat)
 
 
 def _output_kinds(*flat: ShapedArray, form: _Form) -> tuple[list[ShapedArray], frozenset[object]]:
-    own = [jax.ShapeDtypeStruct(x.shape[: x.ndim - len(form.batch)], x.dtype) for x in flat]
+    own = list(map(form.of_one, flat))
     inputs, _, directions = form.operands(own)
     if form.wanted is not None:
         outputs = [inputs[i] for i in form.wanted]
@@ -236,7 +259,7 @@ def _output_kinds(*flat: ShapedArray, form: _Form) -> tuple[list[ShapedArray], f
         values = jax.tree.leaves(form.program.outputs)
         changes = [x for x in values if jnp.issubdtype(x.dtype, np.inexact)]
         outputs = values * form.keeps_values + changes if directions else values
-    return [ShapedArray((*x.shape, *form.batch), x.dtype) for x in outputs], form.program.effects
+    return [ShapedArray((*form.batch, *x.shape), x.dtype) for x in outputs], form.program.effects
 
 
 def _batched(
@@ -244,11 +267,9 @@ def _batched(
 ) -> tuple[list[Array], list[int]]:
     pairs = list(zip(flat, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    moved = [
-        jax.lax.expand_dims(x, [-1]) if i is None else jnp.moveaxis(x, i, -1) for x, i in pairs
-    ]
-    outputs = _program.bind(*moved, form=dataclasses.replace(form, batch=(*form.batch, size)))
-    return outputs, [x.ndim - 1 for x in outputs]
+    moved = [jax.lax.expand_dims(x, [0]) if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs]
+    outputs = _program.bind(*moved, form=dataclasses.replace(form, batch=(size, *form.batch)))
+    return outputs, [0] * len(outputs)
 
 
 def _jvp(
@@ -260,7 +281,7 @@ def _jvp(
         form = dataclasses.replace(form, program=form.program.differentiated(tuple(added)))
     if form.keeps_values:
         return _program.bind(*flat, form=form), _tangents_apart(original, flat, tangents)
-    columns = sum(math.prod(x.shape[: x.ndim - len(form.batch)]) for x in added.values())
+    columns = sum(form.of_one(x).size for x in added.values())
     if 0 < columns <= form.most_columns:
         return _by_jacobian(form, given, added)
     if added:
@@ -284,31 +305,30 @@ def _by_jacobian(form: _Form, given: _Operands, moved: _Slot) -> tuple[list[Arra
 
     The tangents are linear in `moved` by plain arithmetic, which JAX can transpose.
     """
-    levels = len(form.batch)
-    shapes = [x.shape[: x.ndim - levels] for x in moved.values()]
+    levels, shapes = len(form.batch), [form.of_one(x).shape for x in moved.values()]
     sizes = list(map(math.prod, shapes))
-    units = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    units = np.split(np.eye(count := sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
     basis = {
-        i: unit.reshape(*shape, *[1] * levels, -1).astype(x.dtype)
+        i: unit.reshape(*[1] * levels, count, *shape).astype(x.dtype)
         for (i, x), unit, shape in zip(moved.items(), units, shapes, strict=True)
     }
-    lanes = _Operands([jax.lax.expand_dims(x, [-1]) for x in given.inputs], {}, [basis])  # type: ignore[list-item]
-    found = dataclasses.replace(form, batch=(*form.batch, sum(sizes))).bind(
+    lanes = _Operands([jax.lax.expand_dims(x, [levels]) for x in given.inputs], {}, [basis])  # type: ignore[list-item]
+    found = dataclasses.replace(form, batch=(*form.batch, count)).bind(
         lanes, None, keeps_values=True
     )
-    count = len(jax.tree.leaves(form.program.outputs))
-    outputs, columns = [x[..., 0] for x in found[:count]], iter(found[count:])
+    values = len(jax.tree.leaves(form.program.outputs))
+    outputs = [jax.lax.index_in_dim(x, 0, levels, keepdims=False) for x in found[:values]]
     rows = (
-        jnp.broadcast_to(x, shape + form.batch).reshape(size, *form.batch)
+        jnp.broadcast_to(x, form.batch + shape).reshape(*form.batch, size)
         for x, shape, size in zip(moved.values(), shapes, sizes, strict=True)
     )
-    weights = jnp.moveaxis(jnp.concatenate(list(rows)), 0, -1)
+    columns, weights = iter(found[values:]), jnp.concatenate(list(rows), axis=-1)
 
     def tangent(x: Array) -> Tangent:
         if not is_inexact(x):
             return ad.Zero(jax.typeof(x).to_tangent_aval())
-        slopes = next(columns).reshape(-1, *weights.shape)
-        change = jnp.einsum("n...c,...c->n...", slopes, weights, precision="highest")
+        slopes = next(columns).reshape(*weights.shape, form.of_one(x).size)
+        change = jnp.einsum("...cn,...c->...n", slopes, weights, precision="highest")
         return change.reshape(x.shape).astype(x.dtype)
 
     return outputs, list(map(tangent, outputs))
@@ -373,9 +393,9 @@ def _summed_to(x: Array, kind: ShapedArray) -> Array:
 
 _program = core.Primitive("probint_program")
 _program.multiple_results = True
-_program.def_impl(_evaluate)
+_program.def_impl(functools.partial(_evaluate, None))
 _program.def_effectful_abstract_eval(_output_kinds)
-mlir.register_lowering(_program, mlir.lower_fun(_evaluate))
+define_lowering(_program, _evaluate)
 define_batching(_program, _batched)
 ad.primitive_jvps[_program] = _jvp
 ad.primitive_transposes[_program] = _transpose

@@ -103,7 +103,7 @@ class BoundLoop:
 
     def __init__(self, loop: StagedLoop, flat: Sequence[Array]) -> None:
         self._loop, self._inputs = loop, (inputs := loop.inputs(flat))
-        self.first = inputs.state
+        self.first, self.may_restart = inputs.state, loop.restart is not None
         self.is_going = functools.partial(loop.is_going, inputs.of_test)
         self.attempt = functools.partial(loop.attempt, inputs.of_attempt)
         self.settle = functools.partial(loop.settle, inputs.of_settle)

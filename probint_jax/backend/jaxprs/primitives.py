@@ -8,11 +8,10 @@ from jax import lax
 # The names of some primitives, and of their parameters. Both are separated by spaces.
 Family: TypeAlias = Mapping[str, str]
 
-# Those that a CPU's kernel can compute entry by entry.
 ELEMENTWISE: Family = {
     """
     abs add add_any and atan2 ceil clamp complex copy cos div eq erf erfc exp expm1 floor ge gt imag
-    is_finite le log log1p logistic lt max min mul ne neg not or pow probint_pin real rem rsqrt
+    is_finite le log log1p logistic lt max min mul ne neg not or pow real rem rsqrt
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
     stop_gradient sub tanh xor
     """: "",
@@ -30,7 +29,6 @@ RESHAPING: Family = {
     "broadcast_in_dim": "shape broadcast_dimensions",
     "concatenate": "dimension",
     "pad": "padding_config",
-    "probint_roll": "shift axis",
     "reshape": "new_sizes dimensions",
     "rev": "dimensions",
     "slice": "start_indices limit_indices strides",

@@ -1,15 +1,15 @@
 """A loop that runs until its member is done, however many turns that takes."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..aliases import Count, Flag
-from ..batching.members import any_member
-from ..xla.device import targets_cpu
+from ..aliases import Flag
+from ..members import any_member
 from .tables import Entry, Table, filled
 
 State = TypeVar("State")
@@ -70,37 +70,43 @@ class DifferentiableLoop(OpenLoop[State], Protocol[State]):
 
 
 def run_turns(
-    loop: OpenLoop[State], state: State, tables: Tables, most_turns: Count | int | None = None
-) -> tuple[State, Tables, Count]:
-    """Runs a loop to its end or for `most_turns`, and returns the state, tables and turn count.
+    loop: OpenLoop[State],
+    state: State,
+    tables: Tables,
+    goes_on: Callable[[Flag, State, Array], Flag] = lambda is_going, state, turns: is_going,
+) -> tuple[State, Tables]:
+    """Runs a loop while it `goes_on`, given whether any member is going and the turns so far.
 
     It has forward derivatives only.
     """
 
-    def is_going(carry: _Carry) -> Flag:
-        going = any_member(carry.is_going)
-        return going if most_turns is None else going & (carry.turns < most_turns)
+    def turn(carry: tuple[State, Tables, Array]) -> tuple[State, Tables, Array]:
+        state, entries = loop.settle(carry[0], *loop.attempt(carry[0]))
+        return state, tuple(map(filled, loop.tables, carry[1], entries)), carry[2] + 1
 
-    def turn(carry: _Carry) -> _Carry:
-        state, entries = loop.settle(carry.state, *loop.attempt(carry.state))
-        tables = tuple(map(filled, loop.tables, carry.tables, entries))
-        return _Carry(state, tables, loop.is_going(state), carry.turns + 1)
+    def test(carry: tuple[State, Tables, Array]) -> Flag:
+        return goes_on(any_member(loop.is_going(carry[0])), carry[0], carry[2])
 
-    def turns(carry: _Carry) -> _Carry:
-        # With two kernels, the second writes where the first has read, and nothing is copied. A
-        # turn that writes several rows is more than one kernel already.
-        return turn(lax.optimization_barrier(turn(carry)))
-
-    end = lax.while_loop(
-        is_going,
-        turn if targets_cpu() or any(table.is_batched for table in loop.tables) else turns,
-        _Carry(state, tables, loop.is_going(state), jnp.int32(0)),
-    )
-    return end.state, end.tables, end.turns
+    return lax.while_loop(test, turn, (state, tables, jnp.int32(0)))[:2]
 
 
-class _Carry(NamedTuple):
-    state: PyTree
-    tables: Tables
-    is_going: Flag
-    turns: Count
+def run_passes(
+    loop: DifferentiableLoop[State],
+    first: State,
+    rows: Sequence[Array | jax.ShapeDtypeStruct],
+    *goes_on: Callable[[Flag, State, Array], Flag],
+) -> tuple[State, Tables]:
+    """`run_turns`, as often as the loop starts again. The tables' rows are like these `rows`."""
+    pairs = zip(loop.tables, rows, strict=False)
+    blank = tuple(jnp.zeros((table.length, *x.shape), x.dtype) for table, x in pairs)
+    if not loop.may_restart:
+        return run_turns(loop, first, blank, *goes_on)
+
+    def one_pass(carry: tuple[State, Tables, Flag]) -> tuple[State, Tables, Flag]:
+        state, tables = run_turns(loop, *carry[:2], *goes_on)
+        state, again = loop.restart(first, state)
+        return state, tables, again
+
+    return lax.while_loop(
+        lambda x: any_member(x[2]), one_pass, (first, blank, loop.is_going(first))
+    )[:2]

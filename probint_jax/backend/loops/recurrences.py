@@ -11,15 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..aliases import Flag, Scalar, Vector
-from ..batching.members import any_member
 from ..jaxprs.primitives import WITH_STRUCTURAL_ZEROS
 from ..jaxprs.staging import as_function, equations_in, stage, zeros_of
-from ..lowering.kernel import as_kernel
-from ..lowering.layout import computed_once, row_of
-from ..vector import Tree, select
+from ..members import any_member
+from ..vector import Tree, row_of, select, with_row
 
 # A method with no more stages than this is written out at once. Others start as a loop, which is
-# quicker to trace and to differentiate, and `fusion` writes that out if it is small enough.
+# quicker to trace and to differentiate, and a kernel writes that out if it is small enough.
 FEW_STAGES = 6
 
 
@@ -36,7 +34,7 @@ def for_each_stage(
     if count <= FEW_STAGES:
         stages: list[Vector] = []
         for index in range(count):
-            stages.append(computed_once(evaluate(*inputs_of(index, stages))))
+            stages.append(evaluate(*inputs_of(index, stages)))
         return stages
 
     def turn(table: Array, index: Array) -> tuple[Array, None]:
@@ -46,11 +44,6 @@ def for_each_stage(
     like = inputs_of(0, [])[-1]
     empty = jnp.zeros((count, *like.shape), like.dtype)
     return list(jnp.unstack(lax.scan(turn, empty, _counted(count))[0]))
-
-
-def with_row(index: Array, table: Array, row: Array) -> Array:
-    """`table` with `row` at `index`, which must not be negative."""
-    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
 
 
 def for_each_direction(
@@ -86,37 +79,24 @@ def for_each_update(
         target, *others = jnp.unstack(row)
         return with_row(target, vector, rule(vector, target, *others)), None
 
-    table = jnp.asarray(program, np.uint32)
-    return as_kernel(lambda x: lax.scan(turn, x, table)[0], vector, width=1)
-
-
-def fold(turn: Callable[[Tree, PyTree], Tree], start: Tree, inputs: PyTree) -> Tree:
-    """The state after a turn for each row of `inputs`. Reverse mode stores the states alone."""
-    step = jax.checkpoint(lambda state, row: (turn(state, row), None), prevent_cse=False)
-    width = max(x.size for x in jax.tree.leaves(start))
-    return as_kernel(lambda *x: lax.scan(step, *x)[0], start, inputs, width=width)
+    return lax.scan(turn, vector, jnp.asarray(program, np.uint32))[0]
 
 
 def while_needed(
-    is_needed: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], start: Tree, usual: int = 0
+    is_needed: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
-    """`lax.while_loop`, in a form in which a turn, its test and the idling of others are one.
-
-    It tends to take no more than `usual` turns, which matters to its speed alone.
-    """
+    """`lax.while_loop`, in a form in which a turn, its test and the idling of others are one."""
 
     def body(carry: tuple[Tree, Flag]) -> tuple[Tree, Flag]:
         state = select(carry[1], turn(carry[0]), carry[0])
         return state, is_needed(state)
 
-    return lax.while_loop(
-        lambda carry: any_member(carry[1], usual), body, (start, is_needed(start))
-    )[0]
+    return lax.while_loop(lambda carry: any_member(carry[1]), body, (start, is_needed(start)))[0]
 
 
 def when_any(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` where it is `needed`. It is skipped if no member in the tile needs it."""
-    return select(needed, lax.cond(any_member(needed, 0), compute, lambda: otherwise), otherwise)
+    """`compute()` where it is `needed`. It is skipped if no member beside it needs it."""
+    return select(needed, lax.cond(any_member(needed), compute, lambda: otherwise), otherwise)
 
 
 class _Step(Protocol):

@@ -2,8 +2,6 @@
 
 import jax
 
-from .environment import GPU_LAYOUT, is_on
-
 
 def visible_devices() -> list[jax.Device]:
     """All devices, unless the user has chosen one or is sharding the work already."""
@@ -15,4 +13,4 @@ def visible_devices() -> list[jax.Device]:
 
 def targets_cpu() -> bool:
     """Whether the code being traced is meant for a CPU. It decides speed, and never a result."""
-    return visible_devices()[0].platform == "cpu" and not is_on(GPU_LAYOUT)
+    return visible_devices()[0].platform == "cpu"

@@ -16,10 +16,6 @@ def _found(module: str, name: str) -> Any:
         return None
 
 
-# It calls a function, with notes for XLA on that call.
-metadata_call: Callable[..., Any] | None = _found(
-    "experimental.scheduling_groups", "xla_metadata_call"
-)
 # The module that turns a compiled program into bytes, and back.
 executables = _found("experimental.serialize_executable", "serialize") and importlib.import_module(
     "jax.experimental.serialize_executable"

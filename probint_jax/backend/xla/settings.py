@@ -2,10 +2,18 @@
 
 import contextlib
 import gc
+import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+
+# At 1, no kernel is used, and XLA compiles all. Results differ by rounding only.
+PLAIN_XLA = "PROBINT_JAX_PLAIN_XLA"
+
+
+def allows_kernels() -> bool:
+    return os.environ.get(PLAIN_XLA, "0") in ("", "0")
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import Count, HostOrDevice, Vector, fold, matrix_product, row_of, with_jacobian
+from ...backend import Count, HostOrDevice, Vector, fold, row_of
 from ...backend.vector import select
 from ...checks import is_traced
 from ...engine import Job, course_of, draw_counts, start_of
@@ -130,9 +130,9 @@ class _Model:
             )
             return jnp.concatenate([self._dosed(y, point + 1), *memory])
 
-        mean, slopes = with_jacobian(advance, belief.mean)
+        slopes, mean = jax.jacfwd(lambda x: (advance(x),) * 2, has_aux=True)(belief.mean)
         slopes = lax.stop_gradient(slopes) if self.is_linear else slopes
-        spread = matrix_product(matrix_product(slopes, belief.covariance), slopes.T)
+        spread = jnp.linalg.multi_dot([slopes, belief.covariance, slopes.T], precision="highest")
         fresh = len(belief.mean) - len(mean)
         unit = np.diag(np.arange(len(belief.mean)) >= len(mean)).astype(mean.dtype)
         covariance = jnp.pad((spread + spread.T) / 2, (0, fresh)) + unit

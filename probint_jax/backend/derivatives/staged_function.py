@@ -1,4 +1,4 @@
-"""One step of one member, as a program whose derivatives are zero where it fails."""
+"""One member's function as a program, whose backward sweep is JAX's own."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,23 +13,27 @@ from ..jaxprs.staging import Staged, gate_derivatives, is_inexact, of_some
 
 
 @dataclass(frozen=True, eq=False)
-class StagedStep:
-    """A step, traced once, whose `function(*arguments)` gives a value and diagnostics.
+class StagedFunction:
+    """A function, traced once.
 
-    The value has derivatives only where it is finite and wanted. Masking the result would not do:
-    in reverse mode a zero cotangent times an infinite slope is NaN, which would join the sum for
-    each parameter that the members share.
+    A *guarded* one gives a value and diagnostics, and the value has derivatives only where it is
+    finite and wanted. Masking the result would not do: in reverse mode a zero cotangent times an
+    infinite slope is NaN, which would join the sum for each parameter that the members share.
     """
 
     function: Staged
     treedef: PyTreeDef
-    width: int
+    width: int | None
 
     @classmethod
     def of(
-        cls, function: Callable[..., PyTree], arguments: Sequence[PyTree], wanted: Flag, width: int
-    ) -> tuple["StagedStep", list[Array]]:
-        """Traces `function`, and returns the staged step with the flat list of its inputs."""
+        cls,
+        function: Callable[..., PyTree],
+        arguments: Sequence[PyTree],
+        wanted: Flag | None,
+        width: int | None,
+    ) -> tuple["StagedFunction", list[Array]]:
+        """Traces `function`, and returns it with its flat inputs. It is guarded unless `wanted` is None."""
         staged, tracers = Staged.of(function, *arguments)
         inputs, treedef = jax.tree.flatten((tracers, tuple(arguments), wanted))
         return cls(staged, treedef, width), inputs
@@ -42,7 +46,7 @@ class StagedStep:
     def effects(self) -> frozenset[object]:
         return self.function.effects
 
-    def differentiated(self, moved: tuple[int, ...]) -> "StagedStep":
+    def differentiated(self, moved: tuple[int, ...]) -> "StagedFunction":
         return self
 
     def forward(self, flat: Sequence[Array]) -> list[Array]:
@@ -55,16 +59,18 @@ class StagedStep:
         wanted: Sequence[int],
         members: int,
     ) -> list[Array]:
-        def inexact_outputs(flat: list[Array]) -> tuple[list[Array], Flag]:
+        def inexact_outputs(flat: list[Array]) -> tuple[list[Array], Flag | None]:
             outputs, ok = self._with_verdict(flat)
             return list(filter(is_inexact, outputs)), ok
 
         function = of_some(inexact_outputs, flat, wanted)
         _, pull, ok = jax.vjp(function, *(flat[i] for i in wanted), has_aux=True)
-        return [jnp.where(ok, x, 0) for x in pull(list(cotangents))]
+        return [x if ok is None else jnp.where(ok, x, 0) for x in pull(list(cotangents))]
 
-    def _with_verdict(self, flat: Sequence[Array]) -> tuple[list[Array], Flag]:
+    def _with_verdict(self, flat: Sequence[Array]) -> tuple[list[Array], Flag | None]:
         tracers, arguments, ok = self.treedef.unflatten(flat)
+        if ok is None:
+            return jax.tree.leaves(self.function(tracers, *arguments)), None
         value, diagnostics = self.function(tracers, *arguments)
         for x in jax.tree.leaves(value):
             ok &= jnp.isfinite(x).all()

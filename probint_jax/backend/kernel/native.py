@@ -1,0 +1,87 @@
+"""Turns LLVM's assembly language into machine code, and loads that into the process."""
+
+import functools
+import hashlib
+import os
+import platform
+
+import llvmlite.binding as llvm
+
+from ..cache.disk import kept_on_disk
+from . import signals
+
+IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+IS_SUPPORTED = os.name == "posix" and (IS_X86 or platform.machine() in ("aarch64", "arm64"))
+
+
+@functools.cache
+def _host() -> tuple[str, str, str]:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    llvm.add_symbol(signals.SYMBOL, signals.CELLS.ctypes.data)
+    return (
+        llvm.get_process_triple(),
+        llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features().flatten(),
+    )
+
+
+def vector_bytes() -> int:
+    features = _host()[2].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+
+
+def _machine(triple: str, processor: str, features: str) -> llvm.TargetMachine:
+    # Level 2 takes longer to compile, and runs no faster.
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(processor, features, 1, "pic", "small")
+
+
+def compiled(text: str, gpu: str | None = None) -> bytes:
+    """An object file for this machine's processor, or PTX for a `gpu` such as "sm_80"."""
+    target = _host() if gpu is None else (_host() and "nvptx64-nvidia-cuda", gpu, "")
+    key = hashlib.sha256(f"{llvm.llvm_version_info} {target} {text}".encode()).hexdigest()
+    if key not in _recent:
+        if len(_recent) >= MAX_RECENT:
+            _recent.clear()
+        _recent[key] = found = kept_on_disk(key, functools.partial(_compiled, text, target))
+        return found
+    return _recent.get(key) or _compiled(text, target)
+
+
+# A program that is traced anew is often the same code.
+MAX_RECENT = 16
+_recent: dict[str, bytes] = {}
+
+
+def _compiled(text: str, target: tuple[str, str, str]) -> bytes:
+    # A context of its own takes the module's types and constants with it.
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        machine = _machine(*target)
+        module.triple, module.data_layout = target[0], str(machine.target_data)
+        module.verify()  # LLVM would end the process on code that is not valid.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        passes.add_aggressive_dce_pass()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+        if target[0].startswith("nvptx"):
+            return machine.emit_assembly(module).encode()
+        return machine.emit_object(module)
+
+
+class Library:
+    """An object file in memory, which stays there as long as this does."""
+
+    def __init__(self, code: bytes) -> None:
+        machine, self._context = _machine(*_host()), llvm.create_context()
+        empty = llvm.parse_assembly(f'target triple = "{machine.triple}"', self._context)
+        self._engine = llvm.create_mcjit_compiler(empty, machine, use_lmm=True)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        return self._engine.get_function_address(name)
+
+    def __del__(self) -> None:
+        self._engine.close()  # Before its context.
