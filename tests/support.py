@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
+from probint_jax.backend.kernel import CpuKernel, Member
 
 ROOT = Path(__file__).parent.parent
 
@@ -53,6 +54,16 @@ def compilations(event="backend_compile_duration"):
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
+
+
+def in_kernel(function, *arrays, lanes=4, width=1):
+    """`function` of each row of the `arrays`, in a kernel with no way out to plain JAX."""
+    arrays = [np.ascontiguousarray(x) for x in arrays]
+    jaxpr, kinds = jax.make_jaxpr(function, return_shape=True)(*(x[0] for x in arrays))
+    results = jax.tree.map(lambda x: np.empty((len(arrays[0]), *x.shape), x.dtype), kinds)
+    kernel = CpuKernel.of(Member(jaxpr, (True,) * len(arrays), width), lanes)
+    kernel([*arrays, *jax.tree.leaves(results)], len(arrays[0]))
+    return results
 
 
 class Coin(pj.Noise):

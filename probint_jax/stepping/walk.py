@@ -218,9 +218,12 @@ class Walker:
             y, lost = scheme.compensated(self.args, step, state.y, z, outcome, state.lost)
         if state.scales is not None and scheme.positive:
             # Zero would be the end of a component that only an error under its floor took there.
-            # One that the field drives through zero soon overshoots by far more than it has left.
+            # One that the field drives through zero overshoots by more than it has left, and so
+            # keeps ever less.
             is_seed = (y == 0) & (abs(flow.y) * eps_of(y) ** 0.75 < state.y)
-            y = jnp.where(is_seed, jnp.minimum(abs(flow.y), state.y), y)
+            overshoot = jnp.where(is_seed, abs(flow.y), 1)
+            share = state.y / jnp.maximum(overshoot, state.y)
+            y = jnp.where(is_seed, jnp.minimum(overshoot, state.y * share), y)
         estimates = None if scheme.tolerance is None else Estimates(flow.errors, outcome.amplitude)
         error_ratio, looks_stiff, scales = without_derivatives(
             lambda: self._error_test(scheme, state, outcome, estimates, is_going & is_whole)

@@ -1,9 +1,8 @@
-"""Random fields give what plain JAX gives: values, NaNs, infinities and derivatives.
+"""Random fields give in a kernel what plain JAX gives: values, NaNs, infinities and derivatives.
 
 `PROBINT_PROGRAMS` sets the number of random programs, as FIRST:LAST.
 """
 
-import functools
 import os
 import runpy
 
@@ -16,8 +15,8 @@ from jax.scipy import special
 
 import probint_jax as pj
 from probint_jax.algebra.sparsity import pattern_of
-from probint_jax.backend import each_member, fused
-from tests.support import cases, shared_file
+from probint_jax.backend.kernel import UnsupportedError
+from tests.support import cases, in_kernel, shared_file
 
 SEEDS = range(*map(int, os.environ.get("PROBINT_PROGRAMS", "0:24").split(":")))
 MEMBERS = 9
@@ -72,10 +71,17 @@ def operations(rng, n):
         lambda a, b, k: getattr(a.at[few], update)(b[:3], unique_indices=True),
         lambda a, b, k: a.at[index].add(b, mode="drop"),
         lambda a, b, k: a.at[few].set(b[:3]).at[k].set(0.5),
-        lambda a, b, k: a + lax.stop_gradient(b).at[i].apply(jnp.cos),
+        lambda a, b, k: a + lax.stop_gradient(b).at[i:].max(a[0] > 0),
         lambda a, b, k: a[k] * b + a[:3][k],
         lambda a, b, k: lax.dynamic_update_slice(a, lax.dynamic_slice(b, [k], [2]), [k - 1]),
-        lambda a, b, k: jnp.convolve(a, mask[:3], "same"),
+        lambda a, b, k: jnp.sort(a) + b[jnp.argsort(jnp.round(a))] + b[jnp.argmax(a)],
+        lambda a, b, k: a.reshape(2, -1).at[:, k].add(b[:2], mode=mode).ravel(),
+        lambda a, b, k: jnp.take_along_axis(a.reshape(2, -1), (b > k).astype(int).reshape(2, -1), 1).ravel(),
+        lambda a, b, k: a * (k // (i - 2) + lax.rem(k, k - 1) + (k << 11 * k) % 5 + (b * 1e9).astype("i4") % 3),
+        lambda a, b, k: abs(jnp.exp(jnp.tanh(a) * 1j) / (jnp.cos(b) + 2j) ** 2),
+        lambda a, b, k: jnp.outer(a, b[:3]).T[k] + jax.nn.logsumexp(b),
+        lambda a, b, k: abs(a) ** jnp.tanh(b) + jax.nn.sigmoid(b),
+        lambda a, b, k: lax.fori_loop(0, k, lambda j, x: (x[1], jnp.roll(x[0], 1) + j), (a, b))[0],
         lambda a, b, k: jnp.interp(a, np.linspace(-2.01, 2, n), b),
         lambda a, b, k: ((jnp.tanh(a) + 2j) * jnp.conj(jnp.cos(b) - 1j)).imag,
         lambda a, b, k: jax.checkpoint(two)(a, b),
@@ -90,7 +96,7 @@ def operations(rng, n):
 
 def random_field(seed):
     rng = np.random.default_rng(seed)
-    size, steps = int(rng.choice([6, 6, 12, 48])), []
+    size, steps = int(rng.choice([6, 6, 12, 48, 48])), []
     for count in range(2, rng.integers(5, 10)):
         choices = operations(rng, size)
         steps.append((choices[rng.integers(len(choices))], count - 1, int(rng.integers(count))))
@@ -117,24 +123,29 @@ def broadcasting(strict_jax):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("seed", cases(SEEDS, quick=range(1, 4)))
+@pytest.mark.parametrize("seed", cases(SEEDS, quick=range(6)))
 def test_a_random_field(seed):
     field, ys, ks = random_field(seed)
+    lanes = (1, 4, 8)[seed % 3]
 
     def compared(function, ys):
-        ours = functools.partial(fused, function, width=len(ys), members=MEMBERS)
         plain = jax.jit(function)
         right = np.stack([plain(y, k) for y, k in zip(ys.T, ks, strict=True)], -1)
-        return jax.jit(each_member(ours))(ys, ks), right
+        return in_kernel(function, ys.T, ks, lanes=lanes, width=len(ys)).T, right
 
     def slope(y, k):
         return jax.jvp(lambda y: field(y, k), (y,), (jnp.cos(y),))[1]
 
+    def gradient(y, k):
+        return jax.vjp(lambda y: field(y, k), y)[1](jnp.cos(y))[0]
+
     special = ys.copy()
     special[1, :4] = 0.0, np.inf, -np.inf, np.nan
     assert_same(*compared(field, special))
-    found, right = compared(slope, ys)
-    assert_same(found, right, np.isfinite(right))
+    is_reversible = "while" not in str(jax.make_jaxpr(field)(ys[:, 0], ks[0]))
+    for derivative in [slope, gradient][: 1 + is_reversible]:
+        found, right = compared(derivative, ys)
+        assert_same(found, right, np.isfinite(right))
 
     jacobian = np.nan_to_num(jax.jit(jax.jacfwd(field))(ys[:, 0], ks[0]), posinf=0, neginf=0)
     for row, columns in zip(jacobian, pattern_of(lambda y: field(y, ks[0]), ys[:, 0]), strict=True):
@@ -156,11 +167,14 @@ def assert_same_solution(field, ys, args):
     right = jax.jit(jax.vmap(plain))(ys, args)
     is_finite = np.isfinite(right).all(axis=1)
     assert_same(ours(ys).T, np.where(is_finite, right.T, np.nan))
+    ours_moved = jax.jit(lambda x: jax.jvp(ours, (x,), (x,))[1])
     try:
         right = jax.jit(lambda x: jax.jvp(lambda x: jax.vmap(plain)(x, args), (x,), (x,))[1])(ys)
-    except (NotImplementedError, TypeError, ValueError):  # JAX itself has no derivative for it.
+    except (NotImplementedError, TypeError, ValueError) as error:  # Then we must have none either.
+        with pytest.raises(type(error)):
+            ours_moved(ys)
         return
-    found = jax.jit(lambda x: jax.jvp(ours, (x,), (x,))[1])(ys)
+    found = ours_moved(ys)
     assert_same(found.T, right.T, is_finite & np.isfinite(right).all(axis=1))
 
 
@@ -190,6 +204,26 @@ def test_the_collected_fields(part):
         assert_same_solution(with_whole_k, rng.normal(size=(MEMBERS, size)) * 0.8, args)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda y: jnp.convolve(y, y[:3], "same"),
+        lambda y: y.at[1].apply(jnp.cos),
+        lambda y: y.astype(jnp.bfloat16).astype(y.dtype),
+        lambda y: lax.exp(y, accuracy=lax.AccuracyMode.HIGHEST),
+        lambda y: jax.pure_callback(np.sin, y, y, vmap_method="expand_dims"),
+    ],
+    ids=["operation", "function", "type", "parameter", "callback"],
+)
+def test_what_a_kernel_does_not_know_takes_plain_jax(function):
+    ys = np.random.default_rng(0).normal(size=(3, 6))
+    with pytest.raises(UnsupportedError):
+        in_kernel(function, ys)
+    problem = pj.Problem(lambda t, y, _: function(y), pj.PerMember(ys), (0, 1))
+    found = pj.solve(problem, method=pj.Euler(), dt=1, noise=None).ys[:, -1]
+    np.testing.assert_allclose(found, ys + jax.vmap(function)(jnp.asarray(ys)), rtol=1e-12)
+
+
 @pytest.mark.parametrize("size", [2, 80])
 def test_a_known_zero_hides_no_nan(size):
     mask = np.r_[0.0, np.ones(size - 1)]
@@ -207,11 +241,7 @@ def test_a_loop_whose_test_is_near_rounding_ends():
         return lax.while_loop(is_open, lambda x: (y + 0.3 * jnp.sin(x[0]), x[1] + 1), (y, 0))
 
     ys = np.random.default_rng(5).normal(size=4096)
-    jaxpr = jax.make_jaxpr(each_member(kepler))(ys)
-    # A second copy of the test, in the loop's own, could round differently.
-    (loop,) = (x for x in jaxpr.eqns if x.primitive.name == "while")
-    assert "sin" not in str(loop.params["cond_jaxpr"])
-    anomalies, turns = jax.jit(each_member(kepler))(ys)
+    anomalies, turns = in_kernel(kepler, ys)
     assert abs(anomalies - 0.3 * np.sin(anomalies) - ys).max() < 2e-13 and turns.max() < 40
 
 

@@ -15,6 +15,8 @@ Rule = TypeVar("Rule")
 Atom: TypeAlias = core.Var | core.Literal
 # With the arrays that it has closed over, or without any.
 AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
+# The parameters that say where a value lies, and nothing about what it is.
+_NEUTRAL = frozenset({"sharding", "out_sharding"})
 
 
 class Rules(Generic[Rule]):
@@ -32,7 +34,7 @@ class Rules(Generic[Rule]):
 
         def added(rule: Rule) -> Rule:
             for names, known in family.items():
-                self._rules |= dict.fromkeys(names.split(), (rule, frozenset(known.split())))
+                self._rules |= dict.fromkeys(names.split(), (rule, _NEUTRAL.union(known.split())))
             return rule
 
         return added

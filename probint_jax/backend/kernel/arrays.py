@@ -147,6 +147,8 @@ class Arrays:
         self.code, self.scratch, self.constants, self.limit = code, scratch, constants, limit
         # What the operation under way has made or been handed. It is released when that ends.
         self.temporaries: list[Array] = []
+        # Arrays whose entries are never read before they are written, and so need no stores.
+        self.undefined: list[Array] = []
         self._tapes: dict[int, list[_Waiting]] = {}
 
     def retain(self, x: Array) -> None:
@@ -198,6 +200,9 @@ class Arrays:
         if x.dtype.kind == "c":
             return objects((Complex(z.real, z.imag) for z in x.flat), x.shape)
         return x if x.dtype == object else objects(x.flat, x.shape)
+
+    def is_undefined(self, x: Array) -> bool:
+        return any(x is other for other in self.undefined)
 
     def scalar(self, x: Array) -> Value:
         return self.entries(x).item()
@@ -355,6 +360,9 @@ class Arrays:
     def write(self, target: Cursor, x: Array, limit: Value = None) -> None:
         """Stores the entries of `x`, or only those before a `limit`, from the `target` on."""
         is_few = size_of(x) * len(target.pointers) <= self.limit
+        is_few &= not (is_constant(x) and size_of(x) > MAX_STRETCHES)
+        if self.is_undefined(x):
+            return
         if limit is not None:
             single = _single(view := self._as_view(x))
             read = self.cursor(view).load if single is None else lambda _: single

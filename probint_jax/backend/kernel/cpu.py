@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,12 +83,9 @@ class CpuKernel:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
     @functools.cached_property
-    def library(self) -> native.Library:
-        return native.Library(self.code)
-
-    @functools.cached_property
-    def _entry(self) -> ctypes._CFuncPtr:  # type: ignore[name-defined]
-        return _Entry(self.library.address("entry"))
+    def _loaded(self) -> tuple[native.Library, Callable[..., int]]:
+        library = native.Library(self.code, "entry kernel")
+        return library, _Entry(library.address("entry"))
 
     def __call__(
         self,
@@ -104,7 +101,8 @@ class CpuKernel:
         scratch = np.empty(self.scratch + ALIGNMENT, np.uint8)
         pointers = np.array([x.ctypes.data for x in (self.constants, *arrays)], np.uintp)
         start, places = scratch.ctypes.data, None if rows is None else rows.ctypes.data
-        if self._entry(
+        loaded = self._loaded  # Threads may each load it, and each must keep its own alive.
+        if loaded[1](
             pointers.ctypes.data, start + -start % ALIGNMENT, 0, members, places, length
         ):
             raise InterruptedError

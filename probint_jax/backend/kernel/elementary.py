@@ -112,10 +112,11 @@ def tanh(code: Code, x: Value) -> Value:
     main = _fma(code, scale, r, scale - 1)
     grown = _fma(code, scale, rest, main)
     total = grown + 2
-    ratio, lost = grown / total, _fma(code, scale, rest, main - grown)
-    # What the two sums have lost, over their total, which is 2 / (1 - ratio).
-    lost = lost - ratio * (lost + (grown - (total - 2)))
-    return code.intrinsic("copysign", ratio + lost * (0.5 - 0.5 * ratio), x)
+    inverse, lost = 1 / total, _fma(code, scale, rest, main - grown)
+    ratio = code.instruction("fmul", grown, inverse)
+    # What the division and the two sums have lost.
+    lost = _fma(code, -ratio, total, grown) + (lost - ratio * (lost + (grown - (total - 2))))
+    return code.intrinsic("copysign", ratio + lost * inverse, x)
 
 
 def _log_parts(code: Code, x: Value) -> tuple[Value, Value]:
@@ -135,13 +136,22 @@ def _at_edges_of_log(code: Code, x: Value, found: Value) -> Value:
     return code.where(x > 0, code.where(x < np.inf, found, x), edge)
 
 
-def log(code: Code, x: Value, tail: Value | float = 0) -> Value:
-    """With s = f / (2 + f), log(1 + f) is 2 artanh(s), and 2 s is f - f s."""
-    (n, f), (high, low) = _log_parts(code, x), _terms(_LN2, 2, x.dtype)
+def _log_less_f(f: Value) -> Value:
+    """log(1 + f) - f. With s = f / (2 + f), that logarithm is 2 artanh(s), and 2 s is f - f s."""
     s = f / (2 + f)
-    series = _series([2 / (2 * k + 3) for k in range(4 if _is_single(x) else 10)], s * s)
-    small = s * (s * s * series - f) + (n * low + tail)
-    return _at_edges_of_log(code, x, _fma(code, n, high, f + small))
+    series = _series([2 / (2 * k + 3) for k in range(4 if _is_single(f) else 10)], s * s)
+    return s * (s * s * series - f)
+
+
+def log(code: Code, x: Value, tail: Value | float = 0) -> Value:
+    (n, f), (high, low) = _log_parts(code, x), _terms(_LN2, 2, x.dtype)
+    return _at_edges_of_log(code, x, _fma(code, n, high, f + (_log_less_f(f) + (n * low + tail))))
+
+
+def log2(code: Code, x: Value) -> Value:
+    (n, f), (high, low) = _log_parts(code, x), _terms(1 / _LN2, 2, x.dtype)
+    small = _log_less_f(f)
+    return _at_edges_of_log(code, x, n + _fma(code, f, high, small * high + f * low))
 
 
 def log1p(code: Code, x: Value) -> Value:
@@ -254,13 +264,15 @@ def _in_first_turn(code: Code, x: Value) -> tuple[Value, Value]:
         p for k in range(4) for p in _rounded_product(code, whole, terms(4 * row + k))
     )
     total = (first - 4 * code.intrinsic("roundeven", first * 0.25)) + others[0]
+    turns = code.intrinsic("roundeven", others[1])
+    others[1] -= turns
     n = code.intrinsic("roundeven", total + others[1])
     total, tail = total - n, x.dtype.type(0)
     for other in others[1:6]:
         total, lost = _rounded_sum(total, other)
         tail += lost
     high, low = _terms(_half_pi(), 2, x.dtype)
-    return n, _fma(code, total, high, total * low + tail * high)
+    return n + turns, _fma(code, total, high, total * low + tail * high)
 
 
 def _sine(code: Code, n: Value, r: Value) -> Value:

@@ -39,6 +39,12 @@ EXPANSIONS.add("argmax", "axes index_dtype")(functools.partial(_first_extreme, j
 EXPANSIONS.add("argmin", "axes index_dtype")(functools.partial(_first_extreme, jnp.min))
 
 
+@EXPANSIONS.add("call_hi_primitive", "_prim")
+def _in_basic_operations(*xs: Array, _prim: Any) -> Any:
+    """JAX keeps some functions whole until they are lowered, such as `searchsorted`."""
+    return _prim.expand(*_prim.in_tree.unflatten(xs))
+
+
 def _comparators(count: int) -> np.ndarray:
     """The pairs that a bitonic network puts in order, in its form with all pairs one way."""
     places, pairs = np.arange(count), [np.zeros((0, 2), int)]

@@ -13,7 +13,6 @@ import threading
 from collections.abc import Sequence
 
 import jax
-import llvmlite.binding as llvm
 import numpy as np
 from jaxtyping import Array
 
@@ -59,10 +58,10 @@ BEFORE_LOADING.append(register)
 
 @functools.cache
 def _handler() -> native.Library:
-    llvm.add_symbol("probint_slots", _slots.ctypes.data)
-    llvm.add_symbol("probint_load", ctypes.cast(_load, ctypes.c_void_p).value)
+    load = ctypes.cast(_load, ctypes.c_void_p).value or 0
+    imports = {"probint_slots": _slots.ctypes.data, "probint_load": load}
     text = importlib.resources.files(__package__).joinpath("handler.ll").read_text()
-    library = native.Library(native.compiled(text))
+    library = native.Library(native.compiled(text), "handler vacate occupy", imports)
     handler = ctypes.CFUNCTYPE(None)(library.address("handler"))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
     # XLA's threads may call it while Python shuts down.
@@ -79,7 +78,7 @@ def _load(header: Sequence[int], code: int) -> int:
     try:
         with _lock:
             if header[0] not in _slots[:, 0]:
-                library = native.Library(ctypes.string_at(code, header[1]))
+                library = native.Library(ctypes.string_at(code, header[1]), "entry")
                 slot = next(i for i in _turns if vacate(_slots[i].ctypes.data))
                 _libraries[slot] = library
                 occupy(_slots[slot].ctypes.data, header[0], library.address("entry"))

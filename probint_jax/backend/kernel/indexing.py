@@ -161,6 +161,7 @@ def _put(
     if (
         is_few
         and isinstance(x, np.ndarray)
+        and not emitter.is_undefined(x)
         and x.size <= emitter.limit
         and (known or candidates is not None)
     ):

@@ -2,8 +2,11 @@
 
 import functools
 import hashlib
+import itertools
 import os
 import platform
+import sys
+from collections.abc import Mapping
 
 import llvmlite.binding as llvm
 
@@ -18,7 +21,6 @@ IS_SUPPORTED = os.name == "posix" and (IS_X86 or platform.machine() in ("aarch64
 def _host() -> tuple[str, str, str]:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    llvm.add_symbol(signals.SYMBOL, signals.CELLS.ctypes.data)
     return (
         llvm.get_process_triple(),
         llvm.get_host_cpu_name(),
@@ -71,17 +73,30 @@ def _compiled(text: str, target: tuple[str, str, str]) -> bytes:
 
 
 class Library:
-    """An object file in memory, which stays there as long as this does."""
+    """An object file in memory, which stays there as long as this does.
 
-    def __init__(self, code: bytes) -> None:
-        machine, self._context = _machine(*_host()), llvm.create_context()
-        empty = llvm.parse_assembly(f'target triple = "{machine.triple}"', self._context)
-        self._engine = llvm.create_mcjit_compiler(empty, machine, use_lmm=True)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
+    It has the functions with these `names`, and may use the `imports` and the C library.
+    """
+
+    def __init__(self, code: bytes, names: str, imports: Mapping[str, int] | None = None) -> None:
+        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+        for name, address in {signals.SYMBOL: signals.CELLS.ctypes.data, **(imports or {})}.items():
+            builder.import_symbol(_mangled(name), address)
+        for name in names.split():
+            builder.export_symbol(name)
+        self._linked = builder.link(_linker(), f"library{next(_numbers)}")
 
     def address(self, name: str) -> int:
-        return self._engine.get_function_address(name)
+        return self._linked[name]
 
-    def __del__(self) -> None:
-        self._engine.close()  # Before its context.
+
+def _mangled(name: str) -> str:
+    return f"_{name}" if sys.platform == "darwin" else name
+
+
+@functools.cache
+def _linker() -> llvm.LLJIT:
+    return llvm.create_lljit_compiler(_machine(*_host()), use_jit_link=True)
+
+
+_numbers = itertools.count()

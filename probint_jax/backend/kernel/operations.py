@@ -69,7 +69,9 @@ def _iota(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array
 
 @RULES.add("empty empty2", "dtype shape memory_space")
 def _empty(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
-    return [np.broadcast_to(np.zeros((), operation.kinds[0].dtype), operation.kinds[0].shape)]
+    (kind,) = operation.kinds
+    emitter.undefined.append(found := np.broadcast_to(np.zeros((), kind.dtype), kind.shape))
+    return [found]
 
 
 def offsets(shape: Shape, axes: Sequence[int], lengths: Shape | None = None) -> np.ndarray:

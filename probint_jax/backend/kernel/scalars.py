@@ -338,9 +338,13 @@ REAL |= {
     "complex": lambda code, real, imag: Complex(real, imag),
     "conj": lambda code, x, **_: Complex(x, x.dtype.type(0)),
     "exp2": lambda code, x: _power(code, x.dtype.type(2), x),
+    "fma": lambda code, *xs: code.intrinsic("fma", *xs),
+    "fmuladd": lambda code, *xs: code.intrinsic("fma", *xs),
     "is_finite": lambda code, x: abs(x) < np.inf,
+    "log2": lambda code, x: code.subroutine(elementary.log2, x),
     "logistic": lambda code, x: 1 / (1 + code.apply("exp", -x)),
     "not": lambda code, x: x ^ ~x.dtype.type(0),
+    "one_minus_square": lambda code, x: (1 + x) * (1 - x),
     "round": lambda code, x, rounding_method: code.intrinsic(
         "roundeven" if rounding_method else "round", x
     ),
