@@ -20,7 +20,6 @@ LENIENT = ("inference", "formats", "test_docs", "test_fit")
 LEAK_CHECKED = (
     "tests/simulate/test_solve",
     "tests/simulate/test_summarize",
-    "tests/backend/lowering/",
     "tests/stepping/test_saves",
 )
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from probint_jax.backend.kernel import CpuKernel, Member
+from probint_jax.backend.kernel import CpuKernel, Member, cpu
 
 ROOT = Path(__file__).parent.parent
 
@@ -49,9 +50,14 @@ def compilations(event="backend_compile_duration"):
         if kind.endswith(event):
             names.append(fun_name)
 
+    def assembly(*arguments, original=cpu.assembly):
+        names.append("kernel")
+        return original(*arguments)
+
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
-        yield names
+        with mock.patch.object(cpu, "assembly", assembly):
+            yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
 

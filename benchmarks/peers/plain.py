@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 
 import probint_jax as pj
-from probint_jax.methods import rosenbrock as rodas
 
 NEWTON_RTOL = 1e-8
 NEWTON_ATOL = 1e-13
@@ -103,26 +102,3 @@ def _implicit_euler(f: Callable[[Any], Any], y: Any, dt: float) -> Any:
         return jnp.any(abs(correction) > NEWTON_RTOL * abs(z) + NEWTON_ATOL) & (count < 50)
 
     return lax.while_loop(unfinished, iterate, (y, jnp.full_like(y, jnp.inf), 0))[0]
-
-
-def rosenbrock(problem: pj.Problem, args: Any, rtol: float = 1e-6, atol: float = 1e-9) -> jax.Array:
-    """One member's end, by the same method to a tolerance, for a field that ignores t."""
-    end = problem.span[1]
-
-    def f(y: jax.Array) -> jax.Array:
-        return problem.field(0.0, y, args)
-
-    def attempt(state: Any) -> Any:
-        t, y, dt = state
-        dt, k = jnp.minimum(dt, end - t), []
-        factors = jax.scipy.linalg.lu_factor(jnp.eye(len(y)) - rodas.GAMMA * dt * jax.jacfwd(f)(y))
-        for a, c in zip(rodas.A, rodas.C, strict=True):
-            right = dt * f(y + sum(map(jnp.multiply, a, k))) + sum(map(jnp.multiply, c, k))
-            k.append(jax.scipy.linalg.lu_solve(factors, rodas.GAMMA * right))
-        moved = y + sum(map(jnp.multiply, rodas.B, k))
-        excess = (abs(k[-1]) / (atol + rtol * jnp.maximum(abs(y), abs(moved)))).max()
-        longer = dt * jnp.clip(0.8 * excess**-0.2, 0.1, 6)
-        return jnp.where(excess <= 1, t + dt, t), jnp.where(excess <= 1, moved, y), longer
-
-    start = 0.0, jnp.asarray(problem.y0, float), 1e-6 * end
-    return lax.while_loop(lambda state: state[0] < end, attempt, start)[1]

@@ -14,6 +14,7 @@ import numpy as np
 
 import probint_jax as pj
 
+from ..peers import jax_sweeps
 from ..peers import sweeps as peers
 from ..problems.sweeps import Sweep, brusselator, factors, network
 from ..report import machine, print_table, seconds, time_in_turn, use_one_core
@@ -36,7 +37,7 @@ def row(name: str, size: int) -> tuple[object, ...]:
     ts, peer = save_times(sweep), functools.partial(peers.with_pydiffsol, sweep, save_times(sweep))
     truth = np.array([sweep.truth(p, ts) for p in factors(CHECKED)])
     solvers = {
-        "ours": (peers.ours(sweep, ts, noise=None), MEMBERS),
+        "ours": (jax_sweeps.ours(sweep, ts, noise=None), MEMBERS),
         "dense": (built_when_called(peer), PEER_MEMBERS),
         "sparse": (built_when_called(functools.partial(peer, is_sparse=True)), PEER_MEMBERS),
     }

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from ..peers import jax_sweeps
 from ..peers import sweeps as peers
 from ..problems.sweeps import SWEEPS, Sweep, factors
 from ..report import machine, print_table, seconds, time_in_turn, use_one_core
@@ -31,10 +32,10 @@ def contestants(sweep: Sweep, ts: np.ndarray) -> dict[str, peers.Solver]:
         ("pydiffsol", peers.with_pydiffsol) if sweep.is_stiff else ("heyoka", peers.with_heyoka)
     )
     return {
-        OURS: peers.ours(sweep, ts, noise=None),
-        NOISY: peers.ours(sweep, ts, key=0),
+        OURS: jax_sweeps.ours(sweep, ts, noise=None),
+        NOISY: jax_sweeps.ours(sweep, ts, key=0),
         label: built_when_called(functools.partial(peer, sweep, ts)),
-        "diffrax": peers.with_diffrax(sweep, ts),
+        "diffrax": jax_sweeps.with_diffrax(sweep, ts),
     }
 
 

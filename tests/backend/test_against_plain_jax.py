@@ -76,8 +76,12 @@ def operations(rng, n):
         lambda a, b, k: lax.dynamic_update_slice(a, lax.dynamic_slice(b, [k], [2]), [k - 1]),
         lambda a, b, k: jnp.sort(a) + b[jnp.argsort(jnp.round(a))] + b[jnp.argmax(a)],
         lambda a, b, k: a.reshape(2, -1).at[:, k].add(b[:2], mode=mode).ravel(),
-        lambda a, b, k: jnp.take_along_axis(a.reshape(2, -1), (b > k).astype(int).reshape(2, -1), 1).ravel(),
-        lambda a, b, k: a * (k // (i - 2) + lax.rem(k, k - 1) + (k << 11 * k) % 5 + (b * 1e9).astype("i4") % 3),
+        lambda a, b, k: jnp.take_along_axis(
+            a.reshape(2, -1), (b > k).astype(int).reshape(2, -1), 1
+        ).ravel(),
+        lambda a, b, k: (
+            a * (k // (i - 2) + lax.rem(k, k - 1) + (k << 11 * k) % 5 + (b * 1e9).astype("i4") % 3)
+        ),
         lambda a, b, k: abs(jnp.exp(jnp.tanh(a) * 1j) / (jnp.cos(b) + 2j) ** 2),
         lambda a, b, k: jnp.outer(a, b[:3]).T[k] + jax.nn.logsumexp(b),
         lambda a, b, k: abs(a) ** jnp.tanh(b) + jax.nn.sigmoid(b),

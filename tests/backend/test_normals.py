@@ -18,7 +18,7 @@ def test_the_cipher_is_jaxs_threefry():
 
 
 def test_normals_are_standard_and_independent():
-    pairs = np.asarray(jax.jit(normal_pair)(*WORDS[:2]), complex)
+    pairs = [1, 1j] @ np.array(jax.jit(normal_pair)(*WORDS[:2]), float)
     for sample in pairs.real, pairs.imag, (pairs.real + pairs.imag) / 2**0.5:
         assert stats.kstest(sample, "norm").pvalue > 0.01
     assert abs(np.corrcoef(pairs.real**2, pairs.imag**2)[0, 1]) < 0.01
@@ -30,7 +30,7 @@ def test_extreme_words_give_finite_normals_even_as_constants():
     ends = [0, 1, 2, 2**23, 2**30, 2**31 - 1, 2**31, 2**32 - 2, 2**32 - 1]
     words = np.array(list(itertools.product(ends, ends)), np.uint32).T
     for pairs in jax.jit(normal_pair)(*words), jax.jit(lambda: normal_pair(*jnp.array(words)))():
-        assert 6.5 < abs(pairs).max() < 6.67
+        assert 6.5 < np.hypot(*pairs).max() < 6.67
 
 
 def test_an_integer_key_is_jaxs_key():

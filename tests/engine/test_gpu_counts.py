@@ -1,5 +1,6 @@
-"""What a step would cost on an H100. These are counts in the compiled code, and not timings."""
+"""What XLA makes of a solve for an H100. These are counts in the compiled code, and not timings."""
 
+import ast
 import os
 
 import pytest
@@ -11,17 +12,14 @@ pytestmark = [
     pytest.mark.thorough,
     pytest.mark.skipif(not COMPILER, reason="`make test-gpu` installs JAX's CUDA compiler"),
 ]
-# Launches, host round trips, and bytes a member.
-LIMITS = {"lorenz63": (2, 0.1, 32), "default-noise": (2, 0.1, 48), "robertson": (8, 1, 250)}
-# One copy of this table of saves would be 12,800 bytes.
-LIMITS["hires-paths-atol"] = (25, 1, 5500)
 
 
-@pytest.mark.parametrize("name", LIMITS)
-def test_a_step_stays_within_its_counts(name):
-    program = f"from benchmarks.races import gpu; print(*gpu.step_cost(gpu.CASES[{name!r}])[0][:3])"
+# Each method that a default run may need is one kernel, and reverse mode adds one for each.
+@pytest.mark.parametrize(("name", "most"), [("robertson", 2), ("lorenz-gradient", 4)])
+def test_a_whole_solve_is_a_kernel_with_no_loop_on_the_host(name, most):
+    program = f"from benchmarks.races import gpu; print(tuple(gpu.counted({name!r})))"
     path = os.pathsep.join([str(ROOT), COMPILER])
     code, out, err = finished(python("-c", program, JAX_PLATFORMS="cpu", PYTHONPATH=path))
     assert code == 0, err
-    counts = list(map(float, out.split()))
-    assert counts[2] > 0 and all(x <= most for x, most in zip(counts, LIMITS[name], strict=True))
+    kernels, _, host_loops, *_ = ast.literal_eval(out)
+    assert (kernels, host_loops) == (most, 0)

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import probint_jax as pj
-from probint_jax.backend.xla import environment as switches
-from probint_jax.engine import plan
+from probint_jax.backend.kernel import cpu
+from probint_jax.engine import plan, schedule
 from tests.support import Coin, approx, decay, square, still
 
 MATRIX = np.random.default_rng(0).normal(size=(20, 20)) / 5
@@ -88,11 +88,8 @@ def test_a_member_depends_on_the_key_and_its_number_alone():
 
 def test_every_layout_gives_the_same_members(monkeypatch):
     expected = lotka_volterra(POINT, 300, noise=pj.Gaussian(1.0))
-    in_pieces = plan.Backend(
-        tile=64, tile_numbers=128, draw_numbers=1, saved_numbers=2**22, call_work=256
-    )
-    for backend in plan.BACKENDS["accelerator"], in_pieces:
-        monkeypatch.setitem(plan.BACKENDS, "cpu", backend)
+    for tile in 16, 512:
+        monkeypatch.setattr(plan, "FOR_A_CPU_KERNEL", plan.FOR_A_CPU_KERNEL._replace(members=tile))
         np.testing.assert_allclose(
             lotka_volterra(POINT, 300, noise=pj.Gaussian(1.0)), expected, rtol=1e-12
         )
@@ -104,14 +101,17 @@ def test_checkpointing_does_not_change_a_gradient(monkeypatch):
             POINT
         )
 
-    monkeypatch.setitem(plan.BACKENDS, "cpu", plan.BACKENDS["cpu"]._replace(draw_numbers=1))
+    monkeypatch.setattr(plan, "FOR_XLA_ON_A_CPU", plan.FOR_XLA_ON_A_CPU._replace(members=32))
     stored = gradient()
-    monkeypatch.setattr(plan, "MOST_STORED", 0)
+    monkeypatch.setattr(plan, "MAX_STORED", 0)
+    monkeypatch.setattr(schedule, "MAX_STORED", 0)
     np.testing.assert_allclose(gradient(), stored, rtol=1e-11)
 
 
-@pytest.mark.thorough
-def test_the_memory_of_a_gradient_grows_as_the_root_of_the_steps():
+def test_the_memory_of_a_gradient_grows_as_the_root_of_the_steps(monkeypatch):
+    scratch, assembly = [], cpu.assembly
+    monkeypatch.setattr(cpu, "assembly", lambda *x: scratch.append((y := assembly(*x))[3]) or y)
+
     def memory(steps):
         def loss(rate):
             problem = pj.Problem(decay, 1.0, (0, 1), rate)
@@ -119,8 +119,7 @@ def test_the_memory_of_a_gradient_grows_as_the_root_of_the_steps():
             return pj.solve(problem, method=pj.Euler(), noise=pj.Gaussian(1.0), **options).ys.sum()
 
         used = jax.jit(jax.grad(loss)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
-        # With no kernels, JAX keeps two numbers a step that all the members share.
-        return used - 16 * steps * switches.is_on(switches.PLAIN_XLA)
+        return used + max(scratch)
 
     assert memory(400_000) < 2.5 * memory(100_000) < 1e8
 

@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from probint_jax.engine import calls, plan
+from probint_jax.engine import plan
 from probint_jax.engine.roster import like_with_like
 from tests.support import decay, square
 
 
-def test_a_tile_holds_neighbours_in_each_input_that_varies():
+def test_a_group_holds_neighbours_in_each_input_that_varies():
     first, second = np.random.default_rng(0).uniform(size=(2, 2000))
     chosen = np.arange(3, 1650)
-    order = like_with_like([np.ones((2000, 3)), np.c_[first, second * 1e-9]], chosen, 103)
+    order = like_with_like([np.ones((2000, 3)), np.c_[first, second * 1e-9]], chosen, 8)
     np.testing.assert_array_equal(np.sort(order), chosen)
     for values in first, second:
-        assert np.ptp(values[order[: 15 * 103]].reshape(15, 103), axis=1).max() < 0.4
+        assert np.ptp(values[order[:1640]].reshape(-1, 8), axis=1).mean() < 0.12
 
 
 @pytest.mark.parametrize("start", [1.0, {"a": 1.0}], ids=["lent", "collected"])
@@ -41,8 +41,7 @@ def test_each_member_gets_its_own_rows_back(start):
 
 
 def test_tiles_that_end_in_different_calls_count_once(monkeypatch):
-    monkeypatch.setitem(plan.BACKENDS, "cpu", plan.BACKENDS["cpu"]._replace(call_work=1))
-    monkeypatch.setattr(calls, "_SHORT_CALL", 0)
+    monkeypatch.setattr(plan, "FOR_A_CPU_KERNEL", plan.FOR_A_CPU_KERNEL._replace(members=16))
     for name in "MOST_SAMPLED", "FEWEST_SAMPLED":
         monkeypatch.setattr(sys.modules[pj.summarize.__module__], name, 64)
     rates, ts = np.geomspace(0.1, 30, 700), np.array([0.1, 0.5, 1])

@@ -25,7 +25,7 @@ def test_other_sizes_spans_and_tolerances_compile_nothing_and_change_no_member()
         for members, saves in (7, 2000), (200, 401), (5000, 1), (33, 50), (1500, 128):
             np.testing.assert_array_equal(solved(members, saves), first)
         solved(50, 9, end=3.0, rtol=1e-9)
-        solved(4096, 1024, rtol=1e-12)  # It fills the pool of saves, in steps that differ.
+        solved(4096, 1024, rtol=1e-12)
     assert not compiled
 
 

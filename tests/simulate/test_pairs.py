@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import probint_jax as pj
-from probint_jax.engine import plan
 from tests.support import approx, cases, decay
 
 METHODS = [
@@ -39,9 +38,8 @@ FlowMap-Correlated ImplicitEuler-Uniform"""
 
 # The quick cases hold each noise once, and each kind of method.
 @pytest.mark.parametrize("pair", cases(PAIRS, quick=QUICK.split()))
-def test_under_jit_vmap_and_grad_and_lowered_for_cuda(pair, monkeypatch):
+def test_under_jit_vmap_and_grad_and_exported(pair):
     method, noise = map(PARTS.get, pair.split("-"))
-    monkeypatch.setitem(plan.BACKENDS, "cpu", plan.BACKENDS["accelerator"])
 
     def mean_and_spread(rate):
         ys = ends(rate, method, noise)
@@ -53,7 +51,7 @@ def test_under_jit_vmap_and_grad_and_lowered_for_cuda(pair, monkeypatch):
     assert means[1] == approx(np.exp(-0.5), abs=0.04) and spreads[1] > 0
     assert slopes[1] == approx((means[2] - means[0]) / 2e-5, rel=1e-6)
     text = jax.export.export(function, platforms=["cuda"])(rates).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
+    assert "stablehlo.while" in text and "callback" not in text and "probint_kernel" not in text
 
 
 @pytest.mark.parametrize(

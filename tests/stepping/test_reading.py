@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import probint_jax as pj
-from probint_jax.backend.xla.environment import GPU_LAYOUT
+from probint_jax.backend.xla.settings import PLAIN_XLA
 from tests.support import cases, decay
 
 DENSE = {type(x).__name__: x for x in (pj.DOP853(), pj.Rosenbrock(), pj.Tsit5(), pj.Radau5())}
@@ -105,9 +105,9 @@ def test_derivatives_in_many_unsorted_save_times_a_step(modes):
     np.testing.assert_allclose(derivative(solved), exact, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("layout", cases(["0", "1"], quick=["0"]))
-def test_saves_around_resets_doses_and_troughs(layout, monkeypatch):
-    monkeypatch.setenv(GPU_LAYOUT, layout)
+@pytest.mark.parametrize("is_plain", cases(["0", "1"], quick=["0"]))
+def test_saves_around_resets_doses_and_troughs(is_plain, monkeypatch):
+    monkeypatch.setenv(PLAIN_XLA, is_plain)
     refill = pj.Event(lambda t, y, k: y - 0.5, reset=lambda t, y, k: 1.0, direction=-1)
     doses = [pj.Dose(3.0, 1.0), pj.Dose(3.0, 2.0, after_save=True), pj.Dose(4.0, 1.0)]
     rates, ts = np.array([0.5, 1.0]), np.arange(401) / 100
@@ -121,18 +121,18 @@ def test_saves_around_resets_doses_and_troughs(layout, monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_gpu_takes_several_turns_over_the_saves_of_a_step(monkeypatch):
+def test_plain_jax_reads_the_many_saves_of_a_step_as_the_kernel_does(monkeypatch):
     def loss(rate):
         problem = pj.Problem(forced, 0.0, (0, 3), pj.PerMember(rate * np.array([1, 1e3, 1e6])))
         ys = pj.solve(problem, method=pj.Rosenbrock(), key=0, rtol=1e-3, atol=1e-3).ys
         return jnp.sin(ys).sum(), ys
 
     found = []
-    for layout in "01":
-        monkeypatch.setenv(GPU_LAYOUT, layout)
+    for is_plain in "01":
+        monkeypatch.setenv(PLAIN_XLA, is_plain)
         found.append((loss(1.0)[1], *jax.grad(loss, has_aux=True)(1.0)))
-    for on_gpu, on_cpu in zip(*found, strict=True):
-        np.testing.assert_allclose(on_gpu, on_cpu, rtol=1e-6, atol=1e-9)
+    for in_kernel, plain in zip(*found, strict=True):
+        np.testing.assert_allclose(in_kernel, plain, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.thorough

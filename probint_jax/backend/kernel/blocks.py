@@ -213,7 +213,9 @@ def _expanded(expansion: Callable[..., Any], equation: core.JaxprEqn) -> AnyJaxp
     return jax.make_jaxpr(functools.partial(expansion, **equation.params))(*kinds)
 
 
-_INLINED.add({**CALLS, **CUSTOM_RULES, "eval_jaxpr probint_sealed": "jaxpr call_jaxpr"})(lambda e, x: (body_of(e), x))
+_INLINED.add({**CALLS, **CUSTOM_RULES, "eval_jaxpr probint_sealed": "jaxpr call_jaxpr"})(
+    lambda e, x: (body_of(e), x)
+)
 _INLINED.add({"copy optimization_barrier stage stop_gradient": "", "name": "name"})(
     lambda _, x: (None, x)
 )

@@ -102,9 +102,7 @@ class CpuKernel:
         pointers = np.array([x.ctypes.data for x in (self.constants, *arrays)], np.uintp)
         start, places = scratch.ctypes.data, None if rows is None else rows.ctypes.data
         loaded = self._loaded  # Threads may each load it, and each must keep its own alive.
-        if loaded[1](
-            pointers.ctypes.data, start + -start % ALIGNMENT, 0, members, places, length
-        ):
+        if loaded[1](pointers.ctypes.data, start + -start % ALIGNMENT, 0, members, places, length):
             raise InterruptedError
 
 

@@ -50,7 +50,9 @@ def assert_within(ulps, found, exact):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", ["exp", "exp2", "expm1", "log", "log2", "log1p", "tanh", "sin", "cos"])
+@pytest.mark.parametrize(
+    "name", ["exp", "exp2", "expm1", "log", "log2", "log1p", "tanh", "sin", "cos"]
+)
 def test_a_function_is_within_two_ulps(name, dtype):
     if not hasattr(lax, name):
         pytest.skip("this JAX has no such operation")
@@ -64,7 +66,9 @@ def pairs(dtype):
     # Exponents that take the result all over its range, and some at random.
     reach = rng.uniform(-1.1, 1.1, len(x)) * np.log(np.finfo(dtype).max) / np.log(abs(x))
     ys = [reach, np.round(reach), rng.permutation(x)]
-    return np.concatenate([grid[0].ravel(), x, x, x]), np.concatenate([grid[1].ravel(), *ys], dtype=dtype)
+    return np.concatenate([grid[0].ravel(), x, x, x]), np.concatenate(
+        [grid[1].ravel(), *ys], dtype=dtype
+    )
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -87,9 +91,20 @@ def test_exact_operations_agree_with_xla_in_every_sign_and_at_every_edge(lanes):
     def results(x, y, i, j):
         floats = [f(x, y) for f in (lax.max, lax.min, lax.div, lax.lt, lax.ne)]
         floats += [f(x) for f in (lax.sign, lax.round, lax.floor, lax.neg, lax.is_finite)]
-        floats += [lax.max(x, 0.0), lax.min(x, 1.0), lax.clamp(-1.0, x, y), x.astype("i4"), x.astype("u1")]
+        floats += [
+            lax.max(x, 0.0),
+            lax.min(x, 1.0),
+            lax.clamp(-1.0, x, y),
+            x.astype("i4"),
+            x.astype("u1"),
+        ]
         shifts = lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic
-        return [*floats, *(f(i, j) for f in (lax.div, lax.rem, lax.max, *shifts)), abs(i), i.astype("u8")]
+        return [
+            *floats,
+            *(f(i, j) for f in (lax.div, lax.rem, lax.max, *shifts)),
+            abs(i),
+            i.astype("u8"),
+        ]
 
     reals = np.array([0.0, -0.0, 0.5, -2.5, 1, 3e9, -3e9, np.inf, -np.inf, np.nan])
     wholes = np.array([0, 1, -1, 7, -7, 31, 32, 33, 2**31 - 1, -(2**31)], np.int32)
@@ -97,4 +112,6 @@ def test_exact_operations_agree_with_xla_in_every_sign_and_at_every_edge(lanes):
     found = in_kernel(results, *inputs, lanes=lanes)
     for ours, right in zip(found, jax.jit(jax.vmap(results))(*inputs), strict=True):
         np.testing.assert_array_equal(ours, right)
-        np.testing.assert_array_equal(np.signbit(ours) & (ours == 0), np.signbit(right) & (ours == 0))
+        np.testing.assert_array_equal(
+            np.signbit(ours) & (ours == 0), np.signbit(right) & (ours == 0)
+        )
