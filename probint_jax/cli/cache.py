@@ -5,8 +5,6 @@ import os
 import re
 from pathlib import Path
 
-from ..backend.cache import disk
-
 MOST_BYTES = 2**29
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w<>.-]+)'")
 
@@ -25,10 +23,6 @@ def cache_folder() -> Path | None:
         )
         return folder if is_private and os.access(folder, os.W_OK) else None
     return None
-
-
-def trim(folder: Path) -> None:
-    disk.trim(folder, MOST_BYTES)
 
 
 def repairs(folder: Path, warning: str) -> bool:

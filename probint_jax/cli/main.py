@@ -49,6 +49,7 @@ def _jax_settings(options: argparse.Namespace) -> Iterator[Path | None]:
         return
     import jax
 
+    from ..backend.cache.disk import trim
     from ..backend.xla.experimental import reset_compilation_cache
 
     folder = None if options.no_cache else jax.config.jax_compilation_cache_dir
@@ -69,4 +70,4 @@ def _jax_settings(options: argparse.Namespace) -> Iterator[Path | None]:
     finally:
         settle(before)
         if own:
-            cache.trim(own)
+            trim(own, cache.MOST_BYTES)

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from probint_jax.backend.cache import disk
 from probint_jax.cli import cache, main
 
 MODEL = """
@@ -59,5 +60,5 @@ def test_the_cache_drops_what_is_oldest(monkeypatch):
     for age in range(4):
         (entry := cache.cache_folder() / str(age)).write_bytes(bytes(10))
         os.utime(entry, (1000 - age,) * 2)
-    cache.trim(cache.cache_folder())
+    disk.trim(cache.cache_folder(), cache.MOST_BYTES)
     assert sorted(x.name for x in cache.cache_folder().iterdir()) == ["0", "1"]

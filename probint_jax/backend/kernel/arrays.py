@@ -108,7 +108,8 @@ class _Waiting(NamedTuple):
 
 
 def objects(values: Iterable[Value], shape: Sequence[int]) -> np.ndarray:
-    return np.fromiter(values, object, math.prod(shape)).reshape(shape)
+    size = math.prod(shape)
+    return np.fromiter(values, object, size).reshape(shape) if size else np.zeros(shape, bool)
 
 
 def size_of(x: Array) -> int:

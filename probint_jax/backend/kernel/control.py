@@ -182,7 +182,7 @@ def _scan(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array
 
     def row(table: int, i: Value) -> Array:
         if (found := tables[table]) is None:
-            return np.empty(inputs[table].shape[1:], object)
+            return objects((), inputs[table].shape[1:])
         cursor, size = found[0], math.prod(found[1])
         return Stored(Buffer(size, cursor.dtype, cursor.varies, cursor.at(i * size)), found[1])
 
