@@ -16,6 +16,7 @@ import numpy as np  # noqa: E402
 import probint_jax as pj  # noqa: E402
 
 from ..peers import gradients as gradient_peers  # noqa: E402
+from ..peers import jax_sweeps  # noqa: E402
 from ..peers import sweeps as sweep_peers  # noqa: E402
 from ..problems import inverse as inverse_problems  # noqa: E402
 from ..problems.sweeps import SWEEPS, Sweep, factors  # noqa: E402
@@ -51,7 +52,7 @@ def peer_solve(case: str, solver: str) -> Callable[[], object]:
     if solver == "pydiffsol":
         return lambda: sweep_peers.with_pydiffsol(sweep, ts)(np.ones(1), 1e-6)
     inputs = np.ones(100 if case == "readme" else 1024), np.float64(1e-6)
-    return lambda: sweep_peers.with_diffrax(sweep, ts).lower(*inputs).compile()
+    return lambda: jax_sweeps.with_diffrax(sweep, ts).lower(*inputs).compile()
 
 
 def gradient(case: str, solver: str, folder: Path) -> Callable[[], object] | None:

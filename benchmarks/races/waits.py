@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..report import machine, print_table
 
-RELEASE = "3e12032"
+RELEASE = "061038e"
 SOLVES = "readme", "robertson", "van_der_pol", "hires", "pollu", "brusselator32", "lorenz", "kepler"
 GRADIENTS = "Theoph", "Boehm", "Fujita", "Brannmark"
 

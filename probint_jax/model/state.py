@@ -160,6 +160,7 @@ class Structure:
     def describe(self) -> str:
         return _describe(jax.tree.unflatten(self.treedef, map(_Shape, self.shapes)))
 
+    @functools.lru_cache(maxsize=4)  # noqa: B019
     def component_names(self, names: tuple[str, ...] | None) -> tuple[str, ...]:
         """One name a component, from one name an entry or else from the PyTree's keys."""
         entries = iter(names or self.entry_names())

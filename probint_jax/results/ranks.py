@@ -6,7 +6,6 @@ quantile's error that does not rest on the sample.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..backend import HostOrDevice, select
+from ..backend import HostOrDevice, compiled, select
 from ..checks import array_module
 
 MOST_KNOTS, FEWEST_KNOTS = 2048, 64
@@ -73,8 +72,8 @@ class Counts(NamedTuple):
             return self
         values = lax.stop_gradient(values)
         is_there = ~jnp.isnan(values)
-        places = _for_each_value(_bin_of)(knots, values)
-        bins = _for_each_value(_tallied)(self.bins, places, is_there)
+        tallied = functools.partial(compiled, _tallied, width=self.bins.shape[-1] + 1)
+        bins = jax.vmap(jax.vmap(tallied))(self.bins, knots, values)
         least = jnp.minimum(self.least, jnp.where(is_there, values, jnp.inf).min(-1))
         greatest = jnp.maximum(self.greatest, jnp.where(is_there, values, -jnp.inf).max(-1))
         return Counts(bins, least, greatest)
@@ -82,10 +81,6 @@ class Counts(NamedTuple):
     def merge(self, other: "Counts") -> "Counts":
         extremes = jnp.minimum(self.least, other.least), jnp.maximum(self.greatest, other.greatest)
         return Counts(self.bins + other.bins, *extremes)
-
-
-def _for_each_value(function: Callable[..., Array]) -> Callable[..., Array]:
-    return jax.vmap(jax.vmap(function))
 
 
 def _bin_of(knots: Array, values: Array) -> Array:
@@ -99,8 +94,8 @@ def _bin_of(knots: Array, values: Array) -> Array:
     return place
 
 
-def _tallied(bins: Array, places: Array, is_there: Array) -> Array:
-    ones = is_there.astype(bins.dtype)
+def _tallied(bins: Array, knots: Array, values: Array) -> Array:
+    places, ones = _bin_of(knots, values), (~jnp.isnan(values)).astype(bins.dtype)
     return bins.at[places].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import native
 from .ir import LONG, POINTER, Module, UnsupportedError, Value
-from .members import Body, Member, Table
+from .members import MAX_UNROLLED_STATE, Body, Member, Table
 from .memory import ALIGNMENT, Scratch, plain_cursor
 from .scalars import Arithmetic, definitions_of
 
@@ -50,9 +50,9 @@ define i32 @entry({_SIGNATURE}) nounwind {{
 
 def lanes_for(members: int | None, width: int) -> int:
     """The lanes for this many members with a state of this `width`, or for any number of them."""
-    import os
-
-    widest = int(os.environ.get("LANES", 0)) or max(native.vector_bytes() // 8, 4)
+    # Few numbers leave a CPU waiting for each result, and short loops for their counters.
+    is_idle = width <= 4 or MAX_UNROLLED_STATE < width <= 256
+    widest = 8 if is_idle or native.has_wide_vectors() else 4
     return 1 if width > MAX_WIDTH else min(widest, 1 << ((members or widest) - 1).bit_length())
 
 

@@ -28,9 +28,9 @@ def _host() -> tuple[str, str, str]:
     )
 
 
-def vector_bytes() -> int:
-    features = _host()[2].split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+def has_wide_vectors() -> bool:
+    """Whether one register holds eight numbers of float64."""
+    return "+avx512f" in _host()[2].split(",")
 
 
 def _machine(triple: str, processor: str, features: str) -> llvm.TargetMachine:

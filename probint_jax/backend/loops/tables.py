@@ -49,7 +49,14 @@ def rows_before(
             is_passed, 2 * stride, stride >> 1
         )
 
-    return while_needed(lambda search: search[1] > 0, gallop, (first, jnp.int32(1)))[0]
+    # Evenly spaced keys, which are the usual ones, need no search.
+    density = jnp.asarray(count - 1, keys.dtype) / (row_of(keys, count - 1) - keys[0])
+    place = jnp.ceil((limit - keys[0]) * density)
+    guess = jnp.maximum(jnp.where(place < count, jnp.maximum(place, 0), count).astype(first.dtype), first)
+    is_right = (guess == first) | (row_of(keys, guess - 1) < limit)
+    is_right &= (guess == count) | (row_of(keys, guess) >= limit)
+    start = jnp.where(is_right, guess, first), (~is_right).astype(jnp.int32)
+    return while_needed(lambda search: search[1] > 0, gallop, start)[0]
 
 
 def filled(table: Table, rows: Array, entry: Entry) -> Array:
