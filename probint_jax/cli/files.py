@@ -15,7 +15,7 @@ import numpy as np
 
 from ..checks import optional_module
 from ..results import Ensemble
-from ..results.files import draft_of, write_whole
+from ..results.files import draft_of, write_netcdf, write_whole
 
 RESULT_KINDS = (".csv", ".npz", ".nc")
 PICTURE_KINDS = (".png", ".pdf", ".svg")
@@ -121,4 +121,4 @@ def _write_arrays(path: Path, ensemble: Ensemble) -> None:
 
 
 def _write_netcdf(path: Path, ensemble: Ensemble) -> None:
-    ensemble.to_xarray().to_netcdf(path, engine="h5netcdf")
+    write_netcdf(path, ensemble.to_xarray())

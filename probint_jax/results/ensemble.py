@@ -10,12 +10,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..backend import HostOrDevice
+from ..backend.xla.device import targets_cpu
 from ..backend.xla.settings import own_settings
 from ..checks import is_traced, plotting
 from ..model.precision import in_own_precision
 from ..stepping.status import Status
 from .mapped import Mapped, as_series, values_of
 from .statistics import Statistics, centred, per_degree_of_freedom
+
+# The numbers in one block of paths, for statistics that are taken block by block.
+BLOCK = 2**21
 
 
 class Ensemble(Statistics):
@@ -68,10 +72,10 @@ class Ensemble(Statistics):
         return self.structure.flatten(self.ys, leading=self.ts.ndim + 1)
 
     def _means(self) -> Array:
-        return _mean(self._paths())
+        return _in_blocks(_mean, self._paths())
 
     def _variances(self) -> Array:
-        return _variance(self._paths())
+        return _in_blocks(_variance, self._paths())
 
     def _survivors(self) -> Array:
         return _survivors(self._paths())
@@ -137,6 +141,15 @@ class Ensemble(Statistics):
 
     def _counts(self) -> tuple[int, Array]:
         return self.status.shape[-1], (~self.ok).sum()
+
+
+def _in_blocks(statistic: Callable[[Array], Array], paths: Array) -> Array:
+    """A statistic of a few times at once, so that it takes little memory beside large paths."""
+    step = max(BLOCK * paths.shape[-2] // max(paths.size, 1), 1)
+    if is_traced(paths) or step >= paths.shape[-2] or not targets_cpu():
+        return statistic(paths)
+    blocks = np.split(np.asarray(paths), range(step, paths.shape[-2], step), axis=-2)
+    return jnp.asarray(np.concatenate([np.asarray(statistic(x)) for x in blocks], axis=-2))
 
 
 @jax.jit

@@ -1,9 +1,11 @@
 """Files that are written whole or not at all."""
 
+import io
 import secrets
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 
 def draft_of(path: Path) -> Path:
@@ -22,3 +24,9 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
         draft.replace(path.resolve())
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_netcdf(path: Path, data: Any) -> None:
+    """Writes one of xarray's objects by way of memory, since HDF5 crashes on a full disk."""
+    data.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    path.write_bytes(content.getbuffer())

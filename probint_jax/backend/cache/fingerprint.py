@@ -93,6 +93,24 @@ class Same:
         return isinstance(other, Same) and self.value is other.value
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Unchanged:
+    """A key that equals no other once a function's closure differs from what it was `then`.
+
+    A compiled callback reads its closure as it runs, so its program no longer serves the old values.
+    """
+
+    function: Callable[..., object]
+    then: Fingerprint
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        both = self, other
+        return all(isinstance(x, _Unchanged) and _Reader(-1).read(x.function) == x.then for x in both)
+
+
 # Jaxprs and JAX's arrays never change, so each is read once, at each depth, while it lives.
 _known: dict[tuple[int, int], Fingerprint] = {}
 
@@ -154,8 +172,10 @@ class _Reader:
         if isinstance(value, types.FunctionType) and id(value) not in self.functions:
             self.functions.add(id(value))
             self.objects += value.__code__, Same(value.__globals__)
-            keywords = tuple((value.__kwdefaults__ or {}).items())
-            self._add((tuple(map(_held, value.__closure__ or ())), value.__defaults__, keywords))
+            self._add(_captured(value))
+            if self.depth >= 0 and len(self.functions) == 1:
+                self.objects.append(_Unchanged(value, _Reader(-1).read(value)))
+            self.functions.remove(id(value))
         elif isinstance(value, functools.partial):
             self._add((value.func, value.args, tuple(value.keywords.items())))
         elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
@@ -186,7 +206,7 @@ class _Reader:
                 self.objects.append(Same(equation.primitive))
             add_atoms(equation.invars)
             if _has_custom_rule(equation):
-                rule = _rule_of(equation, self.depth) if self.depth else None
+                rule = _rule_of(equation, self.depth) if self.depth > 0 else None
                 self._add((equation.params["call_jaxpr"], rule))
             else:
                 for name, value in equation.params.items():
@@ -229,6 +249,11 @@ def _of_array(array: Array | np.ndarray) -> Fingerprint:
     digest = hashlib.sha256(f"{kind} {values.dtype} {values.shape}".encode())
     digest.update(values.tobytes())
     return Fingerprint(digest.digest())
+
+
+def _captured(function: types.FunctionType) -> tuple[object, ...]:
+    keywords = tuple((function.__kwdefaults__ or {}).items())
+    return tuple(map(_held, function.__closure__ or ())), function.__defaults__, keywords
 
 
 def _held(cell: types.CellType) -> object:

@@ -1,5 +1,6 @@
 """Keeps compiled programs while they can be used again, and gives the others' memory back."""
 
+import dataclasses
 import functools
 import inspect
 import threading
@@ -7,7 +8,7 @@ import types
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -57,7 +58,8 @@ class _Function:
 _Leaf: TypeAlias = _Function | tuple[type, Hashable] | None
 
 
-class _Static(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Static:
     """The static part of a `Packed` tree, which is the key of its compiled program.
 
     It holds the tree's hash because, to JAX, the trees of two dataclasses with like fields are
@@ -71,7 +73,15 @@ class _Static(NamedTuple):
 
     def __reduce__(self) -> tuple[type, tuple[object]]:
         """Pickles it for a key on disk, with the names of the types in place of the hash."""
+        if _is_ordered_by_chance(self.treedef):
+            raise TypeError("The order of these leaves means nothing to another process.")
         return tuple, ((self.treedef, self.leaves, self.fingerprint),)
+
+
+def _is_ordered_by_chance(treedef: PyTreeDef) -> bool:
+    """Whether a tree holds one of NumPyro's distributions, whose order follows the hash seed."""
+    kind = (treedef.node_data() or [None])[0]
+    return hasattr(kind, "gather_pytree_data_fields") or any(map(_is_ordered_by_chance, treedef.children()))
 
 
 @jax.tree_util.register_pytree_node_class

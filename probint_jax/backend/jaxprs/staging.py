@@ -49,7 +49,9 @@ class Staged:
     @classmethod
     def of(cls, function: Callable[..., PyTree], *example: PyTree) -> tuple["Staged", list[Array]]:
         jaxpr, constants, treedef = stage(function, *example)
-        kept = [None if isinstance(x, jax.core.Tracer) else x for x in constants]
+        # JAX may keep this for a later derivative, by when the user may have changed an array.
+        own = (x if isinstance(x, jax.Array) else np.array(x) for x in constants)
+        kept = [None if isinstance(x, jax.core.Tracer) else x for x in own]
         return cls(jaxpr, kept, treedef), [x for x in constants if isinstance(x, jax.core.Tracer)]
 
     def __call__(self, tracers: Sequence[Array], *arguments: PyTree) -> PyTree:

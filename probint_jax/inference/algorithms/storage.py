@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ...backend.cache.programs import QUICK_TO_COMPILE
 from ...methods import Method
 from ...noise import Randomisation
-from ...results.files import write_whole
+from ...results.files import write_netcdf, write_whole
 from ...simulate import Steps
 from ..likelihoods.choices import model_of
 from ..model.inverse import InverseProblem
@@ -86,7 +86,7 @@ def _log_priors(density: Density) -> np.ndarray:
 
 def write(path: str | os.PathLike[str], groups: dict[str, xr.Dataset], own: xr.Dataset) -> None:
     tree = xr.DataTree.from_dict({**groups, _OWN: own})
-    write_whole(Path(path), lambda draft: tree.to_netcdf(draft, engine="h5netcdf"))
+    write_whole(Path(path), lambda draft: write_netcdf(draft, tree))
 
 
 @dataclasses.dataclass(frozen=True)

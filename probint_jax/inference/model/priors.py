@@ -45,6 +45,37 @@ def example_parameters(priors: Mapping[str, Distribution]) -> Parameters:
     return {k: biject_to(x.support)(jnp.full(free_shape(x), 0.3)) for k, x in priors.items()}
 
 
+class _ByName(eqx.Module):
+    """A distribution as a tree whose leaves are in one order in every process, as NumPyro's are not.
+
+    A second process can then use the compiled programs of the first.
+    """
+
+    kind: type[Distribution] = eqx.field(static=True)
+    settings: tuple[tuple[str, object], ...] = eqx.field(static=True)
+    parts: dict[str, PyTree]
+
+    @classmethod
+    def of(cls, prior: Distribution) -> "_ByName | Distribution":
+        if type(prior).tree_flatten is not Distribution.tree_flatten:
+            return prior
+        parts, settings = prior.tree_flatten()
+        parts = _mapped(cls.of, Distribution, parts)
+        named = sorted(dict(zip(prior.gather_pytree_aux_fields(), settings, strict=True)).items())
+        return cls(type(prior), tuple(named), dict(zip(prior.gather_pytree_data_fields(), parts, strict=True)))
+
+    def restored(self) -> Distribution:
+        settings, parts = dict(self.settings), _mapped(_ByName.restored, _ByName, self.parts)
+        return self.kind.tree_unflatten(
+            tuple(settings[x] for x in self.kind.gather_pytree_aux_fields()),
+            tuple(parts[x] for x in self.kind.gather_pytree_data_fields()),
+        )
+
+
+def _mapped(function: Callable[..., PyTree], kind: type, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: function(x) if isinstance(x, kind) else x, tree, is_leaf=lambda x: isinstance(x, kind))
+
+
 class Priors(eqx.Module):
     """The parameters' priors, with those that differ in their numbers alone stacked.
 
@@ -55,7 +86,7 @@ class Priors(eqx.Module):
         shapes: Each prior's `free_shape`.
     """
 
-    stacks: tuple[Distribution, ...]
+    _stacks: tuple[_ByName | Distribution, ...]
     names: tuple[str, ...] = eqx.field(static=True)
     places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
@@ -65,7 +96,11 @@ class Priors(eqx.Module):
         every = list(priors.values())
         places = tuple(map(tuple, _alike(every)))
         stacks = tuple(_stacked([every[i] for i in own]) for own in places)
-        return cls(stacks, tuple(priors), places, tuple(map(free_shape, every)))
+        return cls(tuple(map(_ByName.of, stacks)), tuple(priors), places, tuple(map(free_shape, every)))
+
+    @property
+    def stacks(self) -> list[Distribution]:
+        return _mapped(_ByName.restored, _ByName, list(self._stacks))
 
     def by_name(self) -> dict[str, Distribution]:
         found = {
