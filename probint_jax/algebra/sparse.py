@@ -135,7 +135,7 @@ def _reciprocal(pivot: Array) -> Array:
     least = float(jnp.finfo(pivot.dtype).eps) ** 0.5
     if not jnp.iscomplexobj(pivot):
         return 1 / jnp.where(abs(pivot) < least, least, pivot)
-    # XLA's own complex division takes many times longer.
+    # A full complex division takes many times longer.
     scale = 1 / jnp.maximum(abs(pivot.real) + abs(pivot.imag), least)
     real, imaginary = pivot.real * scale, pivot.imag * scale
     scale /= real**2 + imaginary**2

@@ -48,7 +48,7 @@ class HostKernel(NamedTuple):
         return found and cls(found, _contiguous(shared.numbers, found.dtypes))
 
     def __call__(self, members: PyTree, cell: int, table: np.ndarray, rows: np.ndarray) -> PyTree:
-        """Writes the tables of the first members into these `rows` of `table`, and returns the rest.
+        """Writes the first members' tables into these `rows` of `table`, and returns the rest.
 
         Each table is cut to the length that it has there.
         """

@@ -4,8 +4,10 @@ import contextlib
 import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
+import numpy as np
 from jax.interpreters import mlir
 from jaxtyping import Array
 
@@ -34,7 +36,8 @@ def as_kernel(
             own = member()
             results = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in own.outputs]
             if platform == "cpu":
-                kernel = CpuKernel.of(own, lanes_for(size, own.width))
+                is_single = all(x.dtype != np.float64 for x in (*own.inputs, *own.outputs))
+                kernel = CpuKernel.of(own, lanes_for(size, own.width, is_single))
                 return handler.called(kernel, arrays, results, size)
             return cuda.called(GpuKernel.of(own, size), arrays, results, size)
     return None
@@ -53,7 +56,7 @@ def define_lowering(
         context: mlir.LoweringRuleContext,
         *inputs: object,
         **parameters: object,
-    ) -> object:
+    ) -> Any:
         # An exported program must run on other machines, and without this package.
         is_plain = context.module_context.lowering_parameters.for_export or not allows_kernels()
         own = functools.partial(rule, None if is_plain else platform)

@@ -59,7 +59,8 @@ def drive(
             for _ in range(threads)
         ]
         pool = stack.enter_context(thread_pool(threads))
-        stack.callback(lambda: [x.stop() for x in workers])
+        for worker in workers:
+            stack.callback(worker.stop)
         # A fixed division of the work makes sums, and so results, the same on every run.
         futures = [pool.submit(x.work, starts[i::threads]) for i, x in enumerate(workers)]
         is_going = True
@@ -98,7 +99,7 @@ class _Worker:
         roster, counter, total = (
             self.roster,
             HealthCounter(),
-            self.collecting and self.collecting.empty(),
+            self.collecting and self.collecting.empty and self.collecting.empty(),
         )
         for start in starts:
             if self.is_stopped:

@@ -48,7 +48,7 @@ class Roster:
         return self._rows if self.states is None else self._rows._replace(kept=self.states)
 
     def batch(self, start: int) -> tuple[Batch, Int[np.ndarray, " members"]]:
-        """The batch from position `start`, as devices × members, and the rows of its real members."""
+        """The batch from position `start`, as devices × members, and its real members' rows."""
         places = start + np.arange(self.plan.batch).reshape(len(self.plan.devices), -1)
         # Padding repeats the last member, so it fails or slows Newton down no more than that one.
         rows = np.minimum(places, self.count - 1)
@@ -59,7 +59,7 @@ class Roster:
     def store_states(
         self, places: np.ndarray, states: np.ndarray | None, arrivals: Arrivals
     ) -> None:
-        """Keeps these members' saved `states`, unless they are there already, and fills their gaps."""
+        """Keeps these members' `states`, unless they are there already, and fills their gaps."""
         assert self.states is not None
         saves = self.states.shape[1]
         if states is not None:

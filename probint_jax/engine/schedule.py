@@ -57,7 +57,7 @@ def draw_shapes(job: Job) -> tuple[tuple[int, ...], ...]:
 
 def build_schedule(job: Job, may_reverse: bool) -> Schedule:
     mesh, (slots, save_slots), count = job.mesh, _slots(job), len(job.mesh.times)
-    numbers = np.arange(count, dtype=np.int32)
+    numbers: np.ndarray = np.arange(count, dtype=np.int32)
     if may_reverse and count * job.scheme.structure.size > MAX_STORED:
         length = math.isqrt(count)
         numbers = np.arange(count + -count % length, dtype=np.int32).reshape(-1, length)

@@ -20,10 +20,8 @@ from .job import Batch, Members
 from .plan import Plan, devices_for, plan_of_calls, power_above
 from .route import Route
 from .tiles import (
-    Rows,
     Shared,
     Solved,
-    Total,
     collected,
     empty_total,
     on_devices,
@@ -37,7 +35,7 @@ ROOM_FOR_SAVES = 2**12
 
 
 class Solver(Protocol):
-    """Attributes: `group`, the number of members that wait for each other."""
+    """Takes batches through their solves. The members of a `group` wait for each other."""
 
     @property
     def plan(self) -> Plan: ...
@@ -52,7 +50,7 @@ class Solver(Protocol):
     ) -> Solved:
         """The saved states and the arrivals of a batch, whose real members belong in these `rows`.
 
-        It may write their states straight into those rows of a `table`, and then gives None for them.
+        It may write their states straight into those rows of a `table`, and give None for them.
         """
 
 
@@ -60,15 +58,16 @@ def solver_for(route: Route, members: Members, wanted: int) -> Solver:
     """On one CPU device it is a kernel, if the program allows. Otherwise XLA runs it."""
     job, devices = route.job, devices_for(members.size)
     size, room = job.scheme.structure.size, power_above(len(job.saves.times))
-    one = Batch(
-        np.uint32(0),
-        np.True_,
-        tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in members.rows),
-    )  # type: ignore[arg-type]
+    rows = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in members.rows)
+    one = Batch(np.uint32(0), np.True_, rows)  # type: ignore[arg-type]
     is_alone = len(devices) == 1 and devices[0].platform == "cpu"
     if is_alone:
         # To leave lanes idle costs less than to compile again, unless each member is much work.
-        lanes = lanes_for(1 if members.size == 1 and (size > 32 or not job.walks) else None, size)
+        lanes = lanes_for(
+            1 if members.size == 1 and (size > 32 or not job.walks) else None,
+            size,
+            job.scheme.structure.is_single,
+        )
         packed = Packed.of(route.with_room(max(room, ROOM_FOR_SAVES)), job.fingerprint)
         if kernel := HostKernel.of(solved, packed, one, size, lanes):
             return _KernelSolver(
@@ -160,8 +159,8 @@ class _XlaSolver(NamedTuple):
 class Collecting(NamedTuple):
     """The programs that make a collector's empty total, and that add a batch to a total."""
 
-    empty: Callable[[], Total]
-    add: Callable[[Total, Batch, Solved], tuple[Total, Rows]]
+    empty: _Program | None
+    add: _Program
 
     @classmethod
     def of(cls, shared: Shared, members: Members, solver: Solver) -> "Collecting":
@@ -174,7 +173,7 @@ class Collecting(NamedTuple):
         total = empty and jax.tree.map(functools.partial(split_kind, plan), empty.compiled.out_info)
         inputs = total, _batch_kinds(plan, members), solver.kinds()
         return cls(
-            empty or (lambda: None),
+            empty,
             _Program.of(collected, collected, plan, packed, inputs, donate_argnums=1),
         )
 

@@ -1,4 +1,4 @@
-"""The programs that run on each device: the solves of a tile of members, and what is kept of them."""
+"""The programs that run on each device: a tile's solves, and what is kept of them."""
 
 import functools
 from collections.abc import Callable

@@ -96,8 +96,8 @@ class Structure:
             outer = leaf.shape[:leading]
             if is_complex:
                 leaf = xp.stack([leaf.real, leaf.imag], axis=-1)
-            pieces.append(leaf.astype(self.dtype).reshape(*outer, size))
-        return xp.concatenate(pieces, axis=-1)
+            pieces.append(leaf.astype(self.dtype, copy=False).reshape(*outer, size))
+        return xp.concatenate(pieces, axis=-1) if pieces[1:] else pieces[0]
 
     def unflatten(self, flat: Float[Array, "... size"]) -> PyTree:
         """The inverse of `flatten`. Leading axes carry over to every leaf."""

@@ -72,10 +72,22 @@ class Ensemble(Statistics):
         return self.structure.flatten(self.ys, leading=self.ts.ndim + 1)
 
     def _means(self) -> Array:
-        return _in_blocks(_mean, self._paths())
+        return self._in_blocks(_mean)
 
     def _variances(self) -> Array:
-        return _in_blocks(_variance, self._paths())
+        return self._in_blocks(_variance)
+
+    def _in_blocks(self, statistic: Callable[..., Array]) -> Array:
+        """A statistic of a few times at once, so that it takes little memory beside large paths."""
+        times, numbers = self.ts.shape[-1], sum(x.size for x in jax.tree.leaves(self.ys))
+        if is_traced(self.ys) or numbers <= BLOCK or not targets_cpu():
+            return statistic(self._paths())
+        paths, step = (
+            self.structure.flatten_anywhere(self.ys, self.ts.ndim + 1),
+            max(BLOCK * times // numbers, 1),
+        )
+        blocks = np.split(paths, range(step, times, step), axis=-2)
+        return jnp.asarray(np.concatenate([np.asarray(statistic(x)) for x in blocks], axis=-2))
 
     def _survivors(self) -> Array:
         return _survivors(self._paths())
@@ -141,15 +153,6 @@ class Ensemble(Statistics):
 
     def _counts(self) -> tuple[int, Array]:
         return self.status.shape[-1], (~self.ok).sum()
-
-
-def _in_blocks(statistic: Callable[[Array], Array], paths: Array) -> Array:
-    """A statistic of a few times at once, so that it takes little memory beside large paths."""
-    step = max(BLOCK * paths.shape[-2] // max(paths.size, 1), 1)
-    if is_traced(paths) or step >= paths.shape[-2] or not targets_cpu():
-        return statistic(paths)
-    blocks = np.split(np.asarray(paths), range(step, paths.shape[-2], step), axis=-2)
-    return jnp.asarray(np.concatenate([np.asarray(statistic(x)) for x in blocks], axis=-2))
 
 
 @jax.jit

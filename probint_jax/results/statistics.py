@@ -238,11 +238,12 @@ class Statistics(eqx.Module):
         if made.shares_inputs and not knows_error:
             return ""
         spreads, means = np.asarray(self._variances()), np.asarray(self._means())
-        variances = np.asarray(self._solver_variances()) if knows_error else spreads
+        is_apart = knows_error and not made.shares_inputs
+        variances = np.asarray(self._solver_variances()) if is_apart else spreads
         widths = 1.96 * np.sqrt(np.fmax.reduce(variances))
         sizes = np.fmax.reduce(abs(means) if made.shares_inputs else np.hypot(means, spreads**0.5))
         share = np.fmax.reduce(widths[sizes > 0] / sizes[sizes > 0], initial=0)
-        whose = "the solver's " * (knows_error and not made.shares_inputs)
+        whose = "the solver's " * is_apart
         text = f", {whose}95% band within ±{share:.1e} of the solution's size"
         if not knows_error:
             return f"{text}, the members' own inputs included"

@@ -102,7 +102,7 @@ def _write(path: Path, value: object) -> None:
 
 
 def trim(folder: Path, limit: int, pattern: str = "*") -> None:
-    """Deletes files that match, the longest unused first, until the folder is within the `limit`."""
+    """Deletes matching files, the longest unused first, until the folder is within `limit`."""
     with contextlib.suppress(OSError):  # Another run may be trimming too.
         entries = [(x.stat(), x) for x in folder.iterdir() if x.is_file()]
         total = sum(status.st_size for status, _ in entries)

@@ -97,7 +97,7 @@ class Same:
 class _Unchanged:
     """A key that equals no other once a function's closure differs from what it was `then`.
 
-    A compiled callback reads its closure as it runs, so its program no longer serves the old values.
+    A compiled callback reads its closure as it runs, so it no longer serves the old values.
     """
 
     function: Callable[..., object]
@@ -108,7 +108,9 @@ class _Unchanged:
 
     def __eq__(self, other: object) -> bool:
         both = self, other
-        return all(isinstance(x, _Unchanged) and _Reader(-1).read(x.function) == x.then for x in both)
+        return all(
+            isinstance(x, _Unchanged) and _Reader(-1).read(x.function) == x.then for x in both
+        )
 
 
 # Jaxprs and JAX's arrays never change, so each is read once, at each depth, while it lives.

@@ -81,7 +81,9 @@ class _Static:
 def _is_ordered_by_chance(treedef: PyTreeDef) -> bool:
     """Whether a tree holds one of NumPyro's distributions, whose order follows the hash seed."""
     kind = (treedef.node_data() or [None])[0]
-    return hasattr(kind, "gather_pytree_data_fields") or any(map(_is_ordered_by_chance, treedef.children()))
+    return hasattr(kind, "gather_pytree_data_fields") or any(
+        map(_is_ordered_by_chance, treedef.children())
+    )
 
 
 @jax.tree_util.register_pytree_node_class

@@ -33,7 +33,7 @@ class StagedFunction:
         wanted: Flag | None,
         width: int | None,
     ) -> tuple["StagedFunction", list[Array]]:
-        """Traces `function`, and returns it with its flat inputs. It is guarded unless `wanted` is None."""
+        """The traced `function`, which is guarded unless `wanted` is None, and its flat inputs."""
         staged, tracers = Staged.of(function, *arguments)
         inputs, treedef = jax.tree.flatten((tracers, tuple(arguments), wanted))
         return cls(staged, treedef, width), inputs

@@ -82,7 +82,8 @@ class View:
     def stretches(self) -> list[_Stretch] | None:
         """None if there would be too many."""
         flat = self.places.ravel() if any(self.places.strides) else self.places.flat[:1]
-        gaps, found, first = np.diff(flat), [], 0
+        found: list[_Stretch] = []
+        gaps, first = np.diff(flat), 0
         changes = np.flatnonzero(np.diff(gaps)) + 2
         while first < len(flat):
             if len(found) == MAX_STRETCHES:
@@ -238,7 +239,7 @@ class Arrays:
             found = move(*map(self.entries, xs))
             if all(x.size <= self.limit for x in found):
                 return list(found)
-        views, sources = list(map(self._as_view, xs)), []
+        views, sources = list(map(self._as_view, xs)), list[object]()
         places = [views[0].places]
         for before, view in itertools.pairwise(views):
             sources += before.sources
@@ -366,8 +367,8 @@ class Arrays:
             return
         if limit is not None:
             single = _single(view := self._as_view(x))
-            read = self.cursor(view).load if single is None else lambda _: single
-            self.code.repeat(limit, lambda i: target.store(i, read(i)))
+            entry = self.cursor(view).load if single is None else lambda _: single
+            self.code.repeat(limit, lambda i: target.store(i, entry(i)))
         elif is_few or (isinstance(x, np.ndarray) and x.dtype == object):
             for i, value in enumerate(self.entries(x).flat):
                 target.store(i, value)

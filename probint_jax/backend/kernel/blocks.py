@@ -68,6 +68,7 @@ class Block:
 
     Attributes:
         addressed: The inputs that are read or written at positions that may not be known.
+        cost: About how many instructions it takes, once that has been asked.
     """
 
     inputs: int
@@ -76,6 +77,7 @@ class Block:
     outputs: list[int]
     used: set[int]
     addressed: set[int]
+    cost: float | None = None
     _varying: dict[tuple[bool, ...], list[bool]] = field(default_factory=dict)
 
     def varying(self, flags: Sequence[bool]) -> list[bool]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.core import ShapedArray
 
 from ..jaxprs.primitives import COND, INDEXING, RESHAPING, SCAN, WHILE
+from ..jaxprs.staging import aval_of
 from .arrays import Array, Buffer, Stored, is_constant, is_varying, objects
 from .blocks import RULES, Block, Operation, varying
 from .emitter import Emitter
@@ -73,7 +74,11 @@ def _entering(emitter: Emitter, operation: Operation, xs: list[Array]) -> tuple[
     The constants among the `xs` that its body addresses are put in memory.
     """
     emitter.flush()
-    wide, carry, slots = varying(operation, list(map(is_varying, xs))), operation.carry, []
+    wide, carry, slots = (
+        varying(operation, list(map(is_varying, xs))),
+        operation.carry,
+        list[Stored | None](),
+    )
     assert carry is not None
     addressed = {
         operation.operands_of(number, range(len(xs)))[i]
@@ -223,23 +228,21 @@ def _is_unrolled(scan: Operation, limit: int) -> bool:
     return is_small and length > 0 and length * _cost(scan.blocks[0], limit) <= UNROLLED * limit
 
 
-@functools.lru_cache(maxsize=256)
 def _cost(block: Block, limit: int) -> float:
     """About how many instructions a block takes. It is infinite if it holds a loop that stays."""
-    total = 0.0
-    for operation in block.operations:
-        name, inner = operation.name, [_cost(x, limit) for x in operation.blocks]
-        if name == "while" or (name == "scan" and not _is_unrolled(operation, limit)):
-            return math.inf
-        if inner:  # Among many branches, a loop's counter tends to choose.
-            total += sum(inner) * operation.parameters.get(
-                "length", 1 / len(inner) if inner[2:] else 1
-            )
-        elif name not in RESHAPING and name not in INDEXING:
-            total += max(
-                x.aval.size for x in (*operation.equation.invars, *operation.equation.outvars)
-            )  # type: ignore[attr-defined]
-    return total
+    if block.cost is None:
+        block.cost = sum(_cost_of(x, limit) for x in block.operations)
+    return block.cost
+
+
+def _cost_of(operation: Operation, limit: int) -> float:
+    name, inner = operation.name, [_cost(x, limit) for x in operation.blocks]
+    if name == "while" or (name == "scan" and not _is_unrolled(operation, limit)):
+        return math.inf
+    if inner:  # Among many branches, a loop's counter tends to choose.
+        return sum(inner) * operation.parameters.get("length", 1 / len(inner) if inner[2:] else 1)
+    atoms = *operation.equation.invars, *operation.equation.outvars
+    return 0 if name in RESHAPING or name in INDEXING else max(aval_of(x).size for x in atoms)
 
 
 @RULES.add("probint_any_member")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import native
-from .ir import LONG, POINTER, Module, UnsupportedError, Value
+from .ir import LONG, POINTER, Module, UnsupportedError, Value, failing_closed
 from .members import MAX_UNROLLED_STATE, Body, Member, Table
 from .memory import ALIGNMENT, Scratch, plain_cursor
 from .scalars import Arithmetic, definitions_of
@@ -48,11 +48,11 @@ define i32 @entry({_SIGNATURE}) nounwind {{
 }}"""
 
 
-def lanes_for(members: int | None, width: int) -> int:
+def lanes_for(members: int | None, width: int, is_single: bool) -> int:
     """The lanes for this many members with a state of this `width`, or for any number of them."""
     # Few numbers leave a CPU waiting for each result, and short loops for their counters.
     is_idle = width <= 4 or MAX_UNROLLED_STATE < width <= 256
-    widest = 8 if is_idle or native.has_wide_vectors() else 4
+    widest = (8 if is_idle or native.has_wide_vectors() else 4) * (1 + is_single)
     return 1 if width > MAX_WIDTH else min(widest, 1 << ((members or widest) - 1).bit_length())
 
 
@@ -76,8 +76,10 @@ class CpuKernel:
         """With `has_table`, the caller lays the first result out, as a `Table` describes."""
         if not native.IS_SUPPORTED:
             raise UnsupportedError("this kind of machine")
-        text, *rest = assembly(member, lanes, has_table)
-        return cls(native.compiled(text + (_X86_ENTRY if native.IS_X86 else _ARM_ENTRY)), *rest)  # type: ignore[arg-type]
+        with failing_closed():
+            text, *rest = assembly(member, lanes, has_table)
+            code = native.compiled(text + (_X86_ENTRY if native.IS_X86 else _ARM_ENTRY))
+        return cls(code, *rest)  # type: ignore[arg-type]
 
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}

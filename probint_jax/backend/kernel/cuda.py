@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import native
-from .ir import INT, LONG, POINTER, Module, UnsupportedError, Value
+from .ir import INT, LONG, POINTER, Module, UnsupportedError, Value, failing_closed
 from .members import Body, Member
 from .memory import Scratch, advanced
 from .scalars import Arithmetic, definitions_of
@@ -24,7 +24,7 @@ from .scalars import Arithmetic, definitions_of
 THREADS, WARP = 64, 32
 # A wider state has enough work in each operation for XLA's own kernels.
 MAX_WIDTH = 64
-# The bytes of scratch memory for all threads. Where they would need more, each takes several members.
+# The bytes of scratch memory for all threads. Past that, each thread takes several members.
 MAX_SCRATCH = 2**31
 # The driver compiles this for any later GPU too.
 OLDEST_GPU = "sm_70"
@@ -39,35 +39,38 @@ class GpuKernel(NamedTuple):
 
     @classmethod
     def of(cls, member: Member, members: int) -> "GpuKernel":
-        count = 2 + len(member.inputs) + len(member.outputs)
-        if member.width > MAX_WIDTH or count > 500:
-            raise UnsupportedError("a wide state, or very many arrays, on a GPU")
-        code = Arithmetic(Module(1, has_libm=False, hoists=False))
-        *buffers, memory = (code.argument(f"buffer{i}", POINTER) for i in range(count))
-        thread, block, blocks = (
-            code.convert(code.call(f"llvm.nvvm.read.ptx.sreg.{x}.x", INT), LONG)
-            for x in ("tid", "ctaid", "nctaid")
-        )
-        first = block * THREADS + thread
-        # A warp's threads interleave their numbers, so that its loads and stores coalesce.
-        own = (
-            code.impure(f"mul i64 {(first >> 5).name}, WARP_BYTES", LONG) + (first & (WARP - 1)) * 8
-        )
-        scratch = Scratch(code, advanced(code, memory, own), 8 * WARP)
-        body = Body(code, member, buffers, scratch)
+        with failing_closed():
+            text, constants, scratch = assembly(member, members)
+            return cls(native.compiled(text, OLDEST_GPU).decode(), constants, scratch)
 
-        def one(carry: list[Value]) -> list[Value]:
-            body.group(carry[0], np.int64(members))
-            return [carry[0] + blocks * THREADS]
 
-        code.loop([first], [False], lambda carry: carry[0] < members, one)
-        code.write("ret void")
-        listed = ", ".join(f"ptr {x.name}" for x in (*buffers, memory))
-        text = code.finished(f"ptx_kernel void @kernel({listed}) nounwind")
-        text = f"{definitions_of(code.module)}\n{text.replace('WARP_BYTES', str(scratch.size))}"
-        return cls(
-            native.compiled(text, OLDEST_GPU).decode(), body.constants.joined(), scratch.size
-        )
+def assembly(member: Member, members: int) -> tuple[str, np.ndarray, int]:
+    """The function `kernel` in LLVM's language, and the other fields of its `GpuKernel`."""
+    count = 2 + len(member.inputs) + len(member.outputs)
+    if member.width > MAX_WIDTH or count > 500:
+        raise UnsupportedError("a wide state, or very many arrays, on a GPU")
+    code = Arithmetic(Module(1, has_libm=False, hoists=False))
+    *buffers, memory = (code.argument(f"buffer{i}", POINTER) for i in range(count))
+    thread, block, blocks = (
+        code.convert(code.call(f"llvm.nvvm.read.ptx.sreg.{x}.x", INT), LONG)
+        for x in ("tid", "ctaid", "nctaid")
+    )
+    first = block * THREADS + thread
+    # A warp's threads interleave their numbers, so that its loads and stores coalesce.
+    own = code.impure(f"mul i64 {(first >> 5).name}, WARP_BYTES", LONG) + (first & (WARP - 1)) * 8
+    scratch = Scratch(code, advanced(code, memory, own), 8 * WARP)
+    body = Body(code, member, buffers, scratch)
+
+    def one(carry: list[Value]) -> list[Value]:
+        body.group(carry[0], np.int64(members))
+        return [carry[0] + blocks * THREADS]
+
+    code.loop([first], [False], lambda carry: carry[0] < members, one)
+    code.write("ret void")
+    listed = ", ".join(f"ptr {x.name}" for x in (*buffers, memory))
+    text = code.finished(f"ptx_kernel void @kernel({listed}) nounwind")
+    text = f"{definitions_of(code.module)}\n{text.replace('WARP_BYTES', str(scratch.size))}"
+    return text, body.constants.joined(), scratch.size
 
 
 def called(

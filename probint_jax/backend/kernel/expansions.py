@@ -59,7 +59,7 @@ def _comparators(count: int) -> np.ndarray:
 def _sorted(*xs: Array, dimension: int, is_stable: bool, num_keys: int) -> list[Array]:
     """A sorting network, which makes the same moves for all members. Ties keep their order."""
 
-    def exchange(columns: list[Array], pair: Array) -> tuple[list[Array], None]:
+    def exchange(columns: list[Array], pair: Any) -> tuple[list[Array], None]:
         rows = [[_row(x, pair[0]), _row(x, pair[1])] for x in columns]
         swaps = rows[-1][1] < rows[-1][0]
         for a, b in reversed(rows[:num_keys]):

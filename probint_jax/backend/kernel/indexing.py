@@ -77,11 +77,7 @@ class _Windows(NamedTuple):
         """Calls `body(number, start, is_used)` for each window."""
         count, base = len(self.axes), emitter.lookup(self.bases)
         is_rolled &= self.bases.size > 1 and count > 0
-        read = (
-            emitter.cursor(self.indices).load
-            if is_rolled
-            else emitter.entries(self.indices).ravel().__getitem__
-        )
+        read = _reader(emitter, self.indices, is_rolled)
 
         def window(i: Value) -> None:
             body(i, *self.corner(emitter, [read(i * count + k) for k in range(count)], base(i)))
@@ -98,6 +94,11 @@ class _Windows(NamedTuple):
         if self.bases.any() or math.prod(counts[i] for i in self.axes) > MAX_SELECTED:
             return None
         return offsets(self.shape, self.axes, counts).ravel()
+
+
+def _reader(emitter: Emitter, x: Array, is_rolled: bool) -> Callable[[Value], Value]:
+    """From a flat position, which is known unless it `is_rolled`, to that entry of `x`."""
+    return emitter.cursor(x).load if is_rolled else emitter.entries(x).ravel().item
 
 
 def _taken(emitter: Emitter, x: Array, windows: _Windows, filler: np.ndarray) -> Array:
@@ -154,7 +155,7 @@ def _put(
     """`x` with the `updates`, which are windows × entries, set or combined into its windows."""
     code, within, dtype = emitter.code, windows.offsets, operation.kinds[0].dtype
     name = _COMBINERS.get(operation.name)
-    if not size_of(updates):
+    if not (size_of(x) and size_of(updates)):
         return x
     is_few = size_of(updates) <= emitter.limit
     known, candidates = is_few and windows.known(emitter), windows.candidates()
@@ -177,7 +178,7 @@ def _put(
         windows.each(emitter, select, is_rolled=False)
         return found.reshape(x.shape)
 
-    read = emitter.entries(updates).ravel().__getitem__ if is_few else emitter.cursor(updates).load
+    read = _reader(emitter, updates, not is_few)
     is_scattered, place = is_varying(windows.indices), emitter.lookup(within)
     target = emitter.overwritable(
         operation, 0, x, is_scattered or is_varying(x) or is_varying(updates)

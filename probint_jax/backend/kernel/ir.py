@@ -5,9 +5,11 @@ always the same for all lanes. An operation is written once however often it is 
 outside every loop on which it does not depend.
 """
 
+import contextlib
 import itertools
 import struct
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -27,6 +29,19 @@ Value: TypeAlias = Any
 
 class UnsupportedError(Exception):
     """The program is not one for a kernel. The message says why."""
+
+
+@contextlib.contextmanager
+def failing_closed() -> Iterator[None]:
+    """Turns a fault of this compiler into a warning and a refusal, so that the run goes on."""
+    try:
+        yield
+    except UnsupportedError:
+        raise
+    except Exception as error:
+        message = f"No kernel could be made ({error!r}), so the run is slower. Please report this."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        raise UnsupportedError("a fault in its kernel") from error
 
 
 def _operator(name: str, is_reflected: bool = False) -> Callable[["Register", Value], Value]:
@@ -164,7 +179,8 @@ class Function:
         assert varies, "A value differs by member where the analysis says that it cannot."
         wide = self.type(x.dtype, True)
         first = self.pure(f"insertelement {wide} poison, {self.typed(x)}, i64 0", x.dtype, True, x)
-        text = f"shufflevector {wide} {first.name}, {wide} poison, <{self.lanes} x i32> zeroinitializer"
+        zeros = f"<{self.lanes} x i32> zeroinitializer"
+        text = f"shufflevector {wide} {first.name}, {wide} poison, {zeros}"
         return self.pure(text, x.dtype, True, first).name
 
     def typed(self, x: Value, varies: bool = False) -> str:

@@ -11,7 +11,7 @@ from ..jaxprs.interpreter import AnyJaxpr, opened
 from ..jaxprs.staging import aval_of
 from . import control, indexing, operations  # noqa: F401
 from .arrays import Buffer, Stored
-from .blocks import Reader, check_kind
+from .blocks import Block, Reader, check_kind
 from .emitter import Emitter
 from .ir import Register, Value
 from .memory import Constants, Scratch, advanced, plain_cursor
@@ -55,6 +55,13 @@ class Table(NamedTuple):
     length: Value
 
 
+def _has_large_product(block: Block) -> bool:
+    """Whether it multiplies by a large matrix, as a network does whose state is small."""
+    products = (x.equation for x in block.operations if x.name == "dot_general")
+    is_large = any(aval_of(x).size > LIMITS[0] for product in products for x in product.invars)
+    return is_large or any(_has_large_product(b) for x in block.operations for b in x.blocks)
+
+
 class Body:
     """Writes the code for groups of members.
 
@@ -68,9 +75,8 @@ class Body:
             check_kind(kind)
         self.code, self.member, self.buffers = code, member, buffers[1:]
         self.constants, self.block = Constants(code, buffers[0]), Reader().block(member.jaxpr)
-        self.emitter = Emitter(
-            code, scratch, self.constants, LIMITS[member.width > MAX_UNROLLED_STATE]
-        )
+        is_large = member.width > MAX_UNROLLED_STATE or _has_large_product(self.block)
+        self.emitter = Emitter(code, scratch, self.constants, LIMITS[is_large])
 
     def group(self, first: Value, stop: Value, table: Table | None = None) -> None:
         """The members from `first` on. Lanes that would reach `stop` repeat the last member."""

@@ -40,7 +40,7 @@ class Cursor:
     def varies(self) -> bool:
         return self.is_packed or len(self.pointers) > 1
 
-    def at(self, index: Value | int) -> "Cursor":
+    def at(self, index: Value) -> "Cursor":
         """The cursor this many entries on. The caller keeps it within the array."""
         code, stride = self.code, self.step * (1 + (self.dtype.kind == "c"))
         start, pointers, is_packed = self.start, self.pointers, self.is_packed
@@ -59,7 +59,7 @@ class Cursor:
         return Cursor(code, pointers, start, self.dtype, self.step, is_packed, self.is_constant)
 
     def diverted(self, is_wanted: Value, sink: "Cursor") -> "Cursor":
-        """The cursor, with the lanes that are not wanted led to the `sink`. That takes no branch."""
+        """The cursor with unwanted lanes led to the `sink`, which takes no branch."""
         code, own = self.code, self if len(self.pointers) > 1 else self.at(self._zeros())
         spare = advanced(code, sink.pointers[0], np.int64(sink.start - own.start))
         pointers = (
@@ -135,7 +135,7 @@ def _part(dtype: np.dtype) -> np.dtype:
 class Scratch:
     """Hands out a thread's scratch memory, and uses again what comes back.
 
-    With a `step`, every number takes that many bytes, so that a GPU's threads can interleave theirs.
+    With a `step`, every number takes that many bytes, so that a GPU's threads can interleave.
     """
 
     def __init__(self, code: Arithmetic, pointer: Register, step: int | None) -> None:

@@ -16,6 +16,11 @@ from . import signals
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 IS_SUPPORTED = os.name == "posix" and (IS_X86 or platform.machine() in ("aarch64", "arm64"))
 
+# A program that is traced anew is often the same code.
+MAX_RECENT = 16
+_recent: dict[str, bytes] = {}
+_numbers = itertools.count()
+
 
 @functools.cache
 def _host() -> tuple[str, str, str]:
@@ -30,7 +35,7 @@ def _host() -> tuple[str, str, str]:
 
 def has_wide_vectors() -> bool:
     """Whether one register holds eight numbers of float64."""
-    return "+avx512f" in _host()[2].split(",")
+    return IS_X86 and "+avx512f" in _host()[2].split(",")
 
 
 def _machine(triple: str, processor: str, features: str) -> llvm.TargetMachine:
@@ -41,19 +46,14 @@ def _machine(triple: str, processor: str, features: str) -> llvm.TargetMachine:
 
 def compiled(text: str, gpu: str | None = None) -> bytes:
     """An object file for this machine's processor, or PTX for a `gpu` such as "sm_80"."""
-    target = _host() if gpu is None else (_host() and "nvptx64-nvidia-cuda", gpu, "")
+    host = _host()
+    target = host if gpu is None else ("nvptx64-nvidia-cuda", gpu, "")
     key = hashlib.sha256(f"{llvm.llvm_version_info} {target} {text}".encode()).hexdigest()
-    if key not in _recent:
+    if (found := _recent.get(key)) is None:
         if len(_recent) >= MAX_RECENT:
             _recent.clear()
-        _recent[key] = found = kept_on_disk(key, functools.partial(_compiled, text, target))
-        return found
-    return _recent.get(key) or _compiled(text, target)
-
-
-# A program that is traced anew is often the same code.
-MAX_RECENT = 16
-_recent: dict[str, bytes] = {}
+        found = _recent[key] = kept_on_disk(key, functools.partial(_compiled, text, target))
+    return found
 
 
 def _compiled(text: str, target: tuple[str, str, str]) -> bytes:
@@ -97,6 +97,3 @@ def _mangled(name: str) -> str:
 @functools.cache
 def _linker() -> llvm.LLJIT:
     return llvm.create_lljit_compiler(_machine(*_host()), use_jit_link=True)
-
-
-_numbers = itertools.count()

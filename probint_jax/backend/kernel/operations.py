@@ -162,7 +162,7 @@ def _contracted(
     )
 
     def results(first: Value, count: int) -> None:
-        """Computes `count` neighbouring results, each in as many chains as fill the accumulators."""
+        """Computes `count` neighbouring results, in chains that fill the accumulators."""
         rows = [
             [x.at(outer(first + i)) for x, outer in zip(cursors, outers, strict=True)]
             for i in range(count)

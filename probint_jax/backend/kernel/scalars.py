@@ -24,7 +24,7 @@ FOLDED: dict[str, _Rule] = {
     "or": np.bitwise_or, "sub": np.subtract, "xor": np.bitwise_xor, "structural_mul": np.multiply,
     "max": lambda a, b: np.where(a == b, np.where(np.signbit(a), b, a), np.maximum(a, b))[()],
     "min": lambda a, b: np.where(a == b, np.where(np.signbit(a), a, b), np.minimum(a, b))[()],
-    "select_n": lambda which, *x: np.select([which <= i for i in range(len(x) - 1)], x[:-1], x[-1])[()],
+    "select_n": lambda i, *x: np.select([*(i <= k for k in range(len(x) - 1)), True], x)[()],
 }  # fmt: skip
 # The C library's name for each function that it computes, one lane at a time.
 _LIBM = {x: x for x in "acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc".split()}  # noqa: SIM905

@@ -52,7 +52,9 @@ def rows_before(
     # Evenly spaced keys, which are the usual ones, need no search.
     density = jnp.asarray(count - 1, keys.dtype) / (row_of(keys, count - 1) - keys[0])
     place = jnp.ceil((limit - keys[0]) * density)
-    guess = jnp.maximum(jnp.where(place < count, jnp.maximum(place, 0), count).astype(first.dtype), first)
+    guess = jnp.maximum(
+        jnp.where(place < count, jnp.maximum(place, 0), count).astype(first.dtype), first
+    )
     is_right = (guess == first) | (row_of(keys, guess - 1) < limit)
     is_right &= (guess == count) | (row_of(keys, guess) >= limit)
     start = jnp.where(is_right, guess, first), (~is_right).astype(jnp.int32)

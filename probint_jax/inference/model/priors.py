@@ -46,7 +46,7 @@ def example_parameters(priors: Mapping[str, Distribution]) -> Parameters:
 
 
 class _ByName(eqx.Module):
-    """A distribution as a tree whose leaves are in one order in every process, as NumPyro's are not.
+    """A distribution whose leaves are in one order in every process, as NumPyro's own are not.
 
     A second process can then use the compiled programs of the first.
     """
@@ -62,7 +62,11 @@ class _ByName(eqx.Module):
         parts, settings = prior.tree_flatten()
         parts = _mapped(cls.of, Distribution, parts)
         named = sorted(dict(zip(prior.gather_pytree_aux_fields(), settings, strict=True)).items())
-        return cls(type(prior), tuple(named), dict(zip(prior.gather_pytree_data_fields(), parts, strict=True)))
+        return cls(
+            type(prior),
+            tuple(named),
+            dict(zip(prior.gather_pytree_data_fields(), parts, strict=True)),
+        )
 
     def restored(self) -> Distribution:
         settings, parts = dict(self.settings), _mapped(_ByName.restored, _ByName, self.parts)
@@ -73,7 +77,11 @@ class _ByName(eqx.Module):
 
 
 def _mapped(function: Callable[..., PyTree], kind: type, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: function(x) if isinstance(x, kind) else x, tree, is_leaf=lambda x: isinstance(x, kind))
+    return jax.tree.map(
+        lambda x: function(x) if isinstance(x, kind) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, kind),
+    )
 
 
 class Priors(eqx.Module):
@@ -96,7 +104,9 @@ class Priors(eqx.Module):
         every = list(priors.values())
         places = tuple(map(tuple, _alike(every)))
         stacks = tuple(_stacked([every[i] for i in own]) for own in places)
-        return cls(tuple(map(_ByName.of, stacks)), tuple(priors), places, tuple(map(free_shape, every)))
+        return cls(
+            tuple(map(_ByName.of, stacks)), tuple(priors), places, tuple(map(free_shape, every))
+        )
 
     @property
     def stacks(self) -> list[Distribution]:

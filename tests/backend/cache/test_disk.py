@@ -95,3 +95,37 @@ def test_code_that_is_known_by_its_name_alone_is_not_kept(entries):
     assert end(lambda t, y, _: -y, own()) == 0.25
     # Machine code is kept under a digest of its whole source, which is safe.
     assert all(isinstance(disk._read(x), bytes) for x in entries())
+
+
+FIT = """
+import probint_jax as pj, numpyro.distributions as dist
+inverse = pj.InverseProblem(
+    lambda p: pj.Problem(lambda t, y, k: -k * y, 1.0, (0, 1), p["k"]),
+    {"k": dist.Normal(0.9, 0.05)},
+    lambda y, p: dist.Normal(y, 1e3),
+    pj.Observations([1.0], [0.3]),
+)
+print(float(pj.calibrate(inverse, noise=None, dt=0.5, key=0, inference=pj.MAP(starts=2)).mode["k"]))
+"""
+
+
+@pytest.mark.thorough
+def test_a_fit_finds_its_programs_whatever_the_hash_seed(tmp_path):
+    files = []
+    for seed in "2", "9":  # They give a prior's mean and scale in opposite orders.
+        process = python("-c", FIT, JAX_COMPILATION_CACHE_DIR=str(tmp_path), PYTHONHASHSEED=seed)
+        status, out, err = finished(process)
+        assert status == 0, err
+        assert float(out) == approx(0.9, rel=1e-4)
+        files.append(set(tmp_path.glob("probint_jax-*")))
+    assert files[0] and files[0] == files[1]
+
+
+def test_the_folder_keeps_to_jaxs_limit(entries):
+    jax.config.update("jax_compilation_cache_max_size", 2500)
+    try:
+        for key in range(9):
+            disk.kept_on_disk(key, lambda: bytes(1000))
+    finally:
+        jax.config.update("jax_compilation_cache_max_size", -1)
+    assert len(entries()) == 2

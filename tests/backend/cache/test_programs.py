@@ -188,3 +188,29 @@ def test_the_loss_of_an_experimental_part_of_jax_costs_speed_alone():
     )
     status, out, err = finished(python("-c", code))
     assert status == 0 and float(out) == approx(np.exp(-1), rel=1e-5), err
+
+
+def test_a_callback_whose_closure_has_changed_serves_no_equal_of_its_old_self():
+    def sweep():
+        found = []
+        for rate in 1.0, 2.0:
+
+            def field(t, y, _):
+                kind = jax.ShapeDtypeStruct(y.shape, y.dtype)
+                return jax.pure_callback(lambda y: -rate * y, kind, y, vmap_method="expand_dims")  # noqa: B023
+
+            options = {"method": pj.Euler(), "noise": None, "dt": 0.25}
+            found.append(pj.solve(pj.Problem(field, 1.0, (0, 0.25)), **options).ys[0, -1])
+        return found
+
+    assert sweep() == sweep() == [0.75, 0.5]
+
+
+def test_a_kept_trace_does_not_follow_an_array_that_is_changed_later():
+    def end(weights):
+        problem = lambda k: pj.Problem(lambda t, y, k: -k * y * weights, np.ones(40), (0, 1), k)  # noqa: E731
+        return lambda k: pj.solve(problem(k), method=pj.Euler(), noise=None, dt=1).ys[0, -1, 0]
+
+    jax.jit(end(first := np.ones(40)))(0.5)
+    first[:] = 2
+    assert jax.grad(end(np.ones(40)))(0.5) == -1
