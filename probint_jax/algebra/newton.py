@@ -191,7 +191,6 @@ def _iterate(
         stalled = (state.iterations >= 2) & (error > 0.5 * state.error)
         at_floor = stalled & (change <= allowed + _rounding_floor(size)).all()
         at_floor |= (abs(joined(residual)) <= goal.rounding).all()
-        # Taken one iteration late, it is a copy, where XLA would repeat the solve for it.
         first = select(state.iterations == 1, state.stages, state.first)
         return _Iterate(stages, first, jnp.where(at_floor, 0, error), state.iterations + 1)
 

@@ -218,9 +218,13 @@ def _expanded(expansion: Callable[..., Any], equation: core.JaxprEqn) -> AnyJaxp
 _INLINED.add({**CALLS, **CUSTOM_RULES, "eval_jaxpr probint_sealed": "jaxpr call_jaxpr"})(
     lambda e, x: (body_of(e), x)
 )
-_INLINED.add({"copy optimization_barrier stage stop_gradient": "", "name": "name"})(
-    lambda _, x: (None, x)
-)
+_INLINED.add(
+    {
+        "copy optimization_barrier stage stop_gradient": "",
+        "name": "name",
+        "reshard": "dst_sharding concrete_mesh",
+    }
+)(lambda _, x: (None, x))
 
 
 @_INLINED.add("probint_program", "form")

@@ -57,7 +57,8 @@ def test_the_threads_give_what_plain_jax_gives(method, dt):
         kernel(
             thread, block, BLOCKS, *(x.ctypes.data for x in (constants, *inputs, found, scratch))
         )
-    np.testing.assert_allclose(found, right, rtol=1e-9, atol=1e-9)
+    # The last bit of a float32 normal may differ, and so that of each step's noise.
+    np.testing.assert_allclose(found, right, rtol=0, atol=2e-7)
     assert (scratch[used:] == 7).all() and (of_warp > 0 or not dt)
 
 
