@@ -84,6 +84,8 @@ def operations(rng, n):
         ),
         lambda a, b, k: abs(jnp.exp(jnp.tanh(a) * 1j) / (jnp.cos(b) + 2j) ** 2),
         lambda a, b, k: jnp.outer(a, b[:3]).T[k] + jax.nn.logsumexp(b),
+        lambda a, b, k: jnp.diagonal(jnp.outer(a, jax.device_put(b))),
+        lambda a, b, k: jnp.polyval(b[:3], a),
         lambda a, b, k: abs(a) ** jnp.tanh(b) + jax.nn.sigmoid(b),
         lambda a, b, k: lax.fori_loop(0, k, lambda j, x: (x[1], jnp.roll(x[0], 1) + j), (a, b))[0],
         lambda a, b, k: jnp.interp(a, np.linspace(-2.01, 2, n), b),

@@ -53,11 +53,10 @@ def from_disk_or(
     path = _path(key, devices)
     if path is None:
         return lower("program").compile
+    for prepare in BEFORE_LOADING:
+        prepare()
     with contextlib.suppress(Exception):
-        entry = _read(path)
-        for prepare in BEFORE_LOADING:
-            prepare()
-        found = executables.deserialize_and_load(*entry, devices[0].client, list(devices))
+        found = executables.deserialize_and_load(*_read(path), devices[0].client, list(devices))
         return lambda: found
     return functools.partial(_compiled_and_kept, lower(path.name.replace("-", "_")), path)
 

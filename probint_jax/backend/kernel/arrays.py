@@ -29,6 +29,8 @@ Shape: TypeAlias = tuple[int, ...]
 MAX_STRETCHES = 8
 # The most entries in such a table, and in any array.
 MAX_TABLE, MAX_SIZE = 2**21, 2**31 - 1
+# More entries than this are copied from memory to memory by a loop.
+MAX_COPIED = 8
 _SOURCE_BITS = 32
 
 
@@ -361,15 +363,13 @@ class Arrays:
 
     def write(self, target: Cursor, x: Array, limit: Value = None) -> None:
         """Stores the entries of `x`, or only those before a `limit`, from the `target` on."""
-        is_few = size_of(x) * len(target.pointers) <= self.limit
-        is_few &= not (is_constant(x) and size_of(x) > MAX_STRETCHES)
         if self.is_undefined(x):
             return
         if limit is not None:
             single = _single(view := self._as_view(x))
             entry = self.cursor(view).load if single is None else lambda _: single
             self.code.repeat(limit, lambda i: target.store(i, entry(i)))
-        elif is_few or (isinstance(x, np.ndarray) and x.dtype == object):
+        elif size_of(x) <= MAX_COPIED or (isinstance(x, np.ndarray) and x.dtype == object):
             for i, value in enumerate(self.entries(x).flat):
                 target.store(i, value)
         elif isinstance(x, View) and x.stretches is None and len(x.sources) > 1:

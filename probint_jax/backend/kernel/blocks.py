@@ -6,7 +6,7 @@ Whatever has no rule here, or a parameter that its rule does not know, raises `U
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.extend.core as core
@@ -21,8 +21,9 @@ from .ir import POINTER, TYPES, UnsupportedError
 
 # For each operation, `rule(emitter, operation, operands)` writes its code and returns its results.
 RULES = Rules[Callable[..., Sequence[Any]]]()
-# For each call, the jaxpr that stands for it, or None if it changes nothing, and its operands.
-_INLINED = Rules[Callable[[core.JaxprEqn, list[int]], tuple[AnyJaxpr | None, list[int]]]]()
+# The jaxpr that stands for a call, or None if that changes nothing, and its operands.
+_Call: TypeAlias = tuple[AnyJaxpr | None, list[int]]
+_INLINED = Rules[Callable[[core.JaxprEqn, list[int]], _Call | None]]()
 _DTYPES = frozenset([*TYPES, np.dtype("c8"), np.dtype("c16")]) - {POINTER}
 _LOOPS = {"cond": "branches", "scan": "jaxpr", "while": "cond_jaxpr body_jaxpr"}
 
@@ -192,8 +193,8 @@ def _inline(
     numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
     for equation in jaxpr.eqns:
         name, found = equation.primitive.name, list(map(read, equation.invars))
-        if call := _INLINED.of(equation):
-            inner, found = call(equation, found)
+        if call := (rule := _INLINED.of(equation)) and rule(equation, found):
+            inner, found = call
             drops = drops_zeros or equation.params.get("name") == WITH_STRUCTURAL_ZEROS
             found = found if inner is None else _inline(inner, found, values, operations, drops)
         elif expansion := EXPANSIONS.of(equation):
@@ -221,15 +222,30 @@ _INLINED.add({**CALLS, **CUSTOM_RULES, "eval_jaxpr probint_sealed": "jaxpr call_
 _INLINED.add(
     {
         "copy optimization_barrier stage stop_gradient": "",
+        "device_put": "devices srcs copy_semantics",
         "name": "name",
         "reshard": "dst_sharding concrete_mesh",
     }
 )(lambda _, x: (None, x))
 
 
+@_INLINED.add("cond", "branches branches_platforms")
+def _for_any_platform(equation: core.JaxprEqn, inputs: list[int]) -> _Call | None:
+    """The default branch of a function that some platforms compute in their own way."""
+    platforms = equation.params.get("branches_platforms") or ()
+    return (
+        (equation.params["branches"][platforms.index(None)], inputs[1:])
+        if None in platforms
+        else None
+    )
+
+
 @_INLINED.add("probint_program", "form")
 def _program(equation: core.JaxprEqn, inputs: list[int]) -> tuple[AnyJaxpr, list[int]]:
-    return equation.params["form"].expanded(list(map(aval_of, equation.invars))), inputs
+    try:
+        return equation.params["form"].expanded(list(map(aval_of, equation.invars))), inputs
+    except Exception as error:  # Such as a missing derivative, which plain JAX will report.
+        raise UnsupportedError("code that cannot be traced") from error
 
 
 @_INLINED.add("custom_linear_solve", "const_lengths jaxprs")

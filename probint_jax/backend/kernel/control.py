@@ -21,8 +21,8 @@ from .ir import LONG, Value, is_known, varies
 from .memory import plain_cursor
 from .signals import CELLS, MEMBER, SHARE, STOP, SYMBOL
 
-# A scan is written out if that takes about this many instructions for each entry of the limit.
-UNROLLED = 12
+# A scan is written out if that takes about this many instructions, or fewer for a large state.
+UNROLLED, UNROLLED_IF_LARGE = 6000, 150
 # An array that is addressed in a loop lives in memory if it is larger than this.
 MAX_SELECTED = 8
 
@@ -225,7 +225,8 @@ def _unrolled(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[A
 
 def _is_unrolled(scan: Operation, limit: int) -> bool:
     length, is_small = scan.parameters["length"], all(k.size <= limit for k in scan.kinds)
-    return is_small and length > 0 and length * _cost(scan.blocks[0], limit) <= UNROLLED * limit
+    budget = UNROLLED if limit > 2 * MAX_SELECTED else UNROLLED_IF_LARGE
+    return is_small and length > 0 and length * _cost(scan.blocks[0], limit) <= budget
 
 
 def _cost(block: Block, limit: int) -> float:

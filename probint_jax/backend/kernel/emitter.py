@@ -38,6 +38,7 @@ class Emitter(Arrays):
             for x in (*self.temporaries, *(values[i] for i in operation.expiring)):
                 if type(x) is Stored or type(x) is View:
                     self.release(x)
+            self.code.end_long_block()
             if self.code.length > MAX_INSTRUCTIONS:
                 raise UnsupportedError("a program that is too large")
         self.temporaries = outer

@@ -39,6 +39,13 @@ EXPANSIONS.add("argmax", "axes index_dtype")(functools.partial(_first_extreme, j
 EXPANSIONS.add("argmin", "axes index_dtype")(functools.partial(_first_extreme, jnp.min))
 
 
+@EXPANSIONS.add("polynomial", "unroll")
+def _polynomial(x: Array, *coefficients: Array, unroll: object) -> Array:
+    return functools.reduce(
+        lambda total, c: total * x + c, coefficients[-2::-1], jnp.zeros_like(x) + coefficients[-1]
+    )
+
+
 @EXPANSIONS.add("call_hi_primitive", "_prim")
 def _in_basic_operations(*xs: Array, _prim: Any) -> Any:
     """JAX keeps some functions whole until they are lowered, such as `searchsorted`."""

@@ -22,6 +22,8 @@ TYPES = {FLAG: "i1", np.dtype("f4"): "float", np.dtype("f8"): "double", POINTER:
 }
 # Where a loop's length is unknown, its work is guessed from this many iterations.
 USUAL_ITERATIONS = 16
+# The most instructions between two branches.
+MAX_BLOCK = 6000
 
 # One number of each member: a `Register`, a NumPy scalar if it is known, or a `Complex` of those.
 Value: TypeAlias = Any
@@ -149,7 +151,7 @@ class Function:
         self._types = TYPES, {k: f"<{self.lanes} x {name}>" for k, name in TYPES.items()}
         self._scopes = [_Scope("entry", [0])]
         self._known: dict[str, Register] = {}
-        self._numbers = itertools.count()
+        self._numbers, self._block_start = itertools.count(), 0
 
     @property
     def work(self) -> float:
@@ -323,6 +325,13 @@ class Function:
         elif flag:
             action()
 
+    def end_long_block(self) -> None:
+        """Branches, on a flag that LLVM cannot know, since its time grows as a block's square."""
+        if self.length - self._block_start > MAX_BLOCK and self.module.has_libm:
+            self.module.definitions["trap"] = "declare void @llvm.trap()"
+            zero = self.impure('call i32 asm sideeffect "", "=r,0"(i32 0)', INT)
+            self.when(zero > 0, lambda: self.write("call void @llvm.trap()"))
+
     def leave(self, status: int) -> None:
         self.write(f"ret i32 {status}")
         self._labelled(f"never{next(self._numbers)}")
@@ -332,9 +341,10 @@ class Function:
 
     def _labelled(self, label: str) -> None:
         self._scopes[-1].lines.append(f"{label}:")
-        self._scopes[-1].label = label
+        self._scopes[-1].label, self._block_start = label, self.length
 
     def _entered(self, label: str, is_loop: bool) -> _Scope:
+        self._block_start = self.length
         depth, stays = len(self._scopes), is_loop and self.module.hoists
         homes = [x if x < depth - 1 or stays else depth for x in self._scopes[-1].homes]
         self._scopes.append(scope := _Scope(label, [*homes, depth], [f"{label}:"]))

@@ -17,9 +17,10 @@ from .ir import Register, Value
 from .memory import Constants, Scratch, advanced, plain_cursor
 from .scalars import Arithmetic
 
-# With a state of up to this many numbers, arrays of up to the first limit are held in registers.
-# A larger state is worked on in loops, since LLVM would be slow and its code no faster.
-MAX_UNROLLED_STATE, LIMITS = 32, (512, 12)
+# A larger state than this is worked on in loops, since LLVM would be slow and its code no faster.
+MAX_UNROLLED_STATE = 32
+# The most entries of an array in registers: for each number of a smaller state, at all, and else.
+ENTRIES_A_NUMBER, MAX_ENTRIES, FEW_ENTRIES = 32, 512, 12
 
 
 class Member(NamedTuple):
@@ -58,7 +59,7 @@ class Table(NamedTuple):
 def _has_large_product(block: Block) -> bool:
     """Whether it multiplies by a large matrix, as a network does whose state is small."""
     products = (x.equation for x in block.operations if x.name == "dot_general")
-    is_large = any(aval_of(x).size > LIMITS[0] for product in products for x in product.invars)
+    is_large = any(aval_of(x).size > MAX_ENTRIES for product in products for x in product.invars)
     return is_large or any(_has_large_product(b) for x in block.operations for b in x.blocks)
 
 
@@ -76,7 +77,10 @@ class Body:
         self.code, self.member, self.buffers = code, member, buffers[1:]
         self.constants, self.block = Constants(code, buffers[0]), Reader().block(member.jaxpr)
         is_large = member.width > MAX_UNROLLED_STATE or _has_large_product(self.block)
-        self.emitter = Emitter(code, scratch, self.constants, LIMITS[is_large])
+        limit = (
+            FEW_ENTRIES if is_large else min(ENTRIES_A_NUMBER * max(member.width, 2), MAX_ENTRIES)
+        )
+        self.emitter = Emitter(code, scratch, self.constants, limit)
 
     def group(self, first: Value, stop: Value, table: Table | None = None) -> None:
         """The members from `first` on. Lanes that would reach `stop` repeat the last member."""
