@@ -239,8 +239,8 @@ def _quadrant_table() -> str:
     return f'@quadrants = private constant [{8 * len(terms)} x i8] c"\\{text}", align 8'
 
 
-def _in_first_turn(code: Code, x: Value) -> tuple[Value, Value]:
-    """Payne and Hanek's (1983) reduction: the quadrant of a huge angle, and the rest of it."""
+def _in_first_turn(code: Code, x: Value) -> tuple[Value, Value, Value]:
+    """Payne and Hanek's (1983) reduction: a huge angle's quadrant, and the rest in two terms."""
     code.module.definitions["quadrants"] = _quadrant_table()
     word = _bits(code, x)
     row = code.apply("clamp", np.int64(0), code.convert(word >> 52, LONG) - 1063, np.int64(983))
@@ -272,21 +272,31 @@ def _in_first_turn(code: Code, x: Value) -> tuple[Value, Value]:
         total, lost = _rounded_sum(total, other)
         tail += lost
     high, low = _terms(_half_pi(), 2, x.dtype)
-    return n + turns, _fma(code, total, high, total * low + tail * high)
+    r, lost = _rounded_product(code, total, high)
+    return n + turns, *_rounded_sum(r, lost + (total * low + tail * high))
 
 
-def _sine(code: Code, n: Value, r: Value) -> Value:
-    """sin(n π/2 + r), for r within π/4."""
-    square, word = r * r, _bits(code, n + _shifter(n))
-    odd, even = ([(-1) ** (k // 2) / math.factorial(k) for k in range(i, 19, 2)] for i in (3, 2))
-    sine, cosine = r + r * square * _series(odd, square), 1 + square * _series(even, square)
+def _sine(code: Code, n: Value, r: Value, tail: Value) -> Value:
+    """sin(n π/2 + r + tail), for r within π/4. It is nearly always the nearest float."""
+    (square, lost), word = _rounded_product(code, r, r), _bits(code, n + _shifter(n))
+    odd, even = ([(-1) ** (k // 2) / math.factorial(k) for k in range(i, 19, 2)] for i in (5, 4))
+    main = 1 - 0.5 * square
+    (sixth, sixth_tail), (cube, cube_tail) = (
+        _terms(Fraction(-1, 6), 2, r.dtype),
+        _rounded_product(code, r, square),
+    )
+    cubic = _fma(code, cube, sixth, r)
+    rest = cube * (square * _series(odd, square) + sixth_tail) + (cube_tail + r * lost) * sixth
+    sine = cubic + (_fma(code, cube, sixth, r - cubic) + (rest + tail * main))
+    rest = square * square * _series(even, square) - (r * tail + 0.5 * lost)
+    cosine = main + (((1 - main) - 0.5 * square) + rest)
     found = code.where(code.equal(word & 1, 0), sine, cosine)
     return code.cast("bitcast", _bits(code, found) ^ (word & 2) << 62, r.dtype)
 
 
 def _huge_sine(code: Code, x: Value, quadrants: Value) -> Value:
-    n, r = _in_first_turn(code, x)
-    return code.where(x < np.inf, _sine(code, n + quadrants, r), np.nan)
+    n, *rest = _in_first_turn(code, x)
+    return code.where(x < np.inf, _sine(code, n + quadrants, *rest), np.nan)
 
 
 def _shifted_sine(code: Code, x: Value, quadrants: int) -> Value:
@@ -296,7 +306,8 @@ def _shifted_sine(code: Code, x: Value, quadrants: int) -> Value:
     r = _fma(code, n, -first, x)
     product, tail = _rounded_product(code, n, second)
     r, lost = _rounded_sum(r, -product)
-    found, is_huge = _sine(code, n + quadrants, r + (lost - (n * third + tail))), x >= _HUGE_ANGLE
+    found = _sine(code, n + quadrants, *_rounded_sum(r, lost - (n * third + tail)))
+    is_huge = x >= _HUGE_ANGLE
 
     def rarely() -> list[Value]:
         huge = code.subroutine(_huge_sine, x, np.float64(quadrants), is_rare=True)

@@ -40,7 +40,7 @@ EXPANSIONS.add("argmin", "axes index_dtype")(functools.partial(_first_extreme, j
 
 
 @EXPANSIONS.add("polynomial", "unroll")
-def _polynomial(x: Array, *coefficients: Array, unroll: object) -> Array:
+def _polynomial(x: Array, *coefficients: Array, **_: object) -> Array:
     return functools.reduce(
         lambda total, c: total * x + c, coefficients[-2::-1], jnp.zeros_like(x) + coefficients[-1]
     )
