@@ -217,13 +217,7 @@ class Walker:
         if state.lost is not None:
             y, lost = scheme.compensated(self.args, step, state.y, z, outcome, state.lost)
         if state.scales is not None and scheme.positive:
-            # Zero would be the end of a component that only an error under its floor took there.
-            # One that the field drives through zero overshoots by more than it has left, and so
-            # keeps ever less.
-            is_seed = (y == 0) & (abs(flow.y) * eps_of(y) ** 0.75 < state.y)
-            overshoot = jnp.where(is_seed, abs(flow.y), 1)
-            share = state.y / jnp.maximum(overshoot, state.y)
-            y = jnp.where(is_seed, jnp.minimum(overshoot, state.y * share), y)
+            y = self._with_seeds(state, y, flow.y)
         estimates = None if scheme.tolerance is None else Estimates(flow.errors, outcome.amplitude)
         error_ratio, looks_stiff, scales = without_derivatives(
             lambda: self._error_test(scheme, state, outcome, estimates, is_going & is_whole)
@@ -243,6 +237,22 @@ class Walker:
             scales=scales,
         )
         return Trial(y, memory, part, outcome.path, estimates, lost), verdict
+
+    def _with_seeds(self, state: WalkState, y: Vector, unclamped: Vector) -> Vector:
+        """`y`, with no zero in a component that only an error under its floor has taken there.
+
+        That would be its end. One that the field drives through zero keeps less at each step, the
+        further it overshoots, and so still gets there.
+        """
+        is_seed = (y == 0) & (abs(unclamped) * eps_of(y) ** 0.75 < state.y)
+
+        def is_rising() -> Array:
+            return self._slope(state.point, state.t, state.y) > 0
+
+        overshoot = jnp.where(is_seed, abs(unclamped), 1)
+        kept = jnp.minimum(overshoot, state.y * (state.y / jnp.maximum(overshoot, state.y)))
+        rises = when_any(is_seed.any(), is_rising, jnp.zeros_like(is_seed))
+        return jnp.where(is_seed, jnp.where(rises, jnp.maximum(overshoot, state.y), kept), y)
 
     def _error_test(
         self,
