@@ -23,7 +23,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not thorough"
 
 test-thorough: $(VENV)/.has-test
-	$(PYTEST) -m thorough --ignore tests/engine/test_gpu_counts.py $(if $(THIRD),--third $(THIRD))
+	$(PYTEST) -m thorough --ignore tests/engine/test_gpu_counts.py
 
 test-gpu: $(VENV)/.has-test $(CUDA)
 	CUDA_COMPILER=$(CUDA) $(PYTEST) tests/engine/test_gpu_counts.py

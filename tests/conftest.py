@@ -2,7 +2,6 @@
 
 import gc
 import os
-import zlib
 
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -26,11 +25,10 @@ LEAK_CHECKED = (
 
 def pytest_addoption(parser):
     parser.addoption("--check-leaks", action="store_true", help="in all tests of the core")
-    parser.addoption("--third", type=int, help="run only the third of the tests with this number")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     seen = set()
     for item in items:
         if item.get_closest_marker("first_case_is_quick"):
@@ -38,8 +36,6 @@ def pytest_collection_modifyitems(config, items):
                 item.add_marker("thorough")
             elif not item.get_closest_marker("thorough"):
                 seen.add(item.function)
-    if (third := config.getoption("--third")) is not None:
-        items[:] = [x for x in items if zlib.crc32(x.nodeid.encode()) % 3 == third % 3]
 
 
 def pytest_collection_finish():
