@@ -1,5 +1,6 @@
 """Explicit Runge–Kutta methods."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
@@ -54,6 +55,10 @@ class Explicit(Method):
 
 def increment(dt: Scalar, weights: Sequence[float], slopes: Sequence[Vector]) -> Vector:
     """The change of the state for one row of weights: dt Σ weight · slope."""
+    if slopes[0].dtype == np.float32 and sum(map(bool, weights)) > 1:
+        # Rounded weights would have another sum, and that drift is hidden from the half steps too.
+        gaps = (k - slopes[0] for k in slopes[1:])
+        return weighted_sum([math.fsum(weights), *weights[1:]], [slopes[0], *gaps]) * dt
     # Folding one weight into the step, which all members share, saves a product for each.
     first = next((weight for weight in weights if weight), 1.0)
     return weighted_sum([weight / first for weight in weights], slopes) * (first * dt)
