@@ -135,7 +135,10 @@ class _Loop:
         saved = jax.tree.map(
             functools.partial(_written, point.slot), carry.saved, self._to_save(y, z)
         )
-        step, wanted = functools.partial(self._step, point), point.number < course.last
+        step, wanted = (
+            functools.partial(self._step, point, carry.memory),
+            point.number < course.last,
+        )
         moved, report = guarded(self.route, step, y, z, marks.runaway, marks.lost, wanted=wanted)
         marks = marks.after(point.number, is_finite(y), y, report)
         return Carry(moved, select(point.moves, memory, carry.memory), stream, marks, saved), None
@@ -143,6 +146,7 @@ class _Loop:
     def _step(
         self,
         point: Point,
+        memory: PyTree,
         y: Vector,
         z: Vector | None,
         runaway: Runaway | None,
@@ -161,7 +165,7 @@ class _Loop:
         amplitude = outcome.amplitude if self.route.records_noise else None
         end = outcome.y
         if lost is not None:
-            end, after = scheme.compensated(args, interval, y, z, outcome, lost)
+            end, after = scheme.compensated(args, interval, y, z, outcome, lost, memory)
             lost = jnp.where(counts, after, lost)
         return end, Report(jnp.asarray(outcome.flow.rootless), amplitude, runaway, passed, lost)
 

@@ -122,7 +122,14 @@ class Scheme:
         return outcome._replace(y=self._inside(outcome.y), flow=flow)
 
     def compensated(
-        self, args: PyTree, step: Step, y: Vector, z: Vector | None, outcome: Outcome, lost: Vector
+        self,
+        args: PyTree,
+        step: Step,
+        y: Vector,
+        z: Vector | None,
+        outcome: Outcome,
+        lost: Vector,
+        memory: Memory,
     ) -> tuple[Vector, Vector]:
         """The end of a step from `y` by Kahan's summation, and what rounding has then `lost`.
 
@@ -138,6 +145,10 @@ class Scheme:
         if self.noise is not None and z is not None:
             factor = self.noise.dither(self.system(args, step), Move(step.start, y, step.size), z)
             if factor is not None:
+                if memory:  # With a sign of its own, it cannot cancel the noise that shares `z`.
+                    factor *= 1 - 2 * ((64 * abs(memory[0][0])).astype(jnp.int32) & 1).astype(
+                        y.dtype
+                    )
                 shown += lax.stop_gradient(jnp.where(change != 0, eps * factor * flow.y, 0))
         end = y + shown
         return self._inside(end), lax.stop_gradient(total - (end - y))

@@ -215,7 +215,9 @@ class Walker:
         outcome = scheme.advance(self.args, step, state.y, z, offset, bridge, self.is_dense)
         flow, y, lost, is_going = outcome.flow, outcome.y, None, self.is_going(state)
         if state.lost is not None:
-            y, lost = scheme.compensated(self.args, step, state.y, z, outcome, state.lost)
+            y, lost = scheme.compensated(
+                self.args, step, state.y, z, outcome, state.lost, state.memory
+            )
         if state.scales is not None and scheme.positive:
             y = self._with_seeds(state, y, flow.y)
         estimates = None if scheme.tolerance is None else Estimates(flow.errors, outcome.amplitude)
