@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-import xarray
 
 import probint_jax as pj
 from tests.support import decay, finished, python
@@ -66,12 +65,12 @@ def test_another_problem_or_another_file_is_refused(tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
-    def fail(tree, path, **options):
+    def fail(path, content):
         path.write_text("half")
         raise OSError("No space left on device")
 
     (path := tmp_path / "posterior.nc").write_text("old")
-    monkeypatch.setattr(xarray.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     with pytest.raises(OSError, match="No space"):
         pj.Posterior.load(STORED).save(path)
     assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
