@@ -216,7 +216,7 @@ def test_the_collected_fields(part):
         lambda y: jnp.convolve(y, y[:3], "same"),
         lambda y: y.at[1].apply(jnp.cos),
         lambda y: y.astype(jnp.bfloat16).astype(y.dtype),
-        lambda y: lax.exp(y, accuracy=lax.AccuracyMode.HIGHEST),
+        lambda y: lax.exp(y, accuracy=lax.Tolerance(atol=1e-3)),
         lambda y: jax.pure_callback(np.sin, y, y, vmap_method="expand_dims"),
     ],
     ids=["operation", "function", "type", "parameter", "callback"],

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 
 from ..jaxprs.moves import MOVES
 from ..jaxprs.primitives import PRODUCT, RESHAPING
@@ -31,12 +32,14 @@ ACCUMULATORS = 4
 MAX_PRODUCT = 2**15
 
 
-@RULES.add({name: _PARAMETERS.get(name, "") for name in REAL | COMPLEX})
+@RULES.add({name: _PARAMETERS.get(name, "accuracy") for name in REAL | COMPLEX})
 def _elementwise(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
     name, (kind,) = operation.name, operation.kinds
     own = {x: operation.parameters[x] for x in _PARAMETERS.get(name, "").split()}
     if name == "convert_element_type" and operation.equation.invars[0].aval.dtype == kind.dtype:  # type: ignore[attr-defined]
         return xs
+    if isinstance(operation.parameters.get("accuracy"), lax.Tolerance):
+        raise UnsupportedError("a function with a tolerance of its own")
     if name == "bitcast_convert_type" and xs[0].shape != kind.shape:
         raise UnsupportedError("a bitcast to another width")
     if all(is_constant(x) and x.dtype.kind != "c" for x in xs) and kind.dtype.kind != "c":  # type: ignore[union-attr]
