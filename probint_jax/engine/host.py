@@ -43,17 +43,13 @@ def drive(
         collecting = (
             None if shared.collector.keeps_states else Collecting.of(shared, members, solver)
         )
-    roster, starts = (
-        Roster(solver.plan, solver.group, shared, members, kept),
-        range(0, count, solver.plan.batch),
-    )
+    roster = Roster(solver.plan, solver.group, shared, members, kept)
+    starts = range(0, count, solver.plan.batch)
     threads = min(thread_count(solver.plan.devices), len(starts))
     with contextlib.ExitStack() as stack:
-        bar = (
-            stack.enter_context(progress_bar(count, "Solving", progress))
-            if wants_progress(progress)
-            else None
-        )
+        bar = None
+        if wants_progress(progress):
+            bar = stack.enter_context(progress_bar(count, "Solving", progress))
         workers = [
             _Worker(solver, collecting, roster, stack.enter_context(reserved_cell()))
             for _ in range(threads)
@@ -96,11 +92,8 @@ class _Worker:
         )
 
     def work(self, starts: range) -> tuple[Health, Total]:
-        roster, counter, total = (
-            self.roster,
-            HealthCounter(),
-            self.collecting and self.collecting.empty and self.collecting.empty(),
-        )
+        roster, counter = self.roster, HealthCounter()
+        total = self.collecting and self.collecting.empty and self.collecting.empty()
         for start in starts:
             if self.is_stopped:
                 raise InterruptedError
@@ -115,11 +108,8 @@ class _Worker:
                 rows = _listed(rows, len(places))
             roster.store(places, rows)
             counter.add(rows.endings)
-            self.done, CELLS[self.cell, MEMBER], CELLS[self.cell, SHARE] = (
-                self.done + len(places),
-                0,
-                0,
-            )
+            CELLS[self.cell, [MEMBER, SHARE]] = 0
+            self.done += len(places)
         return counter.health(), on_host(total)
 
 

@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from typing import TypeAlias
 
-from jax import lax
-
 # The names of some primitives, and of their parameters. Both are separated by spaces.
 Family: TypeAlias = Mapping[str, str]
 
-ELEMENTWISE: Family = {
+ALL_ELEMENTWISE: Family = {
     """
     abs add add_any and atan2 ceil clamp complex copy cos div eq erf erfc exp expm1 floor ge gt imag
     is_finite le log log1p logistic lt max min mul ne neg not or pow real rem rsqrt
@@ -18,9 +16,6 @@ ELEMENTWISE: Family = {
     "conj": "input_dtype",
     "convert_element_type": "new_dtype weak_type",
     "integer_pow": "y",
-}
-ALL_ELEMENTWISE: Family = {
-    **ELEMENTWISE,
     "acos acosh asin asinh atan atanh cbrt cosh digamma erf_inv exp2 lgamma sinh tan": "",
     "round": "rounding_method",
 }
@@ -48,15 +43,7 @@ INDEXING: Family = {
 MOVING: Family = {**RESHAPING, **INDEXING, "tile": "reps"}
 SCATTER_ADD: Family = {"scatter-add": f"update_jaxpr {INDEXING['scatter']}"}
 PRODUCT: Family = {"dot_general": "dimension_numbers precision preferred_element_type"}
-# For each reduction, the operation that combines two entries.
-COMBINERS = {
-    "reduce_and": lax.and_p,
-    "reduce_max": lax.max_p,
-    "reduce_min": lax.min_p,
-    "reduce_or": lax.or_p,
-    "reduce_sum": lax.add_p,
-}
-REDUCTIONS: Family = {" ".join(COMBINERS): "axes"}
+REDUCTIONS: Family = {"reduce_and reduce_max reduce_min reduce_or reduce_sum": "axes"}
 
 JIT: Family = {
     "jit": "jaxpr name in_shardings out_shardings in_layouts out_layouts donated_invars ctx_mesh "
