@@ -72,7 +72,7 @@ def safe_power(base: ArrayLike, exponent: ArrayLike) -> Array:
 
 
 def rough_log(x: Array) -> Array:
-    """The logarithm to seven digits, at half the cost."""
+    """The logarithm to seven digits."""
     return jnp.log(x.astype(np.float32))
 
 

@@ -254,7 +254,7 @@ def _any_member(emitter: Emitter, operation: Operation, xs: list[Array]) -> list
 @RULES.add("probint_heartbeat")
 def _heartbeat(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
     code, (cell, share) = emitter.code, map(emitter.scalar, xs[1:])
-    if code.module.has_libm:
+    if code.module.is_for_cpu:
         code.module.definitions[SYMBOL] = f"@{SYMBOL} = external global double"
         cells = plain_cursor(code, (code.symbol(SYMBOL),), CELLS.dtype, is_constant=False)
         own = cells.at((code.convert(code.lane(cell, 0), LONG) & (len(CELLS) - 1)) * CELLS.shape[1])

@@ -49,7 +49,7 @@ def assembly(member: Member, members: int) -> tuple[str, np.ndarray, int]:
     count = 2 + len(member.inputs) + len(member.outputs)
     if member.width > MAX_WIDTH or count > 500:
         raise UnsupportedError("a wide state, or very many arrays, on a GPU")
-    code = Arithmetic(Module(1, has_libm=False, hoists=False))
+    code = Arithmetic(Module(1, is_for_cpu=False))
     *buffers, memory = (code.argument(f"buffer{i}", POINTER) for i in range(count))
     thread, block, blocks = (
         code.convert(code.call(f"llvm.nvvm.read.ptx.sreg.{x}.x", INT), LONG)

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ..jaxprs.interpreter import Rules
+from ..vector import row_of, with_row
 
 EXPANSIONS = Rules[Callable[..., Any]]()
-_row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
 
 def _accumulated(
@@ -67,15 +67,14 @@ def _sorted(*xs: Array, dimension: int, is_stable: bool, num_keys: int) -> list[
     """A sorting network, which makes the same moves for all members. Ties keep their order."""
 
     def exchange(columns: list[Array], pair: Any) -> tuple[list[Array], None]:
-        rows = [[_row(x, pair[0]), _row(x, pair[1])] for x in columns]
+        rows = [[row_of(x, pair[0]), row_of(x, pair[1])] for x in columns]
         swaps = rows[-1][1] < rows[-1][0]
         for a, b in reversed(rows[:num_keys]):
             is_less, is_more = ((p < q) | ((q != q) & (p == p)) for p, q in ((b, a), (a, b)))
             swaps = is_less | (swaps & ~is_more)
         for i in 0, 1:
             moved = (lax.select(swaps, row[1 - i], row[i]) for row in rows)
-            put = functools.partial(lax.dynamic_update_index_in_dim, index=pair[i], axis=0)
-            columns = list(map(put, columns, moved))
+            columns = list(map(functools.partial(with_row, pair[i]), columns, moved))
         return columns, None
 
     columns = [jnp.moveaxis(x, dimension, 0) for x in xs]

@@ -117,13 +117,12 @@ class Module:
     """What the functions of one kernel share.
 
     Attributes:
-        has_libm: Whether the C library can be called, which on a GPU it cannot.
-        hoists: Whether to move work out of loops, which costs registers.
+        is_for_cpu: A GPU has no C library and no cells of the host, and too few registers to move
+            work out of loops.
     """
 
     lanes: int
-    has_libm: bool = True
-    hoists: bool = True
+    is_for_cpu: bool = True
     definitions: dict[str, str] = field(default_factory=dict)
     calls: dict[str, int] = field(default_factory=dict)
 
@@ -327,7 +326,7 @@ class Function:
 
     def end_long_block(self) -> None:
         """Branches, on a flag that LLVM cannot know, since its time grows as a block's square."""
-        if self.length - self._block_start > MAX_BLOCK and self.module.has_libm:
+        if self.length - self._block_start > MAX_BLOCK and self.module.is_for_cpu:
             self.module.definitions["trap"] = "declare void @llvm.trap()"
             zero = self.impure('call i32 asm sideeffect "", "=r,0"(i32 0)', INT)
             self.when(zero > 0, lambda: self.write("call void @llvm.trap()"))
@@ -345,7 +344,7 @@ class Function:
 
     def _entered(self, label: str, is_loop: bool) -> _Scope:
         self._block_start = self.length
-        depth, stays = len(self._scopes), is_loop and self.module.hoists
+        depth, stays = len(self._scopes), is_loop and self.module.is_for_cpu
         homes = [x if x < depth - 1 or stays else depth for x in self._scopes[-1].homes]
         self._scopes.append(scope := _Scope(label, [*homes, depth], [f"{label}:"]))
         return scope

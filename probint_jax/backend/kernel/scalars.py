@@ -309,7 +309,7 @@ def _in_float64(rule: _Rule, code: Arithmetic, *xs: Value) -> Value:
 
 
 def _from_libm(name: str, code: Arithmetic, *xs: Value) -> Value:
-    if not code.module.has_libm:
+    if not code.module.is_for_cpu:
         raise UnsupportedError(f"`{name}` on a GPU")
     name, dtype = _LIBM[name] + "f" * (xs[0].dtype.itemsize == 4), xs[0].dtype
     if not any(type(x) is Register and x.varies for x in xs):
