@@ -14,6 +14,7 @@ from .arrays import Array, Shape, is_constant, is_varying, objects, size_of
 from .blocks import RULES, Operation
 from .emitter import Emitter
 from .ir import UnsupportedError, Value
+from .native import has_wide_vectors
 from .scalars import COMPLEX, REAL, folded
 
 _PARAMETERS = {
@@ -26,7 +27,8 @@ _PARAMETERS = {
 }
 _COMBINERS = {f"reduce_{x}": x for x in ("and", "max", "min", "or")}
 _COMBINERS |= {"reduce_prod": "mul", "reduce_sum": "add"}
-# So many sums are carried through a loop at once, since each addition must wait for the last.
+# So many sums are carried through a loop at once, since each addition must wait for the last. A CPU
+# with wide vectors has the registers for twice as many.
 ACCUMULATORS = 4
 # From this many multiplications for each lane on, a library's matrix product is the faster.
 MAX_PRODUCT = 2**15
@@ -155,6 +157,7 @@ def _contracted(
         return objects((_in_chains(combine, row) for row in rows), kind.shape)
 
     wide = any(is_varying(x.array) for x in factors)
+    accumulators = ACCUMULATORS * (1 + (code.module.is_for_cpu and has_wide_vectors()))
     cursors, inners = (
         [emitter.cursor(x.array) for x in factors],
         [emitter.lookup(x.inner) for x in factors],
@@ -170,7 +173,7 @@ def _contracted(
             [x.at(outer(first + i)) for x, outer in zip(cursors, outers, strict=True)]
             for i in range(count)
         ]
-        chains = min(ACCUMULATORS // count, terms)
+        chains = min(accumulators // count, terms)
 
         def products(k: Value, number: int) -> list[Value]:
             places = [[inner(k + j) for inner in inners] for j in range(number)]
@@ -190,8 +193,8 @@ def _contracted(
         for i in range(count):
             emitter.cursor(found).store(first + i, functools.reduce(combine, totals[i::count]))
 
-    whole, rest = divmod(kind.size, ACCUMULATORS)
-    code.repeat(whole, lambda i: results(i * ACCUMULATORS, ACCUMULATORS))
+    whole, rest = divmod(kind.size, accumulators)
+    code.repeat(whole, lambda i: results(i * accumulators, accumulators))
     if rest:
         results(np.int64(kind.size - rest), rest)
     return found
