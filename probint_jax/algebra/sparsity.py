@@ -21,6 +21,8 @@ from ..backend.jaxprs.moves import MOVES
 from ..backend.jaxprs.primitives import (
     ALL_ELEMENTWISE,
     CALLS,
+    COND,
+    CONVOLUTION,
     CUSTOM_RULES,
     INDEXING,
     PRODUCT,
@@ -136,7 +138,7 @@ def _has_known_indices(equation: core.JaxprEqn, inputs: list[_Value]) -> bool:
     return all(x.constant for kind, x in pairs if jnp.issubdtype(kind.dtype, np.integer))
 
 
-@_RULES.add("reduce_max reduce_min reduce_prod reduce_sum", "axes")
+@_RULES.add("reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum", "axes")
 def _reduced(
     equation: core.JaxprEqn, _: list[_Value], sources: list[np.ndarray]
 ) -> list[np.ndarray]:
@@ -144,6 +146,19 @@ def _reduced(
     for axis in sorted(equation.params["axes"], reverse=True):
         total = np.asarray(_unions.reduce(total, axis, initial=_NOTHING), object)
     return [total]
+
+
+@_RULES.add(COND)
+def _branched(
+    equation: core.JaxprEqn, inputs: list[_Value], sources: list[np.ndarray]
+) -> list[np.ndarray]:
+    sides = [interpret(x, inputs[1:], _outputs, _closed_over) for x in equation.params["branches"]]
+    return [
+        np.asarray(
+            functools.reduce(_unions, [sources[0], *(_sources(x, k.shape) for x in xs)]), "O"
+        )
+        for k, *xs in zip(map(aval_of, equation.outvars), *sides, strict=True)
+    ]
 
 
 @_RULES.add(RESHAPING)
@@ -212,12 +227,7 @@ def _scattered(
     return [found[1:].reshape(base.shape)]
 
 
-@_RULES.add({**PRODUCT, "cumsum": "axis reverse"})
-@_RULES.add(
-    "conv_general_dilated",
-    "window_strides padding lhs_dilation rhs_dilation dimension_numbers feature_group_count "
-    "batch_group_count precision preferred_element_type",
-)
+@_RULES.add({**PRODUCT, **CONVOLUTION, "cumsum": "axis reverse"})
 def _summed(
     equation: core.JaxprEqn,
     inputs: list[_Value],

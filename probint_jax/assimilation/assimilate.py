@@ -17,7 +17,7 @@ from ..backend.normals import Key, hashed, key_words
 from ..backend.xla.settings import own_settings
 from ..checks import warn
 from ..data.observations import Observations
-from ..engine import Endings, Health, Job, start_of
+from ..engine import Health, Job, MemberStats, start_of
 from ..methods import Method
 from ..model.members import map_rows, rejoined
 from ..model.precision import in_own_precision
@@ -25,6 +25,7 @@ from ..model.problem import Problem, structure_of
 from ..noise import LocalError, Randomisation
 from ..results import Assimilation
 from ..simulate import Steps, check_output_fits, prepare, report_health
+from ..simulate.firings import with_all_firings
 from ..simulate.outputs import checked_output
 from ..simulate.solve import ensemble_of
 from ..stepping.mesh import resolution, step_times
@@ -116,11 +117,15 @@ def assimilate(
         numbers = np.arange(len(data.ts), dtype=np.uint32)
         cycles = Cycle(numbers, intervals, *(x.astype(dtype) for x in tables))
         y = _starts(Packed.of(_without_times(job, job.start), job.fingerprint), chosen.rows)
-        endings, records = filtered(shared, y, cycles, progress)
-        health = _health(endings if is_tracing() else jax.device_get(endings))
+        records, stats = with_all_firings(
+            shared.job,
+            chosen.size,
+            lambda x: filtered(shared._replace(job=x), y, cycles, progress)[::-1],
+        )
+        health = _health(stats if is_tracing() else jax.device_get(stats))
         points = np.unique(times).astype(dtype)
         ensemble = functools.partial(
-            ensemble_of, job, chosen, health, endings, structure, problem.names, points
+            ensemble_of, job, chosen, health, stats, structure, problem.names, points
         )
         # The filter drops a member that fails, and goes on with the others.
         analysis, forecast = (
@@ -152,9 +157,9 @@ def _refuse_options(digits: object, save_at: object, rotate: bool, key: Key | No
         raise ValueError("Random rotations need a `key`, such as `key=0`.")
 
 
-def _health(endings: Endings) -> Health:
+def _health(stats: MemberStats) -> Health:
     """A member that has needed the stiff method is finished, and so counts like any other."""
-    return Health.of(endings._replace(stiff=None))._replace(switched=Health.of(endings).switched)
+    return Health.of(stats._replace(stiff=None))._replace(switched=Health.of(stats).switched)
 
 
 def _without_times(job: Job, start: PyTree = None) -> Job:

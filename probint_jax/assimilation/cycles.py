@@ -16,7 +16,7 @@ from ..backend.cache.fingerprint import Fingerprint
 from ..backend.cache.programs import Packed, jit_while_used
 from ..backend.jaxprs.staging import is_tracing
 from ..backend.normals import jax_key, threefry
-from ..engine import Endings, Job, PathCollector, reader, run
+from ..engine import Job, MemberStats, PathCollector, reader, run
 from ..engine.progress import compiling, progress_bar
 from ..model.members import split_rows
 from ..results.statistics import centred
@@ -71,7 +71,7 @@ class FilterState(NamedTuple):
 
     y: Float[Array, "members size"]
     arrived: Float[Array, "members size"] | None
-    endings: Endings
+    stats: MemberStats
 
 
 class Record(NamedTuple):
@@ -89,7 +89,7 @@ class Record(NamedTuple):
 
 def filtered(
     shared: Filter, y: Float[Array, "members size"], cycles: Cycle, progress: bool | None
-) -> tuple[Endings, Record]:
+) -> tuple[MemberStats, Record]:
     """Take the members `y` through all `cycles`, which one compiled program serves."""
     is_traced = is_tracing()
     of_output = shared.output and shared.output.fingerprint
@@ -98,7 +98,7 @@ def filtered(
     state, total = _first_state(shared.job, y, is_traced), len(cycles.number)
     if is_traced:
         state, records = call(state, cycles, None)
-        return state.endings, records
+        return state.stats, records
     length, tables = int(np.clip(MOST_NUMBERS // y.size, 1, MOST_CYCLES)), None
     packed.numbers, cycles = jax.device_put(packed.numbers), jax.tree.map(np.asarray, cycles)
     with progress_bar(total, "Assimilating", progress) as bar:
@@ -115,7 +115,7 @@ def filtered(
                 new = _cycles_first(np.asarray(part))[:count]
                 _cycles_first(table)[start : start + count] = new
             bar.update(count)
-    return state.endings, Record(*jax.device_put(tables, may_alias=True))
+    return state.stats, Record(*jax.device_put(tables, may_alias=True))
 
 
 def _table(part: Array, total: int) -> np.ndarray:
@@ -132,18 +132,18 @@ def _first_state(job: Job, y: Float[Array, "members size"], is_traced: bool) -> 
         return jax.device_put(np.full((len(y), *shape), value, dtype))
 
     scheme, zeros, nans = job.scheme, filled(0, np.int32), filled(np.nan, y.dtype)
-    notes_switches = scheme.finds_switches and scheme.tolerance is None and not is_traced
-    endings = Endings(
+    notes_switches = scheme.has_switches and not (scheme.searches_paths or is_traced)
+    stats = MemberStats(
         status=zeros,
         failed_at=nans,
         steps=zeros,
         noise_share=None,
         stiff=filled(False, bool) if scheme.detects_stiffness else None,
-        event_times=tuple(filled(np.nan, y.dtype, x.most) for x in scheme.events),
+        event_times=tuple(filled(np.nan, y.dtype, x) for x in scheme.event_capacities),
         event_counts=(zeros,) * len(scheme.events),
         passed=nans if notes_switches else None,
     )
-    return FilterState(y, y if scheme.events else None, endings)
+    return FilterState(y, y if scheme.events else None, stats)
 
 
 @jit_while_used
@@ -172,12 +172,12 @@ def _cycle(shared: Filter, state: FilterState, cycle: Cycle) -> tuple[FilterStat
     number = jnp.asarray(cycle.number)
     keys = [jnp.stack(threefry(shared.words, (number, x))) for x in (_FORECAST, _ROTATION)]
     forecasts = [functools.partial(_forecast, shared, x) for x in shared.layouts]
-    arrived, endings = lax.switch(cycle.interval.layout, forecasts, state, cycle.interval, keys[0])
+    arrived, stats = lax.switch(cycle.interval.layout, forecasts, state, cycle.interval, keys[0])
     is_datum, sd = ~jnp.isnan(cycle.values), jnp.asarray(cycle.sd)
     inflated = scheme.reflected(arrived + (cycle.inflation - 1) * centred(arrived, 0)[2])
     predicted = _predicted(shared, t, inflated, is_datum)
-    is_alive = jnp.isfinite(predicted).all(axis=1) & (endings.status == Status.OK)
-    endings = _failed(endings, ~is_alive, jnp.int32(Status.NOT_FINITE), t)
+    is_alive = jnp.isfinite(predicted).all(axis=1) & (stats.status == Status.OK)
+    stats = _failed(stats, ~is_alive, jnp.int32(Status.NOT_FINITE), t)
     values = jnp.where(is_datum, cycle.values, 0)
     misfits = (values[None] - _where(is_alive, predicted, 0)) / sd[None]
     forecast, misfits = (_where(is_alive, x, jnp.nan) for x in (inflated, misfits))
@@ -188,14 +188,14 @@ def _cycle(shared: Filter, state: FilterState, cycle: Cycle) -> tuple[FilterStat
     surprise = jnp.minimum(marginal.squares.sum(), conditional.squares.sum())
     surprise /= jnp.maximum(is_datum.sum(), 1).astype(y.dtype)
     record = Record(forecast, y, -jnp.where(is_datum, terms, 0).sum() / 2, surprise)
-    return FilterState(y, None if state.arrived is None else arrived, endings), record
+    return FilterState(y, None if state.arrived is None else arrived, stats), record
 
 
 def _forecast(
     shared: Filter, layout: Layout, state: FilterState, interval: Interval, key: Array
-) -> tuple[Float[Array, "members size"], Endings]:
+) -> tuple[Float[Array, "members size"], MemberStats]:
     """A member that has failed starts from NaN, and so ends at once."""
-    y, old, structure = state.y, state.endings, shared.job.scheme.structure
+    y, old, structure = state.y, state.stats, shared.job.scheme.structure
     increments = None
     if state.arrived is not None:
         is_alive = old.status == Status.OK
@@ -208,8 +208,8 @@ def _forecast(
     return structure.flatten(ys, leading=2)[:, 0], _continued(old, new)
 
 
-def _continued(old: Endings, new: Endings) -> Endings:
-    """The endings of two runs, one after the other."""
+def _continued(old: MemberStats, new: MemberStats) -> MemberStats:
+    """The stats of two runs, one after the other."""
 
     def appended(times: Array, count: Array, later: Array) -> Array:
         places = np.arange(times.shape[1])[None] - count[:, None]
@@ -225,12 +225,12 @@ def _continued(old: Endings, new: Endings) -> Endings:
     )
 
 
-def _failed(endings: Endings, fails: Array, status: Array, t: Array) -> Endings:
+def _failed(stats: MemberStats, fails: Array, status: Array, t: Array) -> MemberStats:
     """With the members that `fails` marks failed at `t`, unless they have failed before."""
-    is_new = fails & (endings.status == Status.OK)
-    return endings._replace(
-        status=jnp.where(is_new, status, endings.status),
-        failed_at=jnp.where(is_new, lax.stop_gradient(t), endings.failed_at),
+    is_new = fails & (stats.status == Status.OK)
+    return stats._replace(
+        status=jnp.where(is_new, status, stats.status),
+        failed_at=jnp.where(is_new, lax.stop_gradient(t), stats.failed_at),
     )
 
 

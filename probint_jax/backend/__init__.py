@@ -4,7 +4,7 @@ from .aliases import Count, Flag, HostOrDevice, Real, Scalar, Times, Vector
 from .derivatives.primitive import compiled, fold, guarded_step, run_to_end
 from .derivatives.sealed import sealed
 from .jaxprs.staging import gate_derivatives, only_where
-from .loops.open_loop import run_passes, run_turns
+from .loops.open_loop import run_iterations, run_passes
 from .loops.recurrences import (
     for_each_direction,
     for_each_stage,
@@ -46,9 +46,9 @@ __all__ = [
     "record",
     "row_of",
     "rows_before",
+    "run_iterations",
     "run_passes",
     "run_to_end",
-    "run_turns",
     "sealed",
     "select",
     "weighted_sum",

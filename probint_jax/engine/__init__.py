@@ -2,8 +2,8 @@
 
 from .collectors import Collector, PathCollector, Paths
 from .draws import CounterDraws, Draws, GivenDraws, draw_counts
-from .health import Endings, Health
-from .job import Job, Members, course_of, start_of
+from .health import Health, MemberStats
+from .job import Job, Members, breakpoints_of, start_of
 from .output import reader
 from .plan import thread_count
 from .run import Run, run
@@ -13,15 +13,15 @@ __all__ = [
     "Collector",
     "CounterDraws",
     "Draws",
-    "Endings",
     "GivenDraws",
     "Health",
     "Job",
+    "MemberStats",
     "Members",
     "PathCollector",
     "Paths",
     "Run",
-    "course_of",
+    "breakpoints_of",
     "draw_counts",
     "draw_shapes",
     "reader",

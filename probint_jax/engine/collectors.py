@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend import STATIC, record
 from ..model.state import Structure
-from .health import Endings
+from .health import MemberStats
 
 
 class Paths(NamedTuple):
@@ -21,7 +21,7 @@ class Paths(NamedTuple):
     """
 
     ys: Float[Array, "tile saves size"]
-    endings: Endings
+    stats: MemberStats
     real: Bool[Array, " tile"]
     read: Callable[[Callable[..., Array]], Float[Array, "tile saves values"]]
 

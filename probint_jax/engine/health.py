@@ -20,7 +20,7 @@ FAINT = 8
 _CODES = np.arange(len(Status), dtype=np.int32)[:, None]
 
 
-class Endings(NamedTuple):
+class MemberStats(NamedTuple):
     """How each member's run ended, with one entry a member.
 
     Attributes:
@@ -30,6 +30,7 @@ class Endings(NamedTuple):
             stiff one has. None if the method was not left open.
         passed: On a mesh, the start of its first step with a switch inside it, or NaN.
         scales: The largest size of each component, if the job keeps those.
+        step_ends: The time at the end of each step, if the job records those.
     """
 
     status: Int[Array, " members"]
@@ -41,11 +42,7 @@ class Endings(NamedTuple):
     event_counts: tuple[Int[Array, " members"], ...] = ()
     passed: Float[Array, " members"] | None = None
     scales: Float[Array, "members size"] | None = None
-
-
-def noise_share(sizes: Float[Array, " size"], noises: Float[Array, " size"]) -> Array:
-    """A member's largest ratio of a component's peak noise to that component's peak size."""
-    return jnp.where(sizes > 0, noises / jnp.where(sizes > 0, sizes, 1), 0).max()
+    step_ends: Float[Array, "members steps"] | None = None
 
 
 class Health(NamedTuple):
@@ -56,7 +53,7 @@ class Health(NamedTuple):
         failure_times: The least and the greatest time of a failure.
         coarse, faint: Those whose noise was above `COARSE`, and below `FAINT`.
         switched: Those that went to the stiff method. They count in nothing else.
-        passed: In place of a count, the least of their times in `Endings.passed`, or NaN.
+        passed: In place of a count, the least of their times in `MemberStats.passed`, or NaN.
     """
 
     statuses: HostOrDevice
@@ -67,11 +64,9 @@ class Health(NamedTuple):
     passed: HostOrDevice | float = np.nan
 
     @classmethod
-    def of(cls, endings: Endings, counted: HostOrDevice | bool = True) -> "Health":
-        xp = jnp if is_traced(endings, counted) else np
-        status, times, _, share, stiff, *_ = (
-            jax.lax.stop_gradient(endings) if xp is jnp else endings
-        )
+    def of(cls, stats: MemberStats, counted: HostOrDevice | bool = True) -> "Health":
+        xp = jnp if is_traced(stats, counted) else np
+        status, times, _, share, stiff, *_ = jax.lax.stop_gradient(stats) if xp is jnp else stats
         stiff = xp.zeros(status.shape, bool) if stiff is None else stiff & counted
         share, stays = xp.full_like(times, np.nan) if share is None else share, ~stiff & counted
         ok, failed = stays & (status == 0), stays & (status != 0)
@@ -85,7 +80,7 @@ class Health(NamedTuple):
             count(ok & (share > COARSE)),
             count(ok & (share < FAINT * np.finfo(times.dtype).eps)),
             count(stiff),
-            np.nan if endings.passed is None else _least(endings.passed),
+            np.nan if stats.passed is None else _least(stats.passed),
         )
 
     def merge(self, other: "Health") -> "Health":
@@ -102,15 +97,15 @@ class Health(NamedTuple):
 
 
 class HealthCounter:
-    """Counts batches of endings on the host, many at a time."""
+    """Counts batches of stats on the host, many at a time."""
 
     def __init__(self) -> None:
         self._counted: list[Health] = []
-        self._waiting: list[Endings] = []
+        self._waiting: list[MemberStats] = []
 
-    def add(self, endings: Endings) -> None:
-        self._waiting.append(jax.tree.map(np.array, endings))
-        if len(self._waiting) * len(endings.status) > 2**16:
+    def add(self, stats: MemberStats) -> None:
+        self._waiting.append(jax.tree.map(np.array, stats))
+        if len(self._waiting) * len(stats.status) > 2**16:
             self._counted, self._waiting = [self.health()], []
 
     def health(self) -> Health:

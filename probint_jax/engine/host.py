@@ -14,11 +14,11 @@ from jaxtyping import PyTree
 
 from ..backend.kernel.signals import CELLS, MEMBER, SHARE, STOP, reserved_cell
 from ..backend.xla.settings import thread_pool
+from .batch_order import BatchOrder
 from .health import Health, HealthCounter
 from .job import Members
 from .plan import thread_count
 from .progress import compiling, progress_bar, wants_progress
-from .roster import Roster
 from .solvers import Collecting, Solver, solver_for
 from .tiles import Rows, Shared, Total
 from .transfer import on_host
@@ -39,11 +39,11 @@ def drive(
     """
     count = members.size if members.wanted is None else int(np.count_nonzero(members.wanted))
     with compiling(progress):
-        solver = solver_for(shared.route, members, count)
+        solver = solver_for(shared.inputs, members, count)
         collecting = (
             None if shared.collector.keeps_states else Collecting.of(shared, members, solver)
         )
-    roster = Roster(solver.plan, solver.group, shared, members, kept)
+    order = BatchOrder(solver.plan, solver.group, shared, members, kept)
     starts = range(0, count, solver.plan.batch)
     threads = min(thread_count(solver.plan.devices), len(starts))
     with contextlib.ExitStack() as stack:
@@ -51,7 +51,7 @@ def drive(
         if wants_progress(progress):
             bar = stack.enter_context(progress_bar(count, "Solving", progress))
         workers = [
-            _Worker(solver, collecting, roster, stack.enter_context(reserved_cell()))
+            _Worker(solver, collecting, order, stack.enter_context(reserved_cell()))
             for _ in range(threads)
         ]
         pool = stack.enter_context(thread_pool(threads))
@@ -67,7 +67,7 @@ def drive(
             if bar is not None:
                 bar.update(max(min(sum(x.progress() for x in workers), count) - bar.n, 0))
     healths, totals = zip(*(x.result() for x in futures), strict=True)
-    return functools.reduce(Health.merge, healths), list(totals), roster.rows
+    return functools.reduce(Health.merge, healths), list(totals), order.rows
 
 
 @dataclass
@@ -76,7 +76,7 @@ class _Worker:
 
     solver: Solver
     collecting: Collecting | None
-    roster: Roster
+    order: BatchOrder
     cell: int
     done: int = field(default=0, init=False)
     is_stopped: bool = field(default=False, init=False)
@@ -88,26 +88,26 @@ class _Worker:
         """How many members' worth of work it has done."""
         share = np.clip(np.nan_to_num(CELLS[self.cell, SHARE]), 0, 1)
         return (
-            self.done + CELLS[self.cell, MEMBER] + min(self.solver.group, self.roster.count) * share
+            self.done + CELLS[self.cell, MEMBER] + min(self.solver.group, self.order.count) * share
         )
 
     def work(self, starts: range) -> tuple[Health, Total]:
-        roster, counter = self.roster, HealthCounter()
+        order, counter = self.order, HealthCounter()
         total = self.collecting and self.collecting.empty and self.collecting.empty()
         for start in starts:
             if self.is_stopped:
                 raise InterruptedError
-            batch, places = roster.batch(start)
-            solved = self.solver(batch, self.cell, roster.states, places)
+            batch, places = order.batch(start)
+            solved = self.solver(batch, self.cell, order.states, places)
             if self.collecting is None:
-                states, arrivals = _listed(solved, len(places))
-                roster.store_states(places, states, arrivals)
-                rows = Rows(None, arrivals.endings)
+                states, results = _listed(solved, len(places))
+                order.store_states(places, states, results)
+                rows = Rows(None, results.stats)
             else:
                 total, rows = self.collecting.add(total, batch, solved)
                 rows = _listed(rows, len(places))
-            roster.store(places, rows)
-            counter.add(rows.endings)
+            order.store(places, rows)
+            counter.add(rows.stats)
             CELLS[self.cell, [MEMBER, SHARE]] = 0
             self.done += len(places)
         return counter.health(), on_host(total)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ..backend import HostOrDevice, eps_of
 from ..backend.cache.fingerprint import Fingerprint
-from ..methods import Rosenbrock
 from ..model.members import fill_rows
 from ..model.state import as_arrays
-from ..stepping.control import Control, FixedSteps
-from ..stepping.course import Course
+from ..stepping.breakpoints import Breakpoints
+from ..stepping.control import AdaptiveSteps, Controller, Lockstep
 from ..stepping.mesh import Mesh
 from ..stepping.saves import Saves
 from ..stepping.scheme import Scheme
@@ -29,10 +28,11 @@ class Job(NamedTuple):
     Attributes:
         fingerprint: That of the user's functions in `scheme` and `args`.
         mesh: It holds the stops too, if they suit one mesh.
-        control: Who picks the steps of members that walk. None for members in lockstep.
-        most_columns: For those, derivatives in up to this many numbers are taken in forward mode.
-        switches_method: Whether members that prove stiff start again. If not, they fail, flagged.
-        keeps_scales: Whether the `Endings` have the sizes that set the floors in place of `atol`.
+        most_columns: Of members with steps of their own, derivatives in up to this many numbers are
+            taken in forward mode.
+        falls_back: Whether members that prove stiff start again. If not, they fail, flagged.
+        recorded_steps: For how many steps the `MemberStats` have the time at the end.
+        keeps_scales: Whether the `MemberStats` have the sizes that set the floors in place of `atol`.
         is_order_limited: Whether it is part of a root, whose derivatives end at `HIGHEST_ORDER`.
     """
 
@@ -44,51 +44,64 @@ class Job(NamedTuple):
     mesh: Mesh
     saves: Saves
     draws: Draws
-    control: Control | FixedSteps | None = None
+    controller: Controller | Lockstep
     most_columns: int = 0
-    switches_method: bool = True
+    falls_back: bool = True
+    recorded_steps: int = 0
     keeps_scales: bool = False
     is_order_limited: bool = False
 
     @property
-    def walks(self) -> bool:
+    def has_own_steps(self) -> bool:
         """Whether each member goes its own way through time, and not in lockstep."""
-        return self.control is not None
+        return not isinstance(self.controller, Lockstep)
 
     @property
     def is_dense(self) -> bool:
         """Whether saves are read from the method's interpolant. On a mesh they never are."""
         is_able = self.scheme.tolerance is not None and self.scheme.method.has_dense_output
-        return is_able and (self.saves.offsets is not None or self.searches_paths)
+        return is_able and (self.saves.offsets is not None or self.scheme.searches_paths)
 
-    @property
-    def searches_paths(self) -> bool:
-        """Whether each step's path is searched for switches, events and pulses."""
-        scheme = self.scheme
-        return scheme.tolerance is not None and (scheme.finds_switches or bool(scheme.events))
+    def with_scheme(self, **changes: Any) -> "Job":
+        return self._replace(scheme=dataclasses.replace(self.scheme, **changes))
 
-    def switched(self) -> "Job":
-        """The job for the members that have proved stiff."""
-        return self._replace(scheme=dataclasses.replace(self._settled(), method=Rosenbrock()))
+    def with_saves(self, saves: Saves) -> "Job":
+        return self._replace(saves=saves)
 
-    def on_trial(self, is_last_resort: bool) -> "Job":
-        """The job with the stiff method, which hands back members that may not need it.
+    def with_draws(self, draws: Draws) -> "Job":
+        return self._replace(draws=draws)
 
-        If it `is_last_resort`, it keeps them all.
-        """
-        assert isinstance(self.control, Control)
-        control = self.control._replace(is_last_resort=np.bool_(is_last_resort))
-        return self._replace(
-            scheme=dataclasses.replace(self.scheme, method=Rosenbrock()), control=control
-        )
+    def recording(self, steps: int) -> "Job":
+        return self._replace(recorded_steps=steps)
 
-    def unswitched(self) -> "Job":
-        return self._replace(scheme=self._settled())
+    def for_calibration(self, most_columns: int, falls_back: bool) -> "Job":
+        return self._replace(most_columns=most_columns, falls_back=falls_back)
 
-    def _settled(self) -> Scheme:
-        assert self.scheme.tolerance is not None
-        tolerance = dataclasses.replace(self.scheme.tolerance, detects_stiffness=False)
-        return dataclasses.replace(self.scheme, tolerance=tolerance)
+    def for_root(self, most_columns: int, is_order_limited: bool) -> "Job":
+        """The job as part of the search for a steady state."""
+        changes = {"most_columns": most_columns, "is_order_limited": is_order_limited}
+        return self._replace(**changes, keeps_scales=True)  # type: ignore[arg-type]
+
+    def shortened(self, ratio: Array) -> "Job":
+        """The job with tolerances that ask for steps of `ratio` times the length."""
+        tolerance, bounds = self.scheme.tolerance, self.controller
+        assert tolerance is not None and isinstance(bounds, AdaptiveSteps)
+        ratio = ratio.astype(self.scheme.structure.dtype)
+        factor, least = ratio**self.scheme.error_power, 4 * np.finfo(ratio.dtype).eps
+        rtol = jnp.maximum(tolerance.rtol * factor, jnp.minimum(tolerance.rtol, least))
+        atol = None if tolerance.atol is None else tolerance.atol * factor
+        max_steps = jnp.minimum(bounds.max_steps / ratio, 2**30).astype(np.int32)
+        bounds = bounds._replace(longest=bounds.longest * ratio, max_steps=max_steps)
+        tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=atol)
+        return self.with_scheme(tolerance=tolerance)._replace(controller=bounds)
+
+    def with_effort(self, ratio: Array, max_steps: Array | np.int32) -> "Job":
+        """`shortened`, with no longer step allowed than before, and at most `max_steps` of them."""
+        old, new = self.controller, (job := self.shortened(ratio)).controller
+        assert isinstance(old, AdaptiveSteps) and isinstance(new, AdaptiveSteps)
+        max_steps = jnp.minimum(jnp.maximum(new.max_steps, old.max_steps), max_steps)
+        longest = jnp.minimum(new.longest, old.longest)
+        return job._replace(controller=new._replace(longest=longest, max_steps=max_steps))
 
 
 class Members(NamedTuple):
@@ -124,7 +137,7 @@ def memory_of(job: Job, member: Batch) -> PyTree:
     return job.scheme.vectors(job.draws.run(jnp.asarray(member.ids), count)) if count else ()
 
 
-def course_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Course:
+def breakpoints_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Breakpoints:
     """The mesh and doses of the member with these rows, with its own stops put on the mesh."""
     mesh, stops, dtype = job.mesh, fill_rows(job.stops, rows), job.scheme.structure.dtype
     has_steps = job.scheme.tolerance is None
@@ -132,4 +145,4 @@ def course_of(job: Job, rows: Sequence[HostOrDevice] = ()) -> Course:
         base = jnp.asarray(mesh.times)
         stops = jax.tree.map(lambda x: jnp.asarray(x, dtype), stops)
         mesh = with_stops(base, stops, eps_of(base), dtype, has_steps).rounded(dtype, mesh.valid)
-    return Course.of(mesh, stops, has_steps)
+    return Breakpoints.of(mesh, stops, has_steps)

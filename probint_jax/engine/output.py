@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, PyTree
 
 from ..backend import Flag, HostOrDevice, Vector, guarded_step, is_finite
 from ..model.members import fill_rows
-from ..stepping.course import Course
+from ..stepping.breakpoints import Breakpoints
 from ..stepping.status import Status
 from .draws import draw_counts
-from .health import Endings
-from .job import Batch, Job, course_of
-from .route import Arrivals, Route
+from .health import MemberStats
+from .job import Batch, Job, breakpoints_of
+from .loop_inputs import LoopInputs, MemberResults
 
 
 class Saved(NamedTuple):
@@ -36,29 +36,29 @@ class Saved(NamedTuple):
 
 
 def guarded(
-    route: Route, step: Callable[..., PyTree], *arguments: PyTree, wanted: Flag | bool = True
+    inputs: LoopInputs, step: Callable[..., PyTree], *arguments: PyTree, wanted: Flag | bool = True
 ) -> PyTree:
     """`guarded_step`, which keeps a failed member out of the derivatives, if there can be any."""
-    return guarded_step(step, *arguments, wanted=wanted) if route.is_traced else step(*arguments)
+    return guarded_step(step, *arguments, wanted=wanted) if inputs.is_traced else step(*arguments)
 
 
-def arrival_of(
-    route: Route, member: Batch, saved: Saved
-) -> tuple[Float[Array, "saves size"], Arrivals]:
+def results_of(
+    inputs: LoopInputs, member: Batch, saved: Saved
+) -> tuple[Float[Array, "saves size"], MemberResults]:
     """The states at the save times of a member in lockstep, and how it ended."""
-    assert route.schedule is not None
+    assert inputs.schedule is not None
     job, mesh, saves, save_slots = (
-        route.job,
-        route.job.mesh,
-        route.job.saves,
-        route.schedule.save_slots,
+        inputs.job,
+        inputs.job.mesh,
+        inputs.job.saves,
+        inputs.schedule.save_slots,
     )
     times, count = jnp.asarray(mesh.times), len(saves.times)
     slots = jnp.arange(count) if save_slots is None else save_slots
     points = jnp.arange(count) if saves.points is None else saves.points
     states, variates = jax.tree.map(lambda x: x if save_slots is None else x[save_slots], saved[:2])
     if saves.offsets is not None:
-        between = functools.partial(_between_points, route, course_of(job), member)
+        between = functools.partial(_between_points, inputs, breakpoints_of(job), member)
         states = lax.map(lambda x: between(*x), (states, variates, points, saves.offsets, slots))
 
     # Times count along the run from here on, and infinity stands for never.
@@ -78,13 +78,13 @@ def arrival_of(
     failed_at = jnp.where(status == Status.OK, jnp.nan, sign * failed_at)
     failed_at = jnp.where(mesh.valid, failed_at, times[0])
     steps = jnp.asarray(mesh.counters)[jnp.maximum(saved.reached - 1, 0)]
-    endings = Endings(status, failed_at, steps, saved.noise_share, None, passed=saved.passed)
-    return states, Arrivals(endings, (~dead & mesh.valid).sum(dtype=jnp.int32), None)
+    stats = MemberStats(status, failed_at, steps, saved.noise_share, None, passed=saved.passed)
+    return states, MemberResults(stats, (~dead & mesh.valid).sum(dtype=jnp.int32), None)
 
 
 def _between_points(
-    route: Route,
-    course: Course,
+    inputs: LoopInputs,
+    breakpoints: Breakpoints,
     member: Batch,
     y: Vector,
     z: Vector | None,
@@ -96,7 +96,7 @@ def _between_points(
 
     That is part of the method's step, plus the noise process.
     """
-    job, step, bridge = route.job, course.whole_step(point), None
+    job, step, bridge = inputs.job, breakpoints.whole_step(point), None
     if count := draw_counts(job.scheme).bridge:
         counter = jnp.asarray(job.mesh.counters)[point]
         normals = job.draws.bridge(jnp.asarray(member.ids), count, counter, slot)
@@ -107,7 +107,7 @@ def _between_points(
             fill_rows(job.args, member.rows), step, y, z, offset, bridge
         ).y, None
 
-    moved, _ = guarded(route, part_step, y, z, bridge)
+    moved, _ = guarded(inputs, part_step, y, z, bridge)
     # A time on the mesh needs no value of the field, so it cannot fail for want of one.
     return jnp.where(is_finite(moved) | (offset != 0), moved, y)
 

@@ -91,7 +91,7 @@ def plan_of_calls(
             devices, max(min(power_above(share), _widest_tile(job, FOR_A_CPU_KERNEL)), least)
         )
     widest = _widest_tile(job, FOR_XLA_ON_A_CPU if is_cpu else FOR_AN_ACCELERATOR)
-    if job.walks:
+    if job.has_own_steps:
         share = min(share, 32) if is_cpu else max(share, MIN_ON_A_GPU)
     return Plan(devices, min(power_above(share), widest))
 
@@ -106,7 +106,8 @@ def thread_count(devices: Sequence[jax.Device]) -> int:
 def _widest_tile(job: Job, limits: Limits) -> int:
     size = job.scheme.structure.size
     unknowns = job.scheme.method.coupled_stages * size
-    own = size * len(job.saves.times) + _own_points(job) + sum(x.most for x in job.scheme.events)
+    own = size * len(job.saves.times) + _own_points(job) + job.recorded_steps
+    own += sum(job.scheme.event_capacities)
     fits = min(
         limits.members,
         limits.states // size,

@@ -17,8 +17,8 @@ from ..backend.cache.programs import FOR_A_CPU, Packed, compiler, remembered
 from ..backend.host_kernel import HostKernel
 from ..backend.kernel import lanes_for
 from .job import Batch, Members
+from .loop_inputs import LoopInputs
 from .plan import Plan, devices_for, plan_of_calls, power_above
-from .route import Route
 from .tiles import (
     Shared,
     Solved,
@@ -48,15 +48,15 @@ class Solver(Protocol):
     def __call__(
         self, batch: Batch, cell: int, table: np.ndarray | None, rows: np.ndarray
     ) -> Solved:
-        """The saved states and the arrivals of a batch, whose real members belong in these `rows`.
+        """The saved states and the results of a batch, whose real members belong in these `rows`.
 
         It may write their states straight into those rows of a `table`, and give None for them.
         """
 
 
-def solver_for(route: Route, members: Members, wanted: int) -> Solver:
+def solver_for(inputs: LoopInputs, members: Members, wanted: int) -> Solver:
     """On one CPU device it is a kernel, if the program allows. Otherwise XLA runs it."""
-    job, devices = route.job, devices_for(members.size)
+    job, devices = inputs.job, devices_for(members.size)
     size, room = job.scheme.structure.size, power_above(len(job.saves.times))
     rows = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in members.rows)
     one = Batch(np.uint32(0), np.True_, rows)  # type: ignore[arg-type]
@@ -64,24 +64,24 @@ def solver_for(route: Route, members: Members, wanted: int) -> Solver:
     if is_alone:
         # To leave lanes idle costs less than to compile again, unless each member is much work.
         lanes = lanes_for(
-            1 if members.size == 1 and (size > 32 or not job.walks) else None,
+            1 if members.size == 1 and (size > 32 or not job.has_own_steps) else None,
             size,
             job.scheme.structure.is_single,
         )
-        packed = Packed.of(route.with_room(max(room, ROOM_FOR_SAVES)), job.fingerprint)
+        packed = Packed.of(inputs.with_room(max(room, ROOM_FOR_SAVES)), job.fingerprint)
         if kernel := HostKernel.of(solved, packed, one, size, lanes):
             return _KernelSolver(
                 plan_of_calls(job, wanted, devices, lanes), lanes, kernel, len(job.saves.times)
             )
     plan = plan_of_calls(job, wanted, devices, None)
     stage = functools.partial(solved_tile, is_plain=is_alone)
-    inputs = (
+    kinds = (
         _batch_kinds(plan, members),
         split_kind(plan, jax.ShapeDtypeStruct((len(devices),), np.int32)),
     )
-    packed = Packed.of(route.with_room(room), job.fingerprint)
+    packed = Packed.of(inputs.with_room(room), job.fingerprint)
     return _XlaSolver(
-        plan, plan.tile, _Program.of(stage, (solved_tile, is_alone), plan, packed, inputs)
+        plan, plan.tile, _Program.of(stage, (solved_tile, is_alone), plan, packed, kinds)
     )
 
 
@@ -134,8 +134,8 @@ class _KernelSolver(NamedTuple):
         if table is None:
             (own := aligned_empty(self.kinds()[0].shape, self.kinds()[0].dtype))[0, len(rows) :] = 0
             table, rows = own[0], np.arange(len(rows))
-        arrivals = self.kernel(jax.tree.map(lambda x: x[0], batch), cell, table, rows)
-        return own, jax.tree.map(lambda x: x[None], arrivals)  # type: ignore[return-value]
+        results = self.kernel(jax.tree.map(lambda x: x[0], batch), cell, table, rows)
+        return own, jax.tree.map(lambda x: x[None], results)  # type: ignore[return-value]
 
 
 class _XlaSolver(NamedTuple):
@@ -164,7 +164,7 @@ class Collecting(NamedTuple):
 
     @classmethod
     def of(cls, shared: Shared, members: Members, solver: Solver) -> "Collecting":
-        plan, packed = solver.plan, Packed.of(shared, shared.route.job.fingerprint)
+        plan, packed = solver.plan, Packed.of(shared, shared.inputs.job.fingerprint)
         empty = (
             None
             if shared.collector.keeps_rows

@@ -14,19 +14,19 @@ from jaxtyping import Array, Float, PyTree
 from ..backend import Count, compiled
 from ..backend.cache.programs import Packed
 from .collectors import Collector, Paths
-from .health import Endings
+from .health import MemberStats
+from .integration import integrated
 from .job import Batch
 from .lockstep import stepped
+from .loop_inputs import LoopInputs, MemberResults
 from .output import reader
 from .plan import Plan
-from .route import Arrivals, Route
-from .walking import walked
 
 
 class Shared(NamedTuple):
     """What every device gets."""
 
-    route: Route
+    inputs: LoopInputs
     collector: Collector
 
 
@@ -34,26 +34,26 @@ class Rows(NamedTuple):
     """One row a member: what the collector keeps, and how the run ended."""
 
     kept: PyTree
-    endings: Endings
+    stats: MemberStats
 
 
 # What a collector keeps of all members together.
 Total: TypeAlias = PyTree
-Solved: TypeAlias = tuple[Float[Array, "*members saves size"], Arrivals]
+Solved: TypeAlias = tuple[Float[Array, "*members saves size"], MemberResults]
 
 
-def solved(route: Route, member: Batch, cell: Count | None = None) -> Solved:
+def solved(inputs: LoopInputs, member: Batch, cell: Count | None = None) -> Solved:
     """One member's whole solve. It reports to the host's `cell`."""
-    return (walked if route.job.walks else stepped)(route, member, cell)
+    return (integrated if inputs.job.has_own_steps else stepped)(inputs, member, cell)
 
 
 def solved_tile(
-    route: Route, members: Batch, cell: Count | None = None, is_plain: bool = False
+    inputs: LoopInputs, members: Batch, cell: Count | None = None, is_plain: bool = False
 ) -> Solved:
-    solve = functools.partial(solved, route, cell=cell)
-    # Under a trace a walk's loop is a kernel already, with derivatives of its own.
-    if not (is_plain or (route.is_traced and route.job.walks)):
-        solve = functools.partial(compiled, solve, width=route.job.scheme.structure.size)
+    solve = functools.partial(solved, inputs, cell=cell)
+    # Under a trace the loop of own steps is a kernel already, with derivatives of its own.
+    if not (is_plain or (inputs.is_traced and inputs.job.has_own_steps)):
+        solve = functools.partial(compiled, solve, width=inputs.job.scheme.structure.size)
     return jax.vmap(solve)(members)
 
 
@@ -63,30 +63,28 @@ def empty_total(shared: Shared) -> Total:
 
 def collected(shared: Shared, total: Total, members: Batch, results: Solved) -> tuple[Total, Rows]:
     """Adds a tile's paths to the collector's total, and returns that with the tile's rows."""
-    (job, queue, *_), (rows, arrivals) = shared.route, results
-    is_valid, endings, real = (
+    (job, queue, *_), (rows, results) = shared.inputs, results
+    is_valid, stats, real = (
         jnp.asarray(job.saves.valid),
-        arrivals.endings,
+        results.stats,
         jnp.asarray(members.real),
     )
 
     def completed(rows: Array) -> Array:
-        return jnp.where(is_valid[None, :, None], arrivals.completed(queue, rows), jnp.nan)
+        return jnp.where(is_valid[None, :, None], results.completed(queue, rows), jnp.nan)
 
-    has_gaps = (arrivals.saves < queue.count).any() | ~is_valid.all()
+    has_gaps = (results.saves < queue.count).any() | ~is_valid.all()
     ys = lax.cond(has_gaps, completed, lambda rows: rows, rows[:, : len(is_valid)])
-    real = real if endings.stiff is None else real & ~endings.stiff
-    total, kept = shared.collector.add(
-        total, Paths(ys, endings, real, reader(job, members.rows, ys))
-    )
-    return total, Rows(kept, endings)
+    real = real if stats.stiff is None else real & ~stats.stiff
+    total, kept = shared.collector.add(total, Paths(ys, stats, real, reader(job, members.rows, ys)))
+    return total, Rows(kept, stats)
 
 
 def run_tiles(plan: Plan, shared: Shared, batch: Batch) -> tuple[Total, Rows]:
     """Takes each tile of a batch across the whole span, and returns the total and the rows."""
 
     def run_tile(total: Total, members: Batch) -> tuple[Total, Rows]:
-        return collected(shared, total, members, solved_tile(shared.route, members))
+        return collected(shared, total, members, solved_tile(shared.inputs, members))
 
     if plan.tiles == 1:
         return run_tile(empty_total(shared), _first(batch))

@@ -9,7 +9,7 @@ from .limits import Mender
 from .mathml import Translator, rate_of
 
 
-class Trigger(NamedTuple):
+class SbmlEvent(NamedTuple):
     """An SBML event. Its assignments are to symbols, in those symbols' own units."""
 
     test: Expression
@@ -78,10 +78,10 @@ class Equations:
         self.mender = Mender(self.graph, {x: self.rules[x] for x in self.computed})
         self.mender.mend()
 
-    def _trigger(self, event: libsbml.Event) -> Trigger:
+    def _trigger(self, event: libsbml.Event) -> SbmlEvent:
         trigger, is_old = event.getTrigger(), event.getLevel() < 3
         given = (x for x in event.getListOfEventAssignments() if x.isSetMath())
-        return Trigger(
+        return SbmlEvent(
             self.translate(trigger.getMath()),
             {x.getVariable(): self.translate(x.getMath()) for x in given},
             not (is_old or trigger.getInitialValue()),

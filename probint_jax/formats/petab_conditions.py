@@ -64,11 +64,11 @@ class Conditions:
         events, values = self.model._events, self._values(p, groups)
         if befores := list(dict.fromkeys(x.before for x in groups if x.before)):
             first = self._own_values(p, befores)
-            rested = self._rested(events.started(array_module(first), first), len(befores), span)
+            rested = self._rested(events.started(first), len(befores), span)
             rows = np.array([befores.index(x.before) if x.before else 0 for x in groups])
             values = self._after_rest(values, _rows_of(rested, rows), groups)
         else:
-            values = events.started(array_module(values), values)
+            values = events.started(values)
         if (steady := np.flatnonzero([x.is_steady for x in groups])).size:
             rested = self._rested(_rows_of(values, steady), len(steady), span)
             for name in self.model.states:
@@ -149,8 +149,8 @@ class Conditions:
             old, new = (events.evaluate([size], x)[0] for x in (values, merged))
             merged[amount] = merged[amount] * jnp.where(self._keeps(amount, groups), 1, new / old)
         follows = np.array([bool(x.before) for x in groups])
-        pairs = zip(events.tests(jnp, rested), events.before_start(jnp, merged), strict=True)
-        return events.started(jnp, merged, [jnp.where(follows, *x) for x in pairs])
+        pairs = zip(events.tests(rested), events.before_start(merged), strict=True)
+        return events.started(merged, [jnp.where(follows, *x) for x in pairs])
 
     def _rested(self, values: Values, count: int, span: tuple[float, float]) -> Values:
         rest = map_per_member(lambda x: x, steady_state(self.model._problem_from(span, values)))

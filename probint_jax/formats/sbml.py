@@ -18,7 +18,7 @@ from ..backend import Real, Scalar, Vector
 from ..checks import array_module, is_traced
 from ..model.members import PerMember
 from ..model.precision import in_own_precision
-from ..model.problem import Problem
+from ..model.problem import LockedOnMesh, Problem
 from ..switching.timetable import Timetable
 from .arrays import ArrayProgram
 from .constants import Constants, vector_of
@@ -81,7 +81,7 @@ class SbmlModel:
         """
         given, span = {k: self._checked(k, x) for k, x in (parameters or {}).items()}, tuple(span)
         values = self._first_values(span[0], given)
-        return self._problem_from(span, self._events.started(array_module(values), values), False)
+        return self._problem_from(span, self._events.started(values), False)
 
     def output(
         self, names: str | Sequence[str] | None = None, amounts: Iterable[str] = ()
@@ -150,13 +150,13 @@ class SbmlModel:
         times = timetable.jumps(values) if timetable else []
         jumps = [x for x in times if is_traced(x) or np.ndim(x) or np.isfinite(np.asarray(x))]
         return Problem(
-            self._field,
+            LockedOnMesh(self._field) if timetable and timetable.has_others else self._field,
             PerMember(y0) if y0.ndim > 1 else y0,
             span,
             constants,
             names=self.states,
             jumps=[_marked(x) for x in jumps],  # type: ignore[misc]
-            events=self._events.events + (timetable.events if timetable else ()),
+            events=self._events.events,
             find_switches=not (timetable and timetable.is_complete),
         )
 

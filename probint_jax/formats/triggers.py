@@ -1,102 +1,115 @@
-"""An SBML model's events, as events of a `Problem`.
-
-SBML works out the assignments of simultaneous events before it carries any out, and a `Problem`
-fires them in turn. So where one event reads what another writes, the state gains a copy of those
-values from the start of the instant, and that instant's time.
-"""
+"""An SBML model's events, as events of a `Problem`."""
 
 import functools
 from collections.abc import Sequence
-from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ..backend import Scalar, Vector
-from ..model.events import Event
-from .equations import Equations, Trigger, amount_of
+from ..checks import is_traced
+from ..model.events import Trigger
+from .equations import Equations, SbmlEvent, amount_of
 from .graph import TIME, Expression
 
-INSTANT = "time of the last event"
-_NEVER = -1e30
+# The most events that may set each other off at the first time. After more, the state is NaN.
+MAX_AT_START = 256
 Values = dict[str, ArrayLike]
 
 
 class Events:
-    """A model's SBML events as the `events` of a `Problem`, and the state that they need.
-
-    `states` names the entries of the state: the model's own, then any copies.
-    """
+    """A model's SBML events as the `events` of a `Problem`, whose state has these `states`."""
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
-        self.margins = [_margin_of(equations, x.test) for x in equations.triggers]
-        written = {x for trigger in equations.triggers for x in trigger.assignments}
-        written |= set(map(amount_of, written))
-        self.copied = [x for x in equations.rates if x in written] * self._interact()
-        extra = [*map(_copy_of, self.copied), INSTANT] if self.copied else []
         # A problem needs a state, even if the model has none.
-        self.states = [*equations.rates, *extra] or ["nothing"]
+        self.states = [*equations.rates] or ["nothing"]
         self.events = tuple(
-            Event(
-                functools.partial(self._margin, x, margin),
-                reset=functools.partial(self._reset, x),
-                direction=1,
+            Trigger(
+                functools.partial(self._margin, x, _margin_of(equations, x.test)),
+                functools.partial(self._reset, x),
+                x.is_persistent,
             )
-            for x, margin in zip(equations.triggers, self.margins, strict=True)
+            for x in equations.triggers
         )
 
     def values(self, t: ArrayLike, y: Sequence[ArrayLike] | Array, constants: Values) -> Values:
         return {**constants, **dict(zip(self.states, y, strict=True)), TIME: t}
 
-    def evaluate(self, wanted: Sequence[Expression], values: Values, xp: ModuleType = jnp) -> list:
-        return self.equations.graph.evaluate(xp, wanted, self.equations.rules, values)
+    def evaluate(self, wanted: Sequence[Expression], values: Values) -> list:
+        return self.equations.graph.evaluate(jnp, wanted, self.equations.rules, values)
 
-    def started(
-        self, xp: ModuleType, values: Values, were_true: Sequence[ArrayLike] | None = None
-    ) -> Values:
+    def started(self, values: Values, were_true: Sequence[ArrayLike] | None = None) -> Values:
         """The `values` after the events that fire at the first time, and those that they set off.
 
         If the run goes on from another, `were_true` are the triggers at the end of that one.
         """
-        triggers, values = self.equations.triggers, {**values, INSTANT: _NEVER}
-        values = {**dict.fromkeys(self.states, 0.0), **values}
-        if were_true is None and not any(x.fires_at_start for x in triggers):
+        triggers, values = self.equations.triggers, {**dict.fromkeys(self.states, 0.0), **values}
+        if not triggers or (were_true is None and not any(x.fires_at_start for x in triggers)):
             return values
-        were_true = self.before_start(xp, values) if were_true is None else were_true
-        for _ in triggers:
-            before, are_true = values, self.tests(xp, values)
-            for trigger, was_true, is_true in zip(triggers, were_true, are_true, strict=True):
-                changes = self._changes(xp, trigger, before, values, True)
-                fires = xp.logical_and(is_true, xp.logical_not(was_true))
-                values = values | {k: xp.where(fires, x, values[k]) for k, x in changes.items()}
-            were_true = are_true
-        return values
+        were_true = self.before_start(values) if were_true is None else were_true
+        inputs = jax.tree.map(jnp.asarray, (values, list(were_true)))
+        cascade = self._cascade
+        if any(map(np.ndim, jax.tree.leaves(inputs))):
+            cascade = jax.vmap(cascade, jax.tree.map(lambda x: 0 if x.ndim else None, inputs))
+        y = cascade(*inputs)
+        return values | dict(
+            zip(self.states, y.T if is_traced(y) else np.asarray(y).T, strict=True)
+        )
 
-    def tests(self, xp: ModuleType, values: Values) -> list[ArrayLike]:
-        return [
-            x != 0 for x in self.evaluate([x.test for x in self.equations.triggers], values, xp)
-        ]
+    def tests(self, values: Values) -> list[Array]:
+        tests = self.evaluate([x.test for x in self.equations.triggers], values)
+        return [jnp.asarray(x) != 0 for x in tests]
 
-    def before_start(self, xp: ModuleType, values: Values) -> list[ArrayLike]:
+    def before_start(self, values: Values) -> list[Array]:
         """What the triggers count as having been, for a run that follows no other."""
-        pairs = zip(self.tests(xp, values), self.equations.triggers, strict=True)
-        return [xp.logical_and(x, not trigger.fires_at_start) for x, trigger in pairs]
+        pairs = zip(self.tests(values), self.equations.triggers, strict=True)
+        return [x & (not trigger.fires_at_start) for x, trigger in pairs]
 
-    def _interact(self) -> bool:
-        equations, graph = self.equations, self.equations.graph
-        for trigger in equations.triggers:
-            read = [*trigger.assignments.values()] * trigger.uses_trigger_values
-            read += [trigger.test] * (not trigger.is_persistent)
-            others = {k for x in equations.triggers if x is not trigger for k in x.assignments}
-            if {*others, *map(amount_of, others)} & set(graph.free_symbols(read, equations.rules)):
-                return True
-        return False
+    def _cascade(self, values: Values, were_true: list[Array]) -> Vector:
+        """One member's first state, after each pending event has had its turn."""
+        triggers, t = self.equations.triggers, values[TIME]
+        is_persistent = np.array([x.is_persistent for x in triggers])
+
+        def review(y: Vector, were_true: Array, pending: Array, then: Array) -> tuple[Array, ...]:
+            are_true = jnp.stack(self.tests(self.values(t, y, values)))
+            is_new = are_true & ~were_true & ~pending
+            then = jnp.where(is_new[:, None], y[None], then)
+            return y, are_true, (pending & (is_persistent | are_true)) | is_new, then
+
+        def fire(y: Vector, were_true: Array, pending: Array, then: Array) -> tuple[Array, ...]:
+            resets, first = (
+                [functools.partial(self._reset, x, t, y, values) for x in triggers],
+                pending.argmax(),
+            )
+            y = lax.switch(first, resets, then[first])
+            return review(y, were_true, pending.at[first].set(False), then)
+
+        def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+            return lax.cond(state[2].any(), fire, lambda *x: x, *state), None
+
+        y, none = jnp.stack([values[x] for x in self.states]) * 1.0, jnp.zeros(len(triggers), bool)
+        state = review(y, jnp.stack(were_true), none, jnp.tile(y, (len(triggers), 1)))
+        y, _, pending, _ = lax.scan(
+            turn, state, length=len(triggers) + MAX_AT_START * self._may_cascade
+        )[0]
+        return jnp.where(pending.any(), np.nan, y)
+
+    @property
+    def _may_cascade(self) -> bool:
+        triggers = self.equations.triggers
+        written = {name for x in triggers for name in x.assignments}
+        read = self.equations.graph.free_symbols([x.test for x in triggers], self.equations.rules)
+        return not {*written, *map(amount_of, written)}.isdisjoint(read) or not written.isdisjoint(
+            self.equations.sizes.values()
+        )
 
     def _margin(
-        self, trigger: Trigger, margin: Expression, t: Scalar, y: Vector, constants: Values
+        self, trigger: SbmlEvent, margin: Expression, t: Scalar, y: Vector, constants: Values
     ) -> Array:
         """An event's condition: a number that is positive where its trigger holds, else negative.
 
@@ -104,47 +117,43 @@ class Events:
         """
         found, holds = self.evaluate([margin, trigger.test], self.values(t, y, constants))
         nudge = np.finfo(y.dtype).tiny ** 0.25
-        return found + jnp.where(found == 0, jnp.where(holds != 0, nudge, -nudge), 0)
+        signed = jnp.where(holds != 0, nudge, -nudge)
+        return jnp.where(jnp.isnan(found), signed, found + jnp.where(found == 0, signed, 0))
 
-    def _reset(self, trigger: Trigger, t: Scalar, y: Vector, constants: Values) -> Vector:
-        now = before = self.values(t, y, constants)
-        has_waited: ArrayLike = False
-        if self.copied:
-            is_later = now[INSTANT] == t
-            first = now | {x: jnp.where(is_later, now[_copy_of(x)], now[x]) for x in self.copied}
-            # An event that another has just set off takes the values as they are now.
-            has_waited = is_later & (self.evaluate([trigger.test], first)[0] != 0)
-            before = now | {x: jnp.where(has_waited, first[x], now[x]) for x in self.copied}
-            now = now | {_copy_of(x): first[x] for x in self.copied} | {INSTANT: t}
-        after = now | self._changes(jnp, trigger, before, now, has_waited)
+    def _reset(
+        self,
+        trigger: SbmlEvent,
+        t: Scalar,
+        y: Vector,
+        constants: Values,
+        then: Vector | None = None,
+    ) -> Vector:
+        now = self.values(t, y, constants)
+        is_old = trigger.uses_trigger_values and then is not None
+        after = now | self._changes(
+            trigger, self.values(t, then, constants) if is_old else now, now
+        )
         return jnp.stack([jnp.asarray(after[name], y.dtype) for name in self.states])
 
-    def _changes(
-        self, xp: ModuleType, trigger: Trigger, before: Values, now: Values, has_waited: ArrayLike
-    ) -> Values:
+    def _changes(self, trigger: SbmlEvent, read: Values, now: Values) -> Values:
         """The new values of the states that an event changes.
 
         A change in a compartment's size keeps the amounts in it.
         """
         equations, symbol = self.equations, self.equations.graph.symbol
-        found = self.evaluate(
-            list(trigger.assignments.values()), before if trigger.uses_trigger_values else now, xp
-        )
+        found = self.evaluate(list(trigger.assignments.values()), read)
         changes = dict(zip(trigger.assignments, found, strict=True))
         for name in [x for x in changes if amount_of(x) in equations.rates]:
-            (size,) = self.evaluate([symbol(equations.sizes[name])], now, xp)
+            (size,) = self.evaluate([symbol(equations.sizes[name])], now)
             changes[amount_of(name)] = changes.pop(name) * size
         resized = now | changes
         for name, place in equations.sizes.items():
             if name in equations.rates and changes.keys() & {
                 *equations.graph.free_symbols([symbol(place)], equations.rules)
             }:
-                old, new = (self.evaluate([symbol(place)], x, xp)[0] for x in (now, resized))
+                old, new = (self.evaluate([symbol(place)], x)[0] for x in (now, resized))
                 changes[name] = resized[name] * old / new
-        if trigger.is_persistent:
-            return changes
-        is_off = xp.logical_and(has_waited, self.evaluate([trigger.test], now, xp)[0] == 0)
-        return {name: xp.where(is_off, now[name], x) for name, x in changes.items()}
+        return changes
 
 
 def _margin_of(equations: Equations, test: Expression) -> Expression:
@@ -156,6 +165,8 @@ def _margin_of(equations: Equations, test: Expression) -> Expression:
         inner = [margins[x] for x in graph.sources(expression, equations.rules)]
         if name in ("gt", "geq", "lt", "leq"):
             margin = apply("minus", *(parts if name[0] == "g" else reversed(parts)))
+            # A comparison with NaN is false.
+            margin = apply("piecewise", graph.number(-1), apply("neq", margin, margin), margin)
         elif name in ("eq", "neq"):
             gap = apply("abs", apply("minus", *parts))
             margin = gap if name == "neq" else apply("minus", gap)
@@ -169,7 +180,3 @@ def _margin_of(equations: Equations, test: Expression) -> Expression:
             margin = apply("piecewise", graph.number(1), expression, graph.number(-1))
         margins[expression] = margin
     return margins[test]
-
-
-def _copy_of(name: str) -> str:
-    return f"{name} before the last event"

@@ -12,6 +12,9 @@ from ..checks import is_traced, whole_number
 from .state import NUMBERS
 from .system import call_user
 
+# Under a trace, where shapes are fixed, this many times of an event are recorded by default.
+DEFAULT_MOST = 32
+
 
 class Event(eqx.Module):
     """Fires where `condition` crosses zero. With no reset and no stop it only records the time.
@@ -26,13 +29,14 @@ class Event(eqx.Module):
         direction: 1 for crossings upwards alone, -1 for those downwards, and 0 for both.
         stop: Whether the member ends there. It is `ok`, and keeps its last state.
         most: How many of its times are recorded. Later crossings still fire, and are counted.
+            By default all are, or 32 under a trace such as `jit`.
     """
 
     condition: Callable[..., Real]
     reset: Callable[..., PyTree] | None
     direction: int = eqx.field(static=True)
     stop: bool = eqx.field(static=True)
-    most: int = eqx.field(static=True)
+    most: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -41,7 +45,7 @@ class Event(eqx.Module):
         reset: Callable[..., PyTree] | None = None,
         direction: int = 0,
         stop: bool = False,
-        most: int = 32,
+        most: int | None = None,
     ) -> None:
         if not callable(condition):
             raise TypeError(
@@ -57,7 +61,7 @@ class Event(eqx.Module):
             raise TypeError(f"`stop` must be True or False, but is {stop!r}.")
         self.condition, self.reset = condition, reset
         self.direction, self.stop = int(direction), bool(stop)
-        self.most = whole_number(most, "most", 1)
+        self.most = None if most is None else whole_number(most, "most", 1)
 
     def condition_at(self, t: Scalar, y: PyTree, args: PyTree) -> Scalar:
         """The value of `condition`, or an error that says what is wrong with it."""
@@ -71,8 +75,17 @@ class Event(eqx.Module):
         return jnp.reshape(value, ())
 
 
-class Landing(Event):
-    """An event that only ends a step of a mesh on a switch. To a tolerance it is left out."""
+class Trigger(Event):
+    """An event as SBML has them: it fires as its condition, which is never zero, turns positive.
 
-    def __init__(self, condition: Callable[..., Real]) -> None:
-        super().__init__(condition)
+    Its reset is `reset(t, y, args, then)`, where `then` is the state in which it was set off. Unless
+    it `is_persistent`, it is cancelled if its condition turns negative before its turn has come.
+    """
+
+    is_persistent: bool = eqx.field(static=True)
+
+    def __init__(
+        self, condition: Callable[..., Real], reset: Callable[..., PyTree], is_persistent: bool
+    ) -> None:
+        super().__init__(condition, reset=reset, direction=1)
+        self.is_persistent = is_persistent

@@ -32,8 +32,8 @@ class Problem(eqx.Module):
         doses: Additions to the state at known times, as `Dose` objects.
         events: What happens when the state meets a condition, as `Event` objects.
         positive: Whether to reflect a component that a step would make negative.
-        find_switches: Whether to read the field's code for comparisons, roundings and narrow
-            pulses, so that no step passes over one.
+        find_switches: Whether to read the field's code for comparisons, roundings, kinks and
+            narrow pulses, so that no step passes over one.
     """
 
     field: Callable[..., PyTree]
@@ -79,6 +79,15 @@ class Problem(eqx.Module):
             instance(event, Event, "events[i]", "`Event(condition)`")
         self.positive, self.find_switches = bool(positive), bool(find_switches)
         member_count(self)
+
+
+class LockedOnMesh(eqx.Module):
+    """A field at whose switches the steps of a mesh end too, as if it had events."""
+
+    field: Callable[..., PyTree]
+
+    def __call__(self, t: Real, y: PyTree, args: PyTree) -> PyTree:
+        return self.field(t, y, args)
 
 
 def structure_of(y0: PyTree) -> Structure:

@@ -28,6 +28,7 @@ class Provenance:
         tolerances: `rtol` and `atol`, which may be None. None on fixed steps.
         switched: With no method given, how many members went to the stiff one, and of how many.
         shares_inputs: Whether the members differ by the solver's noise alone.
+        is_sampled: Whether the field has code that could not be read, and so may hide anything.
     """
 
     templates: tuple[str, str] = dataclasses.field(metadata=STATIC)
@@ -36,6 +37,7 @@ class Provenance:
     tolerances: tuple[HostOrDevice, HostOrDevice | None] | None = None
     switched: tuple[HostOrDevice, HostOrDevice] | None = None
     shares_inputs: bool = dataclasses.field(metadata=STATIC, default=False)
+    is_sampled: bool = dataclasses.field(metadata=STATIC, default=False)
 
     @classmethod
     def of(
@@ -52,10 +54,11 @@ class Provenance:
         tolerance: Tolerance | None,
         switched: tuple[HostOrDevice, HostOrDevice] | None,
         shares_inputs: bool,
+        is_sampled: bool = False,
     ) -> "Provenance":
         tolerances = None if tolerance is None else (tolerance.rtol, tolerance.atol)
         changes = {"tolerances": tolerances, "switched": switched, "shares_inputs": shares_inputs}
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+        return dataclasses.replace(self, **changes, is_sampled=is_sampled)  # type: ignore[arg-type]
 
     def merge(self, other: "Provenance") -> "Provenance":
         switched = jax.tree.map(operator.add, self.switched, other.switched)

@@ -247,6 +247,8 @@ class Statistics(eqx.Module):
         text = f", {whose}95% band within ±{share:.1e} of the solution's size"
         if not knows_error:
             return f"{text}, the members' own inputs included"
+        if made.is_sampled:
+            return f"{text}, if sampling has found all that is in the field's unreadable code"
         digits = int(np.clip(-np.log10(max(share, np.finfo(sizes.dtype).eps)), 0, None))
         return f"{text}: about {digits} digit{'s' * (digits != 1)}"
 

@@ -16,7 +16,6 @@ from ..backend.cache.fingerprint import Fingerprint
 from ..model.members import first_member_of, is_per_member
 from ..model.state import NUMBERS
 from ..stepping.scheme import Scheme
-from ..switching.survey import Roughness
 from .traces import Traits, traits_of
 
 # For each field that needs some integers whole, the form of its `args` and those that it does not.
@@ -48,7 +47,7 @@ def traceable_args(args: PyTree, scheme: Scheme) -> tuple[PyTree, Traits]:
         traits = tried(chosen)
         with contextlib.suppress(TypeError):
             _floats[scheme.field] = form, chosen
-    unknown = Traits(Fingerprint.unique(), [], Roughness(int(scheme.finds_switches)))
+    unknown = Traits(Fingerprint.unique(), [], scheme.roughness)
     return with_floats(chosen), traits or unknown
 
 

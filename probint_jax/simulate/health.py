@@ -17,8 +17,8 @@ _CHATTER = (
     "span before that, add an event with `stop=True`, or let the reset move clear of the condition"
 )
 _SLIDING = (
-    "went to and fro across a switch of the field, which both sides push the state back to. Smooth "
-    "that switch, as with `jax.nn.sigmoid`, give it hysteresis through events, or loosen `rtol`"
+    "went to and fro across a switch of the field, in a slide that cannot be followed. Smooth that "
+    "switch, as with `jax.nn.sigmoid`, or give it hysteresis through events"
 )
 _CAUSES = {
     Status.NOT_FINITE: (
@@ -32,7 +32,7 @@ _CAUSES = {
     ),
     Status.INVALID_INPUT: "had an invalid mesh or dose time. Check their values",
     Status.OUT_OF_STEPS: "fired more than ten million events. Solve the span in parts",
-    Status.CHATTER: _CHATTER,
+    Status.CHATTER: "{chatter}",
 }
 _CAUSES_TO_A_TOLERANCE = {
     Status.NOT_FINITE: (
@@ -98,16 +98,15 @@ def _failures(health: Health, scheme: Scheme, mesh: HostOrDevice) -> str | None:
 
 
 def _causes(scheme: Scheme) -> dict[Status, str]:
-    if scheme.tolerance is None:
-        return _CAUSES
     is_explicit = not (scheme.method.is_implicit or scheme.detects_stiffness)
-    chatter = [_CHATTER] * bool(scheme.events) + [_SLIDING] * scheme.finds_switches
+    chatter = [_CHATTER] * bool(scheme.events) + [_SLIDING] * scheme.has_switches
     extras = {
         "chatter": ". Or they ".join(chatter),
         "stiff": "use `Rosenbrock()` if the problem is stiff, " * is_explicit,
         "wider": ". Or give `y0` in float64" * scheme.structure.is_single,
     }
-    return {code: text.format(**extras) for code, text in _CAUSES_TO_A_TOLERANCE.items()}
+    texts = _CAUSES if scheme.tolerance is None else _CAUSES_TO_A_TOLERANCE
+    return {code: text.format(**extras) for code, text in texts.items()}
 
 
 def _coarse(health: Health, noise: Randomisation | None) -> str | None:

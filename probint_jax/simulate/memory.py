@@ -27,6 +27,15 @@ def check_output_fits(job: Job, members: int, structure: Structure) -> None:
         )
 
 
+def check_firings_fit(job: Job, members: int, firings: int) -> None:
+    needed = members * firings * job.scheme.structure.dtype.itemsize
+    if 2 * needed > _available_bytes():
+        raise _TooLarge(
+            f"The times of up to {firings:,} firings in {members:,} members need "
+            f"{needed / 1e9:,.1f} GB. Record only the first of them, with `Event(..., most=1000)`."
+        )
+
+
 @functools.cache
 def _available_bytes() -> float:
     """The least of the limits that this system reveals: machine, container and device."""

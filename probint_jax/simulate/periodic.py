@@ -23,12 +23,11 @@ from ..backend.jaxprs.staging import Staged, is_tracing
 from ..checks import is_traced, warn
 from ..engine import CounterDraws, Job, Members, PathCollector, run
 from ..methods import DOP853, Rosenbrock
-from ..model.events import Landing
 from ..model.members import fill_rows, map_rows, split_rows
 from ..model.state import as_arrays
 from ..model.tolerance import Tolerance
-from ..stepping.bracketing import HIGHEST_ORDER
 from ..stepping.regimen import Cycles, are_zero
+from ..stepping.roots.search import HIGHEST_ORDER
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, marked
 from .steps import DEFAULT_RTOL, Steps, mesh_and_saves
@@ -90,9 +89,6 @@ def _tightened(scheme: Scheme) -> Scheme:
         method=scheme.method if own and scheme.method.order >= 5 else accurate,
         noise=None,
         tolerance=Tolerance(rtol, atol, detects_stiffness=scheme.detects_stiffness),
-        events=tuple(
-            x for x in scheme.events if not (isinstance(x, Landing) and scheme.finds_switches)
-        ),
     )
 
 
@@ -110,11 +106,10 @@ def _states(
         def of_dose(cycle: Cycles) -> Vector:
             def advanced(y: Vector, back: Count) -> tuple[Vector, Vector]:
                 job = _interval(subject, fingerprint, cycle, flows, y, back)
-                job = job._replace(most_columns=max(columns, 4, structure.size), keeps_scales=True)
-                job = job._replace(is_order_limited=True)
-                *_, ys, endings = run(job, PathCollector(structure), Members(1))
+                job = job.for_root(max(columns, 4, structure.size), is_order_limited=True)
+                *_, ys, stats = run(job, PathCollector(structure), Members(1))
                 end = structure.flatten(ys, leading=2)[0, 0]
-                return end, abs(end) if endings.scales is None else endings.scales[0]
+                return end, abs(end) if stats.scales is None else stats.scales[0]
 
             assert subject.scheme.tolerance is not None
             found = _fixed_point(advanced, start, subject.scheme.tolerance, moves)

@@ -9,12 +9,11 @@ from jaxtyping import PyTree
 
 from ..backend import HostOrDevice, Times
 from ..backend.normals import Key
-from ..checks import MAX_MEMBERS, instance, warn, whole_number
+from ..checks import MAX_MEMBERS, instance, whole_number
 from ..engine import CounterDraws, Draws, Job, Members
 from ..methods import DOP853, RK4, Method, Tsit5
-from ..model.events import Landing
 from ..model.members import split_rows
-from ..model.problem import Problem, member_count, structure_of
+from ..model.problem import LockedOnMesh, Problem, member_count, structure_of
 from ..noise import Randomisation
 from ..stepping.mesh import resolution
 from ..stepping.regimen import joined, regimen_of
@@ -37,12 +36,11 @@ def scheme_of(
         instance(method, Method, "method", "`RK4()`")
     if noise is not None:
         instance(noise, Randomisation, "noise", "`LocalError()`, or None")
-    structure, tolerance, events = structure_of(problem.y0), None, problem.events
+    structure, tolerance = structure_of(problem.y0), None
     if not steps.are_fixed:
         check_noise_suits(noise)
         tolerance = checked_tolerance(steps.rtol, steps.atol, structure)
         tolerance = dataclasses.replace(tolerance, detects_stiffness=method is None)
-        events = tuple(x for x in events if not (isinstance(x, Landing) and problem.find_switches))
     # At the tolerances that float32 allows, an order of 8 does not repay its sixteen stages.
     adaptive = Tsit5() if structure.is_single else DOP853()
     return Scheme(
@@ -52,8 +50,9 @@ def scheme_of(
         structure,
         problem.positive,
         tolerance,
-        events,
-        problem.find_switches,
+        problem.events,
+        Roughness.SEARCHED if problem.find_switches else Roughness.NONE,
+        isinstance(problem.field, LockedOnMesh),
     )
 
 
@@ -74,13 +73,7 @@ def prepare(
     draws = _draws(noise, key)
     start = jax.tree.map(lambda x: _floating(x, scheme.structure.dtype), problem.y0)
     args, traits = traceable_args(problem.args, scheme)
-    scheme = dataclasses.replace(scheme, finds_switches=Roughness.SWITCHES in traits.roughness)
-    if Roughness.HIDDEN in traits.roughness and not problem.jumps:
-        warn(
-            "The field has switches in a loop over the time that is too long to be read, so a step "
-            "may pass over them. Write that loop as operations on whole arrays, as with `vmap`, or "
-            "list the switching times in `jumps`. `Problem(find_switches=False)` silences this."
-        )
+    scheme = dataclasses.replace(scheme, roughness=traits.roughness)
     jumps, regimen = jumps_of(problem, traits.knots), regimen_of(problem, scheme.structure)
     eps = resolution(scheme.structure.dtype, *problem.span, steps.mesh)
     check_doses(problem, eps, scheme.structure.is_single)

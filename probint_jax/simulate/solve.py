@@ -12,14 +12,16 @@ from ..backend import HostOrDevice, Real, Times
 from ..backend.normals import Key
 from ..backend.xla.settings import own_settings
 from ..checks import array_module, instance, warn
-from ..engine import Endings, Health, Job, Members, PathCollector, run
+from ..engine import Health, Job, Members, MemberStats, PathCollector, Run, run
 from ..methods import Method
 from ..model.precision import in_own_precision
 from ..model.problem import Problem
 from ..model.state import Structure
 from ..noise import LocalError, Randomisation
 from ..results import Ensemble, Provenance
+from ..switching.survey import Roughness
 from .digits import Attempt, checked_digits, refined, sizer
+from .firings import with_all_firings
 from .health import report_health
 from .memory import check_output_fits
 from .outputs import checked_output
@@ -113,7 +115,11 @@ def _attempt(
         structure = (output or job.scheme).structure
         check_output_fits(job, chosen.size, structure)
         collector = PathCollector(structure, output)
-        health, _, ys, endings = run(job, collector, chosen, progress)
+
+        def results(job: Job) -> tuple[Run, MemberStats]:
+            return (found := run(job, collector, chosen, progress)), found.stats
+
+        (health, _, ys, _), stats = with_all_firings(job, chosen.size, results)
 
         def flat(ys: PyTree, rows: np.ndarray | slice = slice(None)) -> HostOrDevice:
             xp = array_module(ys)
@@ -127,7 +133,7 @@ def _attempt(
             chosen.size,
         )
     names = problem.names if of is None else getattr(of, "names", None)
-    ensemble = ensemble_of(job, chosen, health, endings, structure, names, job.mesh.times, ys)
+    ensemble = ensemble_of(job, chosen, health, stats, structure, names, job.mesh.times, ys)
     ensemble = dataclasses.replace(ensemble, _solver_error=error)
     return Attempt(ensemble, functools.partial(report_health, health, job.scheme, job.mesh.times))
 
@@ -136,7 +142,7 @@ def ensemble_of(
     job: Job,
     members: Members,
     health: Health,
-    endings: Endings,
+    stats: MemberStats,
     structure: Structure,
     names: tuple[str, ...] | None,
     mesh: HostOrDevice,
@@ -151,12 +157,12 @@ def ensemble_of(
         structure=structure,
         mesh=points,
         ys=ys,
-        status=endings.status,
-        failed_at=endings.failed_at,
-        steps=endings.steps,
-        stiff=endings.stiff,
-        event_times=endings.event_times,
-        event_counts=endings.event_counts,
+        status=stats.status,
+        failed_at=stats.failed_at,
+        steps=stats.steps,
+        stiff=stats.stiff,
+        event_times=stats.event_times,
+        event_counts=stats.event_counts,
     )
 
 
@@ -164,4 +170,5 @@ def provenance_of(job: Job, members: Members, health: Health) -> Provenance:
     scheme = job.scheme
     made = Provenance.of(scheme.method, scheme.noise, getattr(job.draws, "key", None))
     counts = (health.switched, health.statuses.sum()) if scheme.detects_stiffness else None
-    return made.with_steps(scheme.tolerance, counts, shares_inputs=not members.rows)
+    is_sampled = Roughness.UNREAD in scheme.roughness
+    return made.with_steps(scheme.tolerance, counts, not members.rows, is_sampled)

@@ -177,10 +177,10 @@ def _rest(problem: Problem, tolerance: Tolerance, columns: int) -> tuple[Vector,
         part = eqx.tree_at(lambda x: x.span, problem, (start, times[1]))
         steps = Steps(None, None, tolerance.rtol, tolerance.atol, length, MOST_STEPS)
         job, members = prepare(part, Rosenbrock(), None, steps, save_at=times)
-        job = job._replace(most_columns=columns, keeps_scales=True)
-        *_, ys, endings = run(job, PathCollector(structure), members)
+        job = job.for_root(columns, is_order_limited=False)
+        *_, ys, stats = run(job, PathCollector(structure), members)
         earlier, y = structure.flatten(ys, leading=2)[0]
-        floor = tolerance.floor(abs(y) if endings.scales is None else endings.scales[0])
+        floor = tolerance.floor(abs(y) if stats.scales is None else stats.scales[0])
         rate = functools.partial(system.rate, times[1])
         rests, is_sure, may_be_drift, needed = without_derivatives(
             lambda: _examined(rate, earlier, y, tolerance.rtol * abs(y) + floor, length)
@@ -191,7 +191,7 @@ def _rest(problem: Problem, tolerance: Tolerance, columns: int) -> tuple[Vector,
         found = jnp.where(rests, y, jnp.where(stands | has_failed, search.y, jnp.nan))
         longer = jnp.clip(needed, MIN_GROWTH * length, MAX_GROWTH * length)
         after = _Search(longer, found, is_sure | stands | has_failed)
-        return select(search.is_done, search, after), endings.steps[0]
+        return select(search.is_done, search, after), stats.steps[0]
 
     def unless_done(search: _Search, _: None) -> tuple[_Search, Count]:
         going = functools.partial(solved, search)

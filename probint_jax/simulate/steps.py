@@ -14,7 +14,7 @@ from ..checks import MAX_STEPS, array_module, is_traced, real_number, whole_numb
 from ..model.state import Structure
 from ..model.tolerance import Tolerance
 from ..noise import Randomisation
-from ..stepping.control import Control, FixedSteps
+from ..stepping.control import AdaptiveSteps, Controller, FixedSteps, Lockstep
 from ..stepping.mesh import Mesh, resolution, span_ends, step_times
 from ..stepping.saves import Saves, locate_saves
 from ..stepping.scheme import Scheme
@@ -89,8 +89,8 @@ def checked_tolerance(
 
 def mesh_and_saves(
     span: tuple[Real, Real], scheme: Scheme, stops: Stops, steps: Steps, save_at: Times | None
-) -> tuple[Mesh, Saves, Control | FixedSteps | None]:
-    """The mesh with its stops, where the saves lie on it, and the controller of any other steps."""
+) -> tuple[Mesh, Saves, Controller | Lockstep]:
+    """The mesh with its stops, where the saves lie on it, and the kind of steps."""
     dtype, has_steps = scheme.structure.dtype, scheme.tolerance is None
     eps = resolution(np.dtype(float), *span, steps.mesh)
     base, valid = (
@@ -103,15 +103,15 @@ def mesh_and_saves(
     )
     mesh = mesh.rounded(dtype, valid)
     if scheme.tolerance is None:
-        walks = scheme.events or not stops.suit_one_mesh
-        return mesh, locate_saves(mesh, save_at), _fixed_steps(mesh) if walks else None
+        is_shared = stops.suit_one_mesh and not scheme.searches_paths
+        return mesh, locate_saves(mesh, save_at), Lockstep() if is_shared else _fixed_steps(mesh)
     control = _checked_control(steps, mesh)
     mesh = mesh._replace(valid=mesh.valid & _are_valid(scheme.tolerance, control))
     save_at = equal_times(base) if save_at is None else save_at
     return mesh, locate_saves(mesh, save_at, has_steps=False), control
 
 
-def _checked_control(steps: Steps, stops: Mesh) -> Control:
+def _checked_control(steps: Steps, stops: Mesh) -> AdaptiveSteps:
     dtype = stops.times.dtype
     span = _span_of(stops)
     longest = span * dtype.type(LONGEST_SHARE)
@@ -120,14 +120,14 @@ def _checked_control(steps: Steps, stops: Mesh) -> Control:
     if steps.max_steps is not None:
         limit = steps.max_steps
         limit = limit if is_traced(limit) else min(whole_number(limit, "max_steps", 1), 2**30)
-        return Control(span, longest, _count(limit), _count(0))
+        return AdaptiveSteps(span, longest, _count(limit), _count(0))
     xp = jnp if is_traced(span, longest) else np
     forced = xp.minimum(span / xp.maximum(longest, np.finfo(dtype).tiny), MAX_STEPS)
     limit = xp.ceil(forced) + (DEFAULT_MAX_STEPS + len(stops.times))
-    return Control(span, longest, _count(limit), _count(MOST_EVENT_STEPS))
+    return AdaptiveSteps(span, longest, _count(limit), _count(MOST_EVENT_STEPS))
 
 
-def _are_valid(tolerance: Tolerance, control: Control) -> HostOrDevice:
+def _are_valid(tolerance: Tolerance, control: AdaptiveSteps) -> HostOrDevice:
     """Whether the tolerances and the longest step are valid, which traced ones may not be."""
     xp = jnp if is_traced(tolerance, control) else np
     rtol, atol = tolerance.rtol, tolerance.atol

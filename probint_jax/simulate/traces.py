@@ -49,7 +49,7 @@ def traits_of(scheme: Scheme, args: PyTree) -> Traits | None:
         return None
     knots = {id(x.ts): x.ts for x in called if isinstance(x.ts, np.ndarray)}
     fingerprint, roughness = Fingerprint.of(jaxpr, tuple(constants), tree), Roughness.NONE
-    if scheme.finds_switches:
+    if scheme.roughness:
         field = pruned(jaxpr, jaxpr.outvars[: tree.children()[0].num_leaves], keeps_effects=True)
         roughness = _roughness.get(fingerprint, lambda: roughness_of(field))
     return Traits(fingerprint, list(knots.values()), roughness)

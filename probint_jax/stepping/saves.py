@@ -1,4 +1,4 @@
-"""Where the times that a user asks for lie on the mesh."""
+"""Where the times that a user asks for lie on the mesh, and how they are read from a step."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend import Count, HostOrDevice, Scalar, Times
+from ..backend import Count, Flag, HostOrDevice, Scalar, Times, Vector
 from ..checks import array_module, is_traced
+from ..noise import Interpolant
 from .mesh import SAME_TIME, Mesh, as_times, remainders_of, resolution, rounding_of
 
 
@@ -65,6 +66,43 @@ class Queue(NamedTuple):
         """The queue padded to `length` saves, so that its shapes do not depend on the count."""
         times, order, places = (np.pad(x, (0, length - len(self.order)), "edge") for x in self[:3])
         return Queue(times, order, places, self.rounding, self.slack, np.int32(self.count))  # type: ignore[arg-type]
+
+
+class Reading(NamedTuple):
+    """The dense output of an iteration, from which its saves are read.
+
+    `path` begins at the time `start`, and each unit of time `covers` a share of it.
+
+    Attributes:
+        is_single: Whether the iteration was for one save, at the path's end. Such a path may have
+            no length, and its end then still has the derivatives in the save's time.
+        has_failed: Whether that iteration has failed, so that the save is the state at its start.
+    """
+
+    path: Interpolant
+    start: Scalar
+    covers: Scalar
+    is_single: Flag
+    has_failed: Flag
+
+    @classmethod
+    def of(
+        cls, path: Interpolant, start: Scalar, length: Scalar, is_single: Flag, has_failed: Flag
+    ) -> "Reading":
+        covers = jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
+        return cls(path, start, covers, is_single, has_failed)
+
+    def at(self, time: Scalar) -> Vector:
+        share = jnp.where(self.is_single, 1, clipped((time - self.start) * self.covers, 1))
+        return jnp.where(self.has_failed, self.path.start, self.path.at(share))
+
+
+def clipped(x: Scalar, most: Scalar | float) -> Scalar:
+    """`x` clipped to between 0 and `most`, with its derivative kept.
+
+    Only rounding can put it outside that range.
+    """
+    return x + lax.stop_gradient(jnp.clip(x, 0, most) - x)
 
 
 def locate_saves(mesh: Mesh, save_at: Times | None, has_steps: bool = True) -> Saves:

@@ -11,11 +11,12 @@ from jaxtyping import Array, PyTree
 
 from ..backend import STATIC, Scalar, Vector, eps_of, record
 from ..methods import Method
-from ..model.events import Event
+from ..model.events import DEFAULT_MOST, Event
 from ..model.state import Structure
 from ..model.system import System
 from ..model.tolerance import Tolerance
 from ..noise import Memory, Move, Outcome, Randomisation, step_with_error
+from ..switching.survey import Roughness
 from ..switching.switches import Moment, Switches
 from .mesh import Step
 
@@ -43,7 +44,9 @@ class Scheme:
 
     Attributes:
         tolerance: What each step's error is judged by. None on a mesh.
-        finds_switches: Whether the field's switches and pulses are to be read from its code.
+        roughness: What the field may hold that a step could pass over.
+        locks_on_mesh: Whether steps on a mesh end at the field's switches, as those to a tolerance do.
+        event_rows: How many times are recorded of an event that sets no limit.
     """
 
     field: Callable[..., PyTree]
@@ -53,7 +56,26 @@ class Scheme:
     positive: bool = dataclasses.field(metadata=STATIC)
     tolerance: Tolerance | None = None
     events: tuple[Event, ...] = ()
-    finds_switches: bool = dataclasses.field(default=False, metadata=STATIC)
+    roughness: Roughness = dataclasses.field(default=Roughness.NONE, metadata=STATIC)
+    locks_on_mesh: bool = dataclasses.field(default=False, metadata=STATIC)
+    event_rows: int = dataclasses.field(default=DEFAULT_MOST, metadata=STATIC)
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether the field may have switches. On a mesh its kinks do not count."""
+        kinks = Roughness.NONE if self.tolerance is None else Roughness.KINKS
+        return bool(self.roughness & (Roughness.JUMPS | kinks))
+
+    @property
+    def searches_paths(self) -> bool:
+        """Whether each step's path is searched for events, switches or pulses."""
+        if self.tolerance is None:
+            return bool(self.events) or (self.locks_on_mesh and self.has_switches)
+        return bool(self.events or self.roughness & Roughness.SEARCHED)
+
+    @property
+    def event_capacities(self) -> list[int]:
+        return [event.most or self.event_rows for event in self.events]
 
     def system(self, args: PyTree, step: Step) -> System:
         def clock(t: Array) -> Array:
@@ -72,17 +94,17 @@ class Scheme:
         values = [event.condition_at(t, state, args).astype(y.dtype) for event in self.events]
         return jnp.stack(values) if values else y[:0]
 
+    def plain_rate(self, args: PyTree, t: Scalar, y: Vector) -> Vector:
+        """The field on vectors, with no regard to jumps or infusions."""
+        return System(self.field, args, self.structure, lambda t: t, mirrors=False).rate(t, y)
+
     def switches(self, args: PyTree) -> Switches:
-        """The switches in the events' conditions, and in the field if it `finds_switches`."""
+        """The switches in the events' conditions, and in the field if it `has_switches`."""
         structure = self.structure
-        system = System(self.field, args, structure, lambda t: t, mirrors=False)
 
         def function(at: Moment) -> tuple[Vector, Vector]:
-            conditions = self.conditions(args, at.t, at.y)
-            if not self.finds_switches:
-                return at.y, conditions
-            rate = system.field(at.field_time, structure.unflatten(at.y), args)
-            return structure.flatten(rate), conditions
+            rate = self.plain_rate(args, at.field_time, at.y) if self.has_switches else at.y
+            return rate, self.conditions(args, at.t, at.y)
 
         state = jax.ShapeDtypeStruct((structure.size,), structure.dtype)
         return Switches(function, state, with_kinks=self.tolerance is not None)

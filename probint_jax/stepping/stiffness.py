@@ -1,10 +1,14 @@
 """When an explicit method should leave a member to a stiff one, and when it need not try."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from ..backend import Count, Flag, Scalar
+from .error_test import StepStats
+from .status import Status
 
-# Six accepted steps in a row that look stiff reach this score, and so do twelve refused ones.
+# Six accepted steps in a row that look stiff reach this score, and so do twelve rejected ones.
 CONVINCING = 12
 # With fewer steps than this to go, starting again would take longer than going on.
 MANY_STEPS = 300
@@ -14,27 +18,47 @@ HOPELESS_STEPS = 300_000
 STABLE_DECAY = 6
 
 
-def is_surely_stiff(decays: Scalar, steps: Count) -> Flag:
-    """Whether a run of the stiff method shows that the explicit one would have given up.
+class SignsOfStiffness(NamedTuple):
+    """The monitor of an explicit method: how strongly its recent trials suggest stiffness."""
 
-    In the run's `steps`, the fastest mode had so many `decays`. A member that is surely stiff
-    passes the test of `should_give_up` with room to spare, since where nothing is stiff the
-    explicit method takes fewer steps.
+    score: Count
+
+    def after(self, stats: StepStats, accepted: Flag, rejected: Flag) -> "SignsOfStiffness":
+        one = accepted.astype(self.score.dtype)
+        score = jnp.clip(self.score + jnp.where(stats.looks_stiff, 1 + one, -one), 0, CONVINCING)
+        return SignsOfStiffness(jnp.where(accepted | rejected, score, self.score))
+
+    def gives_up(self, steps: Count, left: Scalar, length: Scalar) -> Flag:
+        """Whether to stop after these `steps`, with a time of `left` to go in steps of `length`."""
+        worthwhile = (MANY_STEPS + 2 * steps).astype(left.dtype)
+        is_hopeless = (steps == 0) & (self.score >= 3) & (left > HOPELESS_STEPS * length)
+        return is_hopeless | ((self.score >= CONVINCING) & (left > worthwhile * length))
+
+    def needs_other_method(self, status: Count, steps: Count) -> Flag:
+        """Whether the member has failed as stiffness could explain."""
+        return (status != Status.OK) & (status != Status.CHATTER) & (self.score > 0)
+
+
+class ProofOfStiffness(NamedTuple):
+    """The monitor of a stiff method: how many times over the fastest mode has decayed.
+
+    That is infinite if the method is the last resort, and needs no proof.
     """
-    return decays > STABLE_DECAY * (3 * MANY_STEPS + 1.5 * steps.astype(decays.dtype))
 
+    decays: Scalar
 
-def scored(score: Count, looks_stiff: Flag, is_accepted: Flag) -> Count:
-    """The stiffness score after one more trial step."""
-    accepted = is_accepted.astype(score.dtype)
-    return jnp.clip(score + jnp.where(looks_stiff, 1 + accepted, -accepted), 0, CONVINCING)
+    def after(self, stats: StepStats, accepted: Flag, rejected: Flag) -> "ProofOfStiffness":
+        assert stats.decay is not None
+        return ProofOfStiffness(self.decays + jnp.where(accepted, stats.decay, 0))
 
+    def gives_up(self, steps: Count, left: Scalar, length: Scalar) -> Flag:
+        return jnp.array(False)
 
-def should_give_up(score: Count, steps: Count, left: Scalar, length: Scalar) -> Flag:
-    """Whether an explicit method should leave a member with this `score` to the stiff one.
+    def needs_other_method(self, status: Count, steps: Count) -> Flag:
+        """Whether the run has not shown that the explicit method would have given up.
 
-    The member has taken `steps`, and has a time of `left` to go in steps of `length`.
-    """
-    worthwhile = (MANY_STEPS + 2 * steps).astype(left.dtype)
-    is_hopeless = (steps == 0) & (score >= 3) & (left > HOPELESS_STEPS * length)
-    return is_hopeless | ((score >= CONVINCING) & (left > worthwhile * length))
+        One that has passes that method's test with room to spare, since where nothing is stiff the
+        explicit method takes fewer steps.
+        """
+        enough = STABLE_DECAY * (3 * MANY_STEPS + 1.5 * steps.astype(self.decays.dtype))
+        return ~((status == Status.OK) & (self.decays > enough)) & (self.decays != jnp.inf)

@@ -2,7 +2,7 @@
 
 Between two switches at the same time lies a step of length zero, and the derivative needs the field
 after the one and before the other. No value of t gives that. But each switch can be turned on its
-own, and its margin says how fast its time moves.
+own, and its switching function says how fast its time moves.
 """
 
 from collections.abc import Callable
@@ -11,28 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..backend import Count, Scalar, Vector, eps_of, finite_or_zero, while_needed
 from ..backend.derivatives.singular import with_finite_slopes, with_unknown_slope
 from ..backend.jaxprs.staging import without_derivatives
 from ..backend.vector import with_row
-from ..switching.switches import Margins, Moment, Outcomes, Switches
+from ..switching.switches import Flags, Modes, Moment, Switches, Values
 
 # Each switch that turns takes a row in a table of fields, which has about this many numbers.
-MOST_NUMBERS, FEWEST_ROWS = 2**14, 16
+MAX_NUMBERS, MIN_ROWS = 2**14, 16
 
 
-def turning(switches: Switches, held: Outcomes, after: Moment) -> Bool[Array, " margins"]:
-    """Which margins have changed a `held` outcome, by crossing zero, by the moment `after`."""
-    changed = list(map(jnp.not_equal, held, switches.outcomes(after)))
-    return switches.of_margins(changed) & (switches.margins(after, held) <= 0)
+def turning(switches: Switches, modes: Modes, after: Moment) -> Flags:
+    """Which entries have left their `modes`, by crossing zero, by the moment `after`."""
+    changed = switches.have_changed(modes, switches.modes(after))
+    return changed & (switches.functions(lax.stop_gradient(after), modes) <= 0)
 
 
 def missed_change(
     switches: Switches,
-    held: Outcomes,
-    turns: Bool[Array, " margins"],
+    modes: Modes,
+    turns: Flags,
     after: Moment,
     slope: Vector,
 ) -> Vector:
@@ -42,25 +42,24 @@ def missed_change(
     there with `slope`, in the problem's own time.
     """
 
-    def margins(at: Moment) -> Margins:
-        return with_finite_slopes(lambda at: switches.margins(at, held), at)
+    def functions(at: Moment) -> Values:
+        return with_finite_slopes(lambda at: switches.functions(at, modes), at)
 
-    def rate(still_held: Bool[Array, " margins"]) -> Vector:
-        is_free = [~x for x in switches.of_entries(still_held)]
-        return switches.rate(after.field_time, after.y, held, is_free)
+    def rate(is_locked: Flags) -> Vector:
+        return switches.rate(after.field_time, after.y, modes, ~is_locked)
 
-    def speeds() -> Margins:
+    def speeds() -> Values:
         one: Scalar = jnp.ones_like(after.t)
-        return jax.jvp(margins, (after,), (Moment(one, one, slope),))[1]
+        return jax.jvp(functions, (after,), (Moment(one, one, slope),))[1]
 
-    rows = min(len(turns), max(FEWEST_ROWS, MOST_NUMBERS // len(after.y)))
+    rows = min(len(turns), max(MIN_ROWS, MAX_NUMBERS // len(after.y)))
     ranks = jnp.where(turns, jnp.cumsum(turns, dtype=np.int32), 0)
     rates = without_derivatives(lambda: _rates(rate, jnp.minimum(ranks, rows), rows, after.y))
     changes, rounding = rates[:-1] - rates[1:], 64 * eps_of(rates) * abs(rates[1:])
     changes = jnp.where(
         (np.arange(rows)[:, None] < ranks.max()) & (abs(changes) > rounding), changes, 0
     )
-    gaps, slowness = jnp.where(turns, margins(after), 0), 1 / without_derivatives(speeds)
+    gaps, slowness = jnp.where(turns, functions(after), 0), 1 / without_derivatives(speeds)
     delays = (lax.stop_gradient(gaps) - gaps) * finite_or_zero(slowness)
     ranked = jnp.zeros(rows + 1, delays.dtype).at[ranks].add(delays, mode="drop")[1:]
     change = (ranked[:, None] * finite_or_zero(changes)).sum(axis=0)
@@ -72,8 +71,8 @@ def missed_change(
 
 
 def _rates(
-    rate: Callable[[Bool[Array, " margins"]], Vector],
-    ranks: Int[Array, " margins"],
+    rate: Callable[[Flags], Vector],
+    ranks: Int[Array, " functions"],
     rows: int,
     like: Vector,
 ) -> Float[Array, "rows size"]:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from ..backend import Scalar, Vector, select
 from ..backend.jaxprs.interpreter import bind, inputs_read, interpret, pruned
+from ..backend.jaxprs.loops import is_loop, rerun
 from ..backend.jaxprs.staging import aval_of
 from .affine import split_affine
 from .inlining import FOR_SLOPES, inlined
@@ -37,7 +38,11 @@ class Bounds(NamedTuple):
 
     values: Interval
     slopes: Interval
-    is_crude: np.ndarray
+    is_crude: np.ndarray | Array
+
+    def lowered(self, levels: Array | float) -> "Bounds":
+        """The bounds of the functions less some `levels`."""
+        return self._replace(values=Interval(self.values.low - levels, self.values.high - levels))
 
 
 class Enclosure:
@@ -59,16 +64,25 @@ class Enclosure:
         reads_state = [state in inputs_read(pruned(linear, [x])) for x in linear.outvars]
         zero = jnp.zeros_like(start)
 
-        def linear_values(t: Scalar, y: Vector) -> list[Array]:
-            return interpret(linear, [*self._constants, t, y], bind)
+        # Those that are linear in the time alone are lines. Each kind is bounded as one vector.
+        kinds = list(map(aval_of, linear.outvars))
+        self._groups = [
+            (is_curved, own, [kinds[i] for i in own])
+            for is_curved in (False, True)
+            if (own := [i for i, x in enumerate(reads_state) if x == is_curved])
+        ]
+
+        def grouped(t: Scalar, y: Vector) -> list[Vector]:
+            found = interpret(linear, [*self._constants, t, y], bind)
+            return [jnp.concatenate([jnp.ravel(found[i]) for i in x[1]]) for x in self._groups]
 
         def along(terms: Sequence[Vector]) -> list[Sequence[Array]]:
-            first, change = jax.linearize(linear_values, start, terms[0])
+            first, change = jax.linearize(grouped, start, terms[0])
             times = jnp.stack([length, *[zero] * (len(terms) - 2)])
             rest = jax.vmap(change)(times, jnp.stack(terms[1:]))
             return [
                 [x, *jnp.unstack(others if is_curved else others[:1])]
-                for x, others, is_curved in zip(first, rest, reads_state, strict=True)
+                for x, others, (is_curved, *_) in zip(first, rest, self._groups, strict=True)
             ]
 
         self._parts = list(map(along, path))
@@ -83,19 +97,27 @@ class Enclosure:
         for index, part in enumerate(self._parts[1:], 1):
             own = select(low >= index / len(self._parts), part, own)
         boxes = [_polynomial_bounds(x, low, high - low) for x in own]
-        values, slopes = [x[0] for x in boxes], [x[1] for x in boxes]
+        values, slopes = (self._ungrouped([x[i] for x in boxes]) for i in (0, 1))
         jaxpr, constants = self._with_slopes
         found = enclosed(jaxpr, [*map(point, constants), *values, *slopes])
         values, slopes = found[: len(found) // 2], found[len(found) // 2 :]
         is_crude = [np.full(x.low.shape, x.is_crude) for x in values]
         return Bounds(_joined(values), _joined(slopes), np.concatenate(is_crude))
 
+    def _ungrouped(self, boxes: Sequence[Interval]) -> list[Interval]:
+        found = {}
+        for box, (_, places, kinds) in zip(boxes, self._groups, strict=True):
+            lows, highs = (lax.split(x, [kind.size for kind in kinds]) for x in box[:2])
+            for place, kind, *ends in zip(places, kinds, lows, highs, strict=True):
+                found[place] = Interval(*(x.reshape(kind.shape).astype(kind.dtype) for x in ends))
+        return [found[place] for place in sorted(found)]
+
     @functools.cached_property
     def _with_slopes(self) -> tuple[core.Jaxpr, list[Array]]:
         def rest(*linear: Array) -> list[Array]:
             return interpret(self._rest, [*self._constants, *linear], _with_plain_slope)
 
-        example = tuple(x[0] for x in self._parts[0])
+        example = tuple(map(aval_of, self._rest.invars[len(self._constants) :]))
         return inlined(FOR_SLOPES, functools.partial(jax.jvp, rest), example, example)
 
 
@@ -132,7 +154,9 @@ def _with_plain_slope(equation: core.JaxprEqn, inputs: list[Array]) -> list[Arra
     if name in ("max", "min") and not equation.params and jnp.issubdtype(kind.dtype, np.floating):
         a, b = (jnp.broadcast_to(x, kind.shape).astype(kind.dtype) for x in inputs)
         return [_maximum(a, b) if name == "max" else -_maximum(-a, -b)]
-    if RULES.of(equation):
+    if is_loop(equation):
+        return rerun(equation, inputs, lambda f, x, _: (interpret(f, x, _with_plain_slope), _))[0]  # type: ignore
+    if RULES.of(equation) or not any(map(_is_real, inputs)):
         return bind(equation, inputs)
     # It may have no derivative. Its values will have no bounds, and so neither will this slope.
     change = sum(jnp.sum(x - lax.stop_gradient(x)) for x in inputs if _is_real(x))

@@ -1,23 +1,33 @@
 """Writes out a function's calls, branches and short loops, so that its switches are in view."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy import special
 from jaxtyping import Array, PyTree
 
 from ..backend import gate_derivatives
-from ..backend.jaxprs.interpreter import AnyJaxpr, Rules, bind, body_of, interpret, opened, pruned
-from ..backend.jaxprs.primitives import CALLS, COND, CUSTOM_RULES, SCAN, Family
-from ..backend.jaxprs.staging import equations_in, is_inexact, is_plain_scan, scan_carry, stage
-from .operations import is_call_of, is_search, may_switch
+from ..backend.jaxprs.interpreter import AnyJaxpr, Rules, bind, body_of, interpret, pruned
+from ..backend.jaxprs.loops import is_loop, rerun
+from ..backend.jaxprs.primitives import CALLS, COND, CUSTOM_RULES, SCAN, WHILE, Family
+from ..backend.jaxprs.staging import aval_of, equations_in, is_inexact, scan_carry, stage
+from .operations import is_call_of, is_search, operation_of
+from .variation import MIN_LAYER
 
 # A loop with switches is written out up to this many operations.
-MOST_UNROLLED = 5000
+MAX_UNROLLED = 1000
+CALLBACKS = frozenset({"ffi_call", "io_callback", "pure_callback"})
+# JAX's own code for these functions has switches that cancel. Here are plain formulas for them.
+_SMOOTH: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
+    "hypot": (jnp.hypot, lambda a, b: jnp.sqrt(a**2 + b**2)),
+    "ndtr": (special.ndtr, lambda x: lax.erfc(-x * 0.5**0.5) / 2),
+    "softplus": (jax.nn.softplus, lambda x: jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-abs(x)))),
+}
 
 _Inline = Callable[[AnyJaxpr, Sequence[Array]], list[Array]]
 _Rule = Callable[[_Inline, core.JaxprEqn, list[Array]], Sequence[Array] | None]
@@ -47,8 +57,18 @@ def inlined(
 
 
 def has_switch_inside(equation: core.JaxprEqn) -> bool:
-    inner = core.jaxprs_in_params(equation.params)
-    return any(may_switch(x) for jaxpr in inner for x in equations_in(jaxpr))
+    return any(map(operation_of, _inside(equation)))
+
+
+def _inside(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    return (x for jaxpr in core.jaxprs_in_params(equation.params) for x in equations_in(jaxpr))
+
+
+def plain_formula(equation: core.JaxprEqn) -> Callable[..., Array] | None:
+    """For a call of one of JAX's smooth functions, a formula for it that is easy to bound."""
+    function, formula = _SMOOTH.get(equation.params.get("name", ""), (None, None))
+    is_fit = formula and formula.__code__.co_argcount == len(equation.invars)
+    return formula if function and is_fit and is_call_of(function, equation) else None
 
 
 def _in_both(primitives: str | Family) -> Callable[[_Rule], _Rule]:
@@ -56,13 +76,25 @@ def _in_both(primitives: str | Family) -> Callable[[_Rule], _Rule]:
     return lambda rule: keeping(for_slopes(rule))
 
 
-@_in_both(CALLS)
-@FOR_SLOPES.add(CUSTOM_RULES)
+@KEEPING_RULES.add(CALLS)
 def _call(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list[Array] | None:
     if equation.params.get("name") == "signbit" and is_call_of(jnp.signbit, equation):
         (x,) = inputs
         return [(x < 0) | (jnp.signbit(x) & ((x == 0) | jnp.isnan(x)))]
-    return None if is_search(equation) else inline(body_of(equation), inputs)
+    is_whole = is_search(equation) or plain_formula(equation)
+    return None if is_whole else inline(body_of(equation), inputs)
+
+
+@FOR_SLOPES.add({**CALLS, **CUSTOM_RULES})
+def _plain_call(
+    inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]
+) -> list[Array] | None:
+    formula = plain_formula(equation)
+    return _written(inline, formula, inputs) if formula else _call(inline, equation, inputs)
+
+
+def _written(inline: _Inline, formula: Callable[..., Array], inputs: list[Array]) -> list[Array]:
+    return inline(jax.make_jaxpr(formula)(*inputs), inputs)
 
 
 @KEEPING_RULES.add(CUSTOM_RULES)
@@ -73,11 +105,31 @@ def _custom(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> li
     """
     if equation.effects or not has_switch_inside(equation):
         return None
+    if _is_relu(equation):  # Its rule must be locked along with its value.
+        return [-lax.min(jnp.zeros_like(inputs[0]), -inputs[0])]
     values = inline(equation.params["call_jaxpr"], lax.stop_gradient(inputs))
     return [
         _with_tangent_of(value, own) if is_inexact(own) else value
         for value, own in zip(values, bind(equation, inputs), strict=True)
     ]
+
+
+def _is_relu(equation: core.JaxprEqn) -> bool:
+    """Whether an equation calls `jax.nn.relu`, by its code and its rule's, on few values."""
+    kind = aval_of(equation.invars[0])
+    if (
+        equation.primitive.name != "custom_jvp_call"
+        or equation.invars[1:]
+        or kind.size >= MIN_LAYER
+    ):
+        return False
+
+    def derivative(function: Callable[[Array], PyTree]) -> str:
+        return str(jax.make_jaxpr(lambda x, v: jax.jvp(function, (x,), (v,)))(kind, kind))
+
+    names = [x.primitive.name for x in _inside(equation)]
+    own: Callable[[Array], Array] = lambda x: bind(equation, [x])[0]  # noqa: E731
+    return names == ["jit", "max"] and derivative(own) == derivative(jax.nn.relu)
 
 
 @jax.custom_jvp
@@ -94,7 +146,7 @@ def _branch(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> li
 
     Only the chosen branch has derivatives, since the others may be NaN.
     """
-    if equation.effects:
+    if equation.effects or any(x.primitive.name in CALLBACKS for x in _inside(equation)):
         return None
     (which, *operands), sides = inputs, []
     for index, jaxpr in enumerate(equation.params["branches"]):
@@ -102,12 +154,21 @@ def _branch(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> li
     return [lax.select_n(which, *cases) for cases in zip(*sides, strict=True)]
 
 
-@KEEPING_RULES.add(SCAN)
+@FOR_SLOPES.add({**SCAN, **WHILE})
 def _loop(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list[Array] | None:
-    jaxpr, length = equation.params["jaxpr"], equation.params["length"]
-    size = length * sum(1 for _ in equations_in(opened(jaxpr)[0]))
-    if not (is_plain_scan(equation) and 0 < size <= MOST_UNROLLED and has_switch_inside(equation)):
+    """Keeps a loop, and writes out what is in its body."""
+    if not is_loop(equation):
         return None
+    return rerun(equation, inputs, lambda jaxpr, x, _: (inline(jaxpr, x), None))[0]  # type: ignore
+
+
+@KEEPING_RULES.add({**SCAN, **WHILE})
+def _unrolled(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list[Array] | None:
+    if not (is_loop(equation) and has_switch_inside(equation)):
+        return None
+    jaxpr, length = equation.params.get("jaxpr"), equation.params.get("length", 0)
+    if jaxpr is None or not 0 < length * sum(1 for _ in _inside(equation)) <= MAX_UNROLLED:
+        return _loop(inline, equation, inputs)
     carried, rows = scan_carry(equation), {}
     fixed, carry, tables = inputs[: carried.start], inputs[carried], inputs[carried.stop :]
     for index in range(length)[:: -1 if equation.params["reverse"] else 1]:
@@ -120,8 +181,26 @@ def _loop(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list
 
 @_in_both("clamp")
 def _clamp(inline: _Inline, _: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
-    clipped = jax.make_jaxpr(lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high))
-    return inline(clipped(*inputs), inputs)
+    return _written(inline, lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high), inputs)
+
+
+@FOR_SLOPES.add("one_minus_square")
+def _one_minus_square(_: _Inline, __: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+    return [1 - lax.square(inputs[0])]
+
+
+@FOR_SLOPES.add("polynomial", "unroll")
+def _horner(inline: _Inline, _: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+    def value(x: Array, *terms: Array) -> Array:
+        return functools.reduce(lambda total, c: total * x + c, terms[::-1], jnp.zeros_like(x))
+
+    return _written(inline, value, inputs)
+
+
+@FOR_SLOPES.add("cumprod", "axis reverse")
+def _running_product(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+    scan = functools.partial(lax.associative_scan, lax.mul, **equation.params)
+    return _written(inline, scan, inputs)
 
 
 @FOR_SLOPES.add("stop_gradient optimization_barrier")
@@ -129,18 +208,18 @@ def _identity(_: _Inline, __: core.JaxprEqn, inputs: list[Array]) -> list[Array]
     return inputs
 
 
-@FOR_SLOPES.add("reduce_max reduce_min", "axes")
-def _extreme(_: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list[Array] | None:
-    """Writes a maximum or minimum over axes as a tree of pairs, whose slopes can be bounded."""
-    (x,), axes = inputs, equation.params["axes"]
+@FOR_SLOPES.add("reduce_max reduce_min reduce_prod", "axes")
+def _in_pairs(_: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list[Array] | None:
+    """Writes an extreme or a product over axes as a tree of pairs, whose slopes can be bounded."""
+    (x,), axes, name = inputs, equation.params["axes"], equation.primitive.name
     if not (x.size and jnp.issubdtype(x.dtype, np.floating)):
         return None
-    pair = lax.max if equation.primitive.name == "reduce_max" else lax.min
+    pair = {"reduce_max": lax.max, "reduce_min": lax.min, "reduce_prod": lax.mul}[name]
 
     def along(x: Array, axis: int) -> Array:
-        while (length := x.shape[axis]) > 1:
-            ends = (0, (length + 1) // 2), (length // 2, length)
-            x = pair(*(lax.slice_in_dim(x, *end, axis=axis) for end in ends))
+        while half := x.shape[axis] // 2:
+            first, second, odd = lax.split(x, (half, half, x.shape[axis] % 2), axis)
+            x = lax.concatenate([pair(first, second), odd], axis)
         return x
 
     return [lax.squeeze(functools.reduce(along, axes, x), axes)]

@@ -12,11 +12,14 @@ from typing import NamedTuple, TypeAlias
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from ..backend.jaxprs.interpreter import AnyJaxpr, Rules, bind, interpret
-from ..backend.jaxprs.primitives import MOVING, PRODUCT, REDUCTIONS, SCATTER_ADD
+from ..backend.jaxprs.loops import Lifted, is_loop, rerun
+from ..backend.jaxprs.primitives import CONVOLUTION, MOVING, PRODUCT, REDUCTIONS, SCATTER_ADD
 from ..backend.jaxprs.staging import aval_of
+from .operations import DOMAINS
 
 
 class Interval(NamedTuple):
@@ -47,20 +50,42 @@ def point(x: Array) -> Interval:
 
 def enclosed(jaxpr: AnyJaxpr, inputs: Sequence[Interval]) -> list[Interval]:
     """Bounds on the outputs of a jaxpr whose calls have been inlined."""
-    return interpret(jaxpr, inputs, _apply, point)
+    return interpret(jaxpr, inputs, applied, point)
 
 
-def _apply(equation: core.JaxprEqn, inputs: list[Interval]) -> list[Interval]:
+def applied(equation: core.JaxprEqn, inputs: list[Interval]) -> list[Interval]:
+    """Bounds on the outputs of one equation."""
     if all(x.is_point for x in inputs):
         return list(map(point, bind(equation, [x.low for x in inputs])))
     moving = [atom for atom, x in zip(equation.invars, inputs, strict=True) if not x.is_point]
-    is_ordered = all(_is_ordered(aval_of(x).dtype) for x in (*moving, *equation.outvars))
-    found = rule(equation, *inputs) if is_ordered and (rule := RULES.of(equation)) else None
+    if is_loop(equation):
+        found = _through_loop(equation, inputs)
+    elif all(_is_ordered(aval_of(x).dtype) for x in (*moving, *equation.outvars)):
+        found = (rule := RULES.of(equation)) and rule(equation, *inputs)
+    else:
+        found = None
     if found is None:
         return [_unbounded(x) for x in equation.outvars]
     is_crude = any(x.is_crude for x in inputs)
     found = [found] if isinstance(found, Interval) else found
-    return [x._replace(is_crude=is_crude) for x in found]
+    return [x._replace(is_crude=x.is_crude or is_crude) for x in found]
+
+
+def _through_loop(loop: core.JaxprEqn, inputs: list[Interval]) -> list[Interval] | None:
+    crude: list[bool] = []
+
+    def lifted(x: Interval) -> Lifted:
+        crude.append(x.is_crude)
+        return x.low if x.is_point else (x.low, x.high)
+
+    def lowered(x: Lifted) -> Interval:
+        return Interval(*x) if isinstance(x, tuple) else point(x)  # type: ignore[arg-type]
+
+    def run(jaxpr: AnyJaxpr, inputs: list[Lifted], _: None) -> tuple[list[Lifted], None]:
+        return list(map(lifted, enclosed(jaxpr, list(map(lowered, inputs))))), None
+
+    found = rerun(loop, list(map(lifted, inputs)), run)
+    return found and [lowered(x)._replace(is_crude=any(crude)) for x in found[0]]
 
 
 def _is_ordered(dtype: np.dtype) -> bool:
@@ -94,8 +119,9 @@ def _only_where(is_bounded: Array, x: Interval) -> Interval:
     return Interval(jnp.where(is_bounded, x.low, -np.inf), jnp.where(is_bounded, x.high, np.inf))
 
 
-@RULES.add("add add_any and asinh atan cbrt erf exp exp2 expm1 logistic max min or sinh tanh")
-@RULES.add({**MOVING, **REDUCTIONS, **SCATTER_ADD, "copy": "", "cumsum": "axis reverse"})
+@RULES.add("add add_any and asinh atan copy erf max min or sinh")
+@RULES.add("cbrt exp exp2 expm1 logistic tanh", "accuracy")
+@RULES.add({**MOVING, **REDUCTIONS, **SCATTER_ADD, "cummax cummin cumsum": "axis reverse"})
 def _rising(equation: core.JaxprEqn, *inputs: Interval) -> list[Interval]:
     """Bounds an operation none of whose outputs falls when an input rises.
 
@@ -115,18 +141,35 @@ def _falling(equation: core.JaxprEqn, x: Interval) -> Interval:
     return Interval(bind(equation, [x.high])[0], bind(equation, [x.low])[0])
 
 
-_DOMAINS = {
-    **dict.fromkeys(("log", "rsqrt", "sqrt"), (0, np.inf)),
-    **dict.fromkeys(("acos", "asin", "atanh", "erf_inv"), (-1, 1)),
-    "acosh": (1, np.inf),
-    "log1p": (-1, np.inf),
-}
-
-
-@RULES.add(" ".join(_DOMAINS))
+@RULES.add(" ".join(DOMAINS), "accuracy")
 def _monotone_in_a_domain(equation: core.JaxprEqn, x: Interval) -> Interval:
-    domain = _DOMAINS[equation.primitive.name]
+    domain = DOMAINS[equation.primitive.name]
     return _hull(*(bind(equation, [jnp.clip(end, *domain)])[0] for end in _ends(x)))
+
+
+@RULES.add("sort", "dimension is_stable num_keys")
+def _sorted(equation: core.JaxprEqn, *inputs: Interval) -> _Bounds:
+    return None if inputs[1:] else _rising(equation, *inputs)
+
+
+@RULES.add("digamma")
+def _digamma(equation: core.JaxprEqn, x: Interval) -> Interval:
+    return _only_where(x.low > 0, _rising(equation, x)[0])
+
+
+@RULES.add("lgamma")
+def _log_gamma(_: core.JaxprEqn, x: Interval) -> Interval:
+    lowest = jnp.clip(1.4616321449683623, x.low, x.high)
+    return _only_where(x.low > 0, _hull(*map(lax.lgamma, (x.low, x.high, lowest))))
+
+
+@RULES.add("atan2")
+def _angle(_: core.JaxprEqn, y: Interval, x: Interval) -> Interval:
+    corners = _hull(*(lax.atan2(a, b) for a in _ends(y) for b in _ends(x)))
+    is_clear = (x.low > 0) | (y.least_size > 0)
+    return Interval(
+        jnp.where(is_clear, corners.low, -math.pi), jnp.where(is_clear, corners.high, math.pi)
+    )
 
 
 @RULES.add("abs cosh square")
@@ -178,7 +221,7 @@ def _holds_a_phase(x: Interval, phase: float, period: float) -> Array:
     return ~(jnp.floor((x.high - phase) / period) < jnp.ceil((x.low - phase) / period))
 
 
-@RULES.add("cos sin")
+@RULES.add("cos sin", "accuracy")
 def _wave(equation: core.JaxprEqn, x: Interval) -> Interval:
     crest = math.pi / 2 * (equation.primitive.name == "sin")
     ends = _hull(*(bind(equation, [end])[0] for end in _ends(x)))
@@ -188,12 +231,12 @@ def _wave(equation: core.JaxprEqn, x: Interval) -> Interval:
     )
 
 
-@RULES.add("tan")
+@RULES.add("tan", "accuracy")
 def _tangent(_: core.JaxprEqn, x: Interval) -> Interval:
     return _only_where(~_holds_a_phase(x, math.pi / 2, math.pi), _hull(*map(jnp.tan, _ends(x))))
 
 
-@RULES.add(PRODUCT)
+@RULES.add({**PRODUCT, **CONVOLUTION})
 def _matrix_product(equation: core.JaxprEqn, a: Interval, b: Interval) -> _Bounds:
     if not all(jnp.issubdtype(aval_of(x).dtype, np.floating) for x in equation.invars):
         return None
@@ -223,7 +266,7 @@ def _comparison(equation: core.JaxprEqn, a: Interval, b: Interval) -> Interval:
 def _equality(equation: core.JaxprEqn, a: Interval, b: Interval) -> Interval:
     are_apart = jnp.less(a.high, b.low) | jnp.less(b.high, a.low)
     are_equal = jnp.equal(a.low, b.high) & jnp.equal(a.high, b.low)
-    if a is b:  # It tests for NaN, where nothing is claimed.
+    if a is b:  # It tests for NaN, where nothing is claimed. See `nan_operation_of`.
         are_equal = ~are_apart
     if equation.primitive.name == "eq":
         return Interval(are_equal, ~are_apart)

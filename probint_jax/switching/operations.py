@@ -1,13 +1,13 @@
-"""The operations that switch, and how each is held.
+"""The operations that switch, and how each is locked.
 
-A switch's *outcome* is the part of its result that is piecewise constant: a comparison's truth, or
-the quotient inside a remainder. Held at one outcome, the operation is smooth. Its *margins* are
-smooth too, and none is negative as long as that outcome is the true one.
+A switch's *mode* is the part of its result that is piecewise constant: a comparison's truth, or the
+quotient inside a remainder. Locked in one mode, the operation is smooth. Each entry of the mode has
+a *switching function*, which is continuous, and not negative as long as that mode is the true one.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,25 +27,23 @@ def _own_result(equation: core.JaxprEqn, *inputs: Array) -> Array:
 
 
 class Operation(NamedTuple):
-    """The rules for one kind of switch: its margins, its outcome, and its result when held.
+    """The rules for one kind of switch: its switching function, its mode, and its locked result.
 
-    Each function takes the equation and its inputs, after the held outcome where there is one.
+    Each function takes the equation and its inputs, after the mode where there is one.
 
     Attributes:
-        result: None if the outcome is the result.
+        result: None if the mode is the result.
         is_kink: Whether the result is continuous, so that only its slope jumps.
-        is_periodic: Whether it switches at equal intervals of its input.
     """
 
-    margins: Callable[..., Sequence[Array]]
-    outcome: Callable[..., Array] = _own_result
+    switching: Callable[..., Array]
+    mode: Callable[..., Array] = _own_result
     result: Callable[..., Array] | None = None
     is_kink: bool = False
-    is_periodic: bool = False
 
 
 def operation_of(equation: core.JaxprEqn) -> Operation | None:
-    """The rules for holding an equation, or None if it cannot switch as a real input changes."""
+    """The rules for locking an equation, or None if it cannot switch as a real input changes."""
     if not equation.invars or not all(map(_is_real, equation.invars)):
         return None
     if equation.primitive.name == "convert_element_type":
@@ -54,9 +52,16 @@ def operation_of(equation: core.JaxprEqn) -> Operation | None:
     return _SEARCH if is_search(equation) else _OPERATIONS.of(equation)
 
 
-def may_switch(equation: core.JaxprEqn) -> bool:
-    """Whether an equation's result can jump as a real input changes."""
-    return (operation := operation_of(equation)) is not None and not operation.is_kink
+def nan_operation_of(equation: core.JaxprEqn) -> Operation | None:
+    """The rules for locking an equation that gives NaN outside its domain, or that tests for NaN.
+
+    They are needed only on the way to a switch, whose mode may turn at the edge of that domain.
+    """
+    if not equation.invars or not all(map(_is_real, equation.invars)):
+        return None
+    if equation.primitive.name == "ne":
+        return _NAN_TEST if equation.invars[0] is equation.invars[1] else None
+    return _PARTIAL.of(equation)
 
 
 def is_search(equation: core.JaxprEqn) -> bool:
@@ -84,7 +89,14 @@ def is_call_of(function: Callable[..., Array], equation: core.JaxprEqn) -> bool:
 
 
 _SEARCH_METHODS = "scan", "scan_unrolled", "compare_all", "sort"
-_OPERATIONS = Rules[Operation]()
+_OPERATIONS, _PARTIAL = Rules[Operation](), Rules[Operation]()
+# The least and the greatest input for which each function has a value.
+DOMAINS = {
+    **dict.fromkeys(("log", "log2", "rsqrt", "sqrt"), (0, np.inf)),
+    **dict.fromkeys(("acos", "asin", "atanh", "erf_inv"), (-1, 1)),
+    "acosh": (1, np.inf),
+    "log1p": (-1, np.inf),
+}
 
 
 def _is_real(atom: core.Var | core.Literal) -> bool:
@@ -103,76 +115,112 @@ def _is_below(_: core.JaxprEqn, a: Array, b: Array) -> Array:
     return jnp.less_equal(a, b) | jnp.isnan(a)
 
 
-def _above_margins(held: Array, _: core.JaxprEqn, a: Array, b: Array | int = 0) -> list[Array]:
-    return [_signed(held, a - b)]
+def _lead(mode: Array, _: core.JaxprEqn, a: Array, b: Array | int = 0) -> Array:
+    return _signed(mode, a - b)
 
 
-def _below_margins(held: Array, _: core.JaxprEqn, a: Array, b: Array) -> list[Array]:
-    return [_signed(held, b - a)]
+def _lag(mode: Array, _: core.JaxprEqn, a: Array, b: Array) -> Array:
+    return _signed(mode, b - a)
 
 
-def _chosen(held: Array, _: core.JaxprEqn, a: Array, b: Array) -> Array:
-    return jnp.where(held, a, b)
+def _chosen(mode: Array, _: core.JaxprEqn, a: Array, b: Array) -> Array:
+    return jnp.where(mode, a, b)
 
 
-def _sign_margins(held: Array, _: core.JaxprEqn, x: Array) -> list[Array]:
-    return [jnp.where(held >= 0, x, 1), jnp.where(held <= 0, -x, 1)]
+def _depth(x: Array, low: Array | float, high: Array | float) -> Array:
+    """How far `x` lies inside an interval."""
+    return jnp.minimum(x - low, high - x)
+
+
+def _sign_depth(mode: Array, _: core.JaxprEqn, x: Array) -> Array:
+    return jnp.minimum(_signed(mode >= 0, x), _signed(mode > 0, x))
 
 
 def _rounding(offset: float) -> Operation:
     """The rules for a rounding that gives n for inputs from n - `offset` to n - `offset` + 1."""
-    return Operation(
-        lambda held, _, x: [x - (held - offset), (held - offset + 1) - x], is_periodic=True
-    )
+    return Operation(lambda mode, _, x: _depth(x, mode - offset, mode - offset + 1))
 
 
-def _truncation_margins(held: Array, _: core.JaxprEqn, x: Array) -> list[Array]:
-    held = held.astype(jnp.result_type(x))
-    return [x - (held - (held <= 0)), (held + (held >= 0)) - x]
+def _truncation_depth(mode: Array, _: core.JaxprEqn, x: Array) -> Array:
+    mode = mode.astype(jnp.result_type(x))
+    return _depth(x, mode - (mode <= 0), mode + (mode >= 0))
 
 
-def _remainder(held: Array, _: core.JaxprEqn, a: Array, b: Array) -> Array:
-    return a - held * jnp.where(held == 0, 0, b)
+def _remainder(mode: Array, _: core.JaxprEqn, a: Array, b: Array) -> Array:
+    return a - mode * jnp.where(mode == 0, 0, b)
 
 
 def _quotient(_: core.JaxprEqn, a: Array, b: Array) -> Array:
     return lax.round((a - lax.rem(a, b)) / b)
 
 
-def _extreme_margins(held: Array, equation: core.JaxprEqn, x: Array) -> list[Array]:
+def _extreme_lead(mode: Array, equation: core.JaxprEqn, x: Array) -> Array:
     (axis,) = equation.params["axes"]
-    is_chosen = lax.broadcasted_iota(held.dtype, x.shape, axis) == jnp.expand_dims(held, axis)
+    is_chosen = lax.broadcasted_iota(mode.dtype, x.shape, axis) == jnp.expand_dims(mode, axis)
     lead = jnp.where(is_chosen, x, 0).sum(axis, keepdims=True) - x
-    return [jnp.where(is_chosen, 1, lead if equation.primitive.name == "argmax" else -lead)]
+    lead = lead if equation.primitive.name == "argmax" else -lead
+    return jnp.where(is_chosen, _far(x), lead).min(axis)
 
 
-def _search_margins(held: Array, _: core.JaxprEqn, table: Array, x: Array) -> list[Array]:
+def _search_depth(mode: Array, _: core.JaxprEqn, table: Array, x: Array) -> Array:
     last, table = len(table) - 1, jnp.asarray(table)
-    before, after = (table[jnp.clip(i, 0, last)] for i in (held - 1, held))
-    return [jnp.where(held > 0, x - before, 1), jnp.where(held <= last, after - x, 1)]
+    before, after = (table[jnp.clip(i, 0, last)] for i in (mode - 1, mode))
+    return _depth(x, jnp.where(mode > 0, before, -_far(x)), jnp.where(mode <= last, after, _far(x)))
 
 
-_SEARCH = Operation(_search_margins)
-_OPERATIONS.add("ge gt")(Operation(_above_margins))
-_OPERATIONS.add("le lt")(Operation(_below_margins))
-_OPERATIONS.add("sign")(Operation(_sign_margins))
+def _far(x: Array) -> float:
+    return float(np.finfo(jnp.result_type(x)).max) ** 0.5
+
+
+def _quarter_turns(_: core.JaxprEqn, y: Array, x: Array) -> Array:
+    """An angle is locked by turning the plane, so that the cut lies far from the point."""
+    return jnp.where(x < 0, _signed(~jnp.signbit(y), jnp.ones_like(x)), 0)
+
+
+def _angle(mode: Array, _: core.JaxprEqn, y: Array, x: Array) -> Array:
+    turned = jnp.where(mode == 0, y, -mode * x), jnp.where(mode == 0, x, mode * y)
+    return lax.atan2(*turned) + mode * (np.pi / 2)
+
+
+def _quadrant_depth(mode: Array, _: core.JaxprEqn, y: Array, x: Array) -> Array:
+    return jnp.where(mode == 0, x, jnp.minimum(mode * y, -x))
+
+
+def _domain_depth(equation: core.JaxprEqn, x: Array, exponent: Array | None = None) -> Array:
+    low, high = DOMAINS.get(equation.primitive.name, (0, np.inf))
+    if exponent is not None:
+        return jnp.where(exponent == jnp.round(exponent), 1, x)
+    return x - low if high == np.inf else _depth(x, low, high)
+
+
+def _in_domain(mode: Array, equation: core.JaxprEqn, x: Array, *exponent: Array) -> Array:
+    low, high = DOMAINS.get(equation.primitive.name, (0, np.inf))
+    x = jnp.where(_domain_depth(equation, x, *exponent) < 0, jnp.clip(x, low, high), x)
+    return jnp.where(mode, _own_result(equation, jnp.where(mode, x, low + 0.5), *exponent), np.nan)
+
+
+_SEARCH = Operation(_search_depth)
+_NAN_TEST = Operation(lambda mode, _, x, same: _signed(mode == (x != x), jnp.ones_like(x)))
+_PARTIAL.add(" ".join([*DOMAINS, "pow"]), "accuracy")(
+    Operation(
+        lambda mode, *inputs: _signed(mode, _domain_depth(*inputs)),
+        lambda *inputs: ~(_domain_depth(*inputs) < 0),
+        _in_domain,
+        is_kink=True,
+    )
+)
+_OPERATIONS.add("ge gt")(Operation(_lead))
+_OPERATIONS.add("le lt")(Operation(_lag))
+_OPERATIONS.add("sign")(Operation(_sign_depth))
 _OPERATIONS.add("floor")(_rounding(0))
 _OPERATIONS.add("ceil")(_rounding(1))
 _OPERATIONS.add("round", "rounding_method")(_rounding(0.5))
-_OPERATIONS.add("convert_element_type", "new_dtype weak_type")(
-    Operation(_truncation_margins, is_periodic=True)
-)
+_OPERATIONS.add("convert_element_type", "new_dtype weak_type")(Operation(_truncation_depth))
 _OPERATIONS.add("rem")(
-    Operation(
-        lambda held, equation, a, b: _truncation_margins(held, equation, a / b),
-        _quotient,
-        _remainder,
-        is_periodic=True,
-    )
+    Operation(lambda mode, _, a, b: _truncation_depth(mode, _, a / b), _quotient, _remainder)
 )
-_OPERATIONS.add("argmax argmin", "axes index_dtype")(Operation(_extreme_margins))
-_OPERATIONS.add("abs")(
-    Operation(_above_margins, _is_above, lambda held, _, x: _signed(held, x), is_kink=True)
-)
-_OPERATIONS.add("max")(Operation(_above_margins, _is_above, _chosen, is_kink=True))
-_OPERATIONS.add("min")(Operation(_below_margins, _is_below, _chosen, is_kink=True))
+_OPERATIONS.add("argmax argmin", "axes index_dtype")(Operation(_extreme_lead))
+_OPERATIONS.add("atan2")(Operation(_quadrant_depth, _quarter_turns, _angle))
+_OPERATIONS.add("abs")(Operation(_lead, _is_above, lambda mode, _, x: _signed(mode, x), True))
+_OPERATIONS.add("max")(Operation(_lead, _is_above, _chosen, is_kink=True))
+_OPERATIONS.add("min")(Operation(_lag, _is_below, _chosen, is_kink=True))

@@ -2,52 +2,57 @@
 
 import enum
 
-import jax
 import jax.extend.core as core
-import jax.numpy as jnp
-from jaxtyping import Array
 
-from ..backend import Vector
-from ..backend.jaxprs.interpreter import bind, inputs_read, interpret
-from ..backend.jaxprs.staging import aval_of, equations_in
-from .inlining import has_switch_inside
+from ..backend.jaxprs.interpreter import opened
+from ..backend.jaxprs.staging import equations_in
+from .inlining import CALLBACKS, has_switch_inside
 from .operations import operation_of
-from .pulses import pulse_makers
-from .switches import Moment, Switches, Varies
+from .pulses import may_pulse
+from .variation import Varies, is_activation, is_readable_loop, union, visit
 
 
 class Roughness(enum.Flag):
-    """What a field holds that a step could pass over.
+    """What a field may hold that a step could pass over.
 
-    It may have `SWITCHES` or pulses, and `HIDDEN` ones in a loop too long to be written out.
+    Attributes:
+        ACTIVATIONS: The kinks of a network, which are left to the control of the error.
+        UNREAD: Code that cannot be read, such as a callback. It is sampled.
     """
 
     NONE = 0
-    SWITCHES = enum.auto()
-    HIDDEN = enum.auto()
+    JUMPS = enum.auto()
+    KINKS = enum.auto()
+    PULSES = enum.auto()
+    ACTIVATIONS = enum.auto()
+    UNREAD = enum.auto()
+    SEARCHED = JUMPS | KINKS | PULSES | UNREAD
 
 
 def roughness_of(field: core.Jaxpr) -> Roughness:
     """The `Roughness` of a field's jaxpr, whose last two inputs are the time and the state."""
-    is_timed = id(field.invars[-2]) in inputs_read(field)
-    if not (is_timed or any(map(operation_of, equations_in(field)))):
-        return Roughness.NONE
-    found: list[Roughness] = []
+    found, guarded = Roughness.NONE, set[int]()
+    divisors = {id(x.invars[1]) for x in equations_in(field) if x.primitive.name == "div"}
 
-    def survey(*inputs: Array) -> None:
-        def function(at: Moment) -> tuple[Vector, Vector]:
-            rates = interpret(field, [*inputs[:-2], at.t, at.y], bind)
-            return jnp.concatenate(list(map(jnp.ravel, rates))), at.y[:0]
+    def note(equation: core.JaxprEqn, inputs: list[Varies]) -> None:
+        nonlocal found
+        operation, varies = operation_of(equation), union(inputs)
+        is_sign = equation.primitive.name == "abs" and id(equation.outvars[0]) in divisors
+        if operation and (is_sign or not operation.is_kink):
+            found |= Roughness.JUMPS
+        elif operation:
+            found |= Roughness.ACTIVATIONS if is_activation(equation, varies) else Roughness.KINKS
+        elif may_pulse(equation, inputs):
+            found |= Roughness.PULSES
+        elif equation.primitive.name == "cond":  # A callback in a branch is a check for errors.
+            branches = (opened(x)[0] for x in equation.params["branches"])
+            guarded.update(id(x) for jaxpr in branches for x in equations_in(jaxpr))
+        elif equation.primitive.name in CALLBACKS and id(equation) not in guarded:
+            found |= Roughness.UNREAD
+        elif equation.primitive.name in ("scan", "while") and has_switch_inside(equation):
+            is_read = is_readable_loop(equation, inputs)
+            found |= Roughness.UNREAD if Varies.WITH_TIME in varies and not is_read else found
 
-        found.append(_roughness(Switches(function, inputs[-1])))
-
-    jax.make_jaxpr(survey)(*map(aval_of, field.invars))
-    return found[0]
-
-
-def _roughness(switches: Switches) -> Roughness:
-    found = Roughness.SWITCHES if switches.in_field or pulse_makers(switches) else Roughness.NONE
-    for loop in (x for x in switches.jaxpr.eqns if x.primitive.name == "scan"):
-        if Varies.WITH_TIME in map(switches.variation_of, loop.invars) and has_switch_inside(loop):
-            found |= Roughness.HIDDEN
+    fixed = [Varies.NOT] * (len(field.invars) - 2)
+    visit(field, [*fixed, Varies.WITH_TIME, Varies.WITH_STATE], note)
     return found

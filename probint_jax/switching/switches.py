@@ -1,6 +1,5 @@
-"""A field and its events' conditions, as functions of the outcomes at which switches are held."""
+"""A field and its events' conditions, as functions of the modes in which switches are locked."""
 
-import enum
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -14,18 +13,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..backend import Flag, Scalar, Vector, eps_of
-from ..backend.jaxprs.interpreter import Atom, bind, interpret, pruned
+from ..backend.jaxprs.interpreter import bind, interpret, pruned
 from ..backend.jaxprs.primitives import ONE_SIDED
+from ..backend.jaxprs.staging import aval_of, stage
 from .inlining import KEEPING_RULES, inlined
-from .operations import Operation, operation_of
+from .selection import Switch, switches_in
+from .variation import Varies
 
-# One array for each switch.
-Outcomes: TypeAlias = tuple[Array, ...]
-Margins: TypeAlias = Float[Array, " margins"]
-# One flag for each switch, or for each entry of its outcome.
-Chosen: TypeAlias = Sequence[Flag | Bool[Array, "..."] | bool]
-
-_GUARDS = frozenset({"ge", "gt", "le", "lt", "sign"})
+# The modes of all switches, as one vector of real numbers.
+Modes: TypeAlias = Float[Array, " modes"]
+# These have one entry for each switching function.
+Values: TypeAlias = Float[Array, " functions"]
+Flags: TypeAlias = Bool[Array, " functions"]
 
 
 class Moment(NamedTuple):
@@ -39,39 +38,19 @@ class Moment(NamedTuple):
     y: Vector
 
 
-class Varies(enum.Flag):
-    """What a value changes with, while all switches are held."""
-
-    NOT = 0
-    WITH_TIME = enum.auto()
-    WITH_STATE = enum.auto()
-
-
-class Switch(NamedTuple):
-    """One operation of the field or the conditions that can switch.
-
-    `upstream` numbers the switches on whose outcomes its inputs depend.
-    """
-
-    equation: core.JaxprEqn
-    operation: Operation
-    varies: Varies
-    upstream: frozenset[int]
-
-    @property
-    def is_of_state(self) -> bool:
-        return Varies.WITH_STATE in self.varies
+class _Evaluation(NamedTuple):
+    rate: Vector
+    conditions: Vector
+    modes: Modes
+    functions: list[Values]
 
 
 class Switches:
     """The switches in `function(moment)`, which gives the field and the events' conditions.
 
-    A kink, as of `abs` or `maximum`, counts only if it depends on time alone and `with_kinks`, or
-    if it makes a jump, as in `v / abs(v)`.
-
     Attributes:
         jaxpr: The function, written out. Its inputs are the `constants`, and then the moment.
-        in_field: The numbers of the field's switches. The others are in the conditions.
+        owners: For each switching function, the number of its switch.
     """
 
     def __init__(
@@ -81,141 +60,121 @@ class Switches:
         with_kinks: bool = True,
     ) -> None:
         t = jax.ShapeDtypeStruct((), state.dtype)
-        self._example = Moment(t, t, jax.ShapeDtypeStruct(state.shape, state.dtype))  # type: ignore[arg-type]
-        self.jaxpr, self.constants = inlined(KEEPING_RULES, function, self._example)
-        kinds = Varies.WITH_TIME, Varies.WITH_TIME, Varies.WITH_STATE
-        self._varies = dict(zip(map(id, self.jaxpr.invars[-3:]), kinds, strict=True))
-        self.all: list[Switch] = []
-        upstream: dict[int, frozenset[int]] = {}
-        divisors = {id(x.invars[1]) for x in self.jaxpr.eqns if x.primitive.name == "div"}
-        for equation in self.jaxpr.eqns:
-            varies = self.variation_of(*equation.invars)
-            own = frozenset[int]().union(*(upstream.get(id(x), ()) for x in equation.invars))
-            operation = operation_of(equation) if varies else None
-            is_kept = (with_kinks and varies == Varies.WITH_TIME) or (
-                equation.primitive.name == "abs" and id(equation.outvars[0]) in divisors
-            )
-            if operation and (not operation.is_kink or is_kept):
-                self.all.append(Switch(equation, operation, varies, own))
-                own |= {len(self.all) - 1}
-                varies = varies if operation.result else Varies.NOT
-            self._varies |= dict.fromkeys(map(id, equation.outvars), varies)
-            upstream |= dict.fromkeys(map(id, equation.outvars), own)
-        self.in_field = upstream.get(id(self.jaxpr.outvars[0]), frozenset())
-        self._numbers = {id(x.equation): i for i, x in enumerate(self.all)}
+        self.example = Moment(t, t, jax.ShapeDtypeStruct(state.shape, state.dtype))  # type: ignore[arg-type]
+        self.jaxpr, self.constants = inlined(KEEPING_RULES, function, self.example)
+        moment = Varies.WITH_TIME, Varies.WITH_TIME, Varies.WITH_STATE
+        self.inputs = [*[Varies.NOT] * len(self.constants), *moment]
+        self.all: list[Switch] = switches_in(self.jaxpr, self.inputs, with_kinks)
+        sizes = [x.functions for x in self.all]
+        self.owners = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        self._kinds = [x.mode for x in self.all]
+        reals = (x.dtype for x in self._kinds if jnp.issubdtype(x.dtype, np.floating))
+        self._dtype = jnp.result_type(state.dtype, *reals)
+        self._parts: dict[tuple[str, bool], tuple[Callable[..., list[Array]], list[Array]]] = {}
 
-    def variation_of(self, *atoms: Atom) -> Varies:
-        own = (self._varies.get(id(x), Varies.NOT) for x in atoms)
-        return functools.reduce(Varies.__or__, own, Varies.NOT)
+    def rate(self, t: Scalar, y: Vector, modes: Modes, is_free: Flags | None = None) -> Vector:
+        """The field, in which each entry has its mode, unless it `is_free` to take its true one."""
+        return self._part("rate", Moment(t, t, y), modes, is_free)[0]
 
-    def rate(self, t: Scalar, y: Vector, held: Outcomes, is_free: Chosen) -> Vector:
-        """The field, in which each switch is `held` unless it `is_free` to take its own outcome."""
-        jaxpr = pruned(self.jaxpr, self.jaxpr.outvars[:1], keeps_effects=True)
-        return self._evaluated(jaxpr, Moment(t, t, y), held, is_free)[0][0]
+    def conditions(self, at: Moment, modes: Modes) -> Vector:
+        return self._part("conditions", at, modes, None)[0]
 
-    def outcomes(self, at: Moment, held: Outcomes | None = None, is_free: Chosen = ()) -> Outcomes:
-        """The outcome of each switch at a moment.
+    def modes(self, at: Moment, modes: Modes | None = None, is_free: Flags | None = None) -> Modes:
+        """The true modes, or with some entries locked in their `modes`, those that follow."""
+        if modes is None:
+            modes, is_free = self.example_inputs[1].astype(self._dtype), ~self.example_inputs[2]
+        return self._part("modes", lax.stop_gradient(at), modes, is_free)[0]
 
-        These are the true ones, or with some switches `held`, those that follow from that.
-        """
-        jaxpr = pruned(self.jaxpr, (x.equation.outvars[0] for x in self.all))
-        is_free = [True] * len(self.all) if held is None else is_free
-        return tuple(self._evaluated(jaxpr, lax.stop_gradient(at), held, is_free)[1])
+    def functions(self, at: Moment, modes: Modes, is_free: Flags | None = None) -> Values:
+        """The switching functions."""
+        parts = self._part("functions", at, modes, is_free)
+        return jnp.concatenate([np.zeros(0, at.y.dtype), *parts])
 
-    def values(self, atoms: Sequence[Atom], at: Moment, held: Outcomes) -> list[Array]:
-        """The values of any variables of `jaxpr`, with every switch held."""
-        return self._evaluated(pruned(self.jaxpr, atoms), at, held, [False] * len(self.all))[0]
+    def function_arrays(self, at: Moment, modes: Modes) -> list[Values]:
+        """The switching functions of each switch, with every entry locked."""
+        return self._part("functions", at, modes, None)
 
-    def conditions(self, at: Moment, held: Outcomes) -> Vector:
-        return self.values(self.jaxpr.outvars[1:], at, held)[0]
+    def chosen(self, flags: Flags, modes: Modes, otherwise: Modes) -> Modes:
+        """The `modes` of the flagged entries, and for the rest the others."""
+        return jnp.where(flags[self.function_of_mode], modes, otherwise)
 
-    def margins(self, at: Moment, held: Outcomes, numbers: Sequence[int] | None = None) -> Margins:
-        """The margins of all switches, or of those with these `numbers`, as one vector."""
-        return jnp.concatenate([np.zeros(0, at.y.dtype), *self.margin_arrays(at, held, numbers)])
+    def have_changed(self, modes: Modes, others: Modes) -> Flags:
+        differs = (modes != others) & (modes == modes)
+        return jnp.zeros(len(self.owners), bool).at[self.function_of_mode].max(differs)
 
-    def margin_arrays(
-        self, at: Moment, held: Outcomes, numbers: Sequence[int] | None = None
-    ) -> list[Margins]:
-        """The margins as a list of flat arrays, which `margins` concatenates."""
-        arrays = itertools.chain(*self._margins(at, held, numbers))
-        return [jnp.ravel(x).astype(at.y.dtype) for x in arrays]
-
-    def of_margins(self, flags: Chosen) -> Bool[Array, " margins"]:
-        """Spreads a flag for each switch, or for each entry of its outcome, over its margins."""
-        spread = [
-            jnp.broadcast_to(jnp.expand_dims(flag, axes) if np.ndim(flag) else flag, shape).ravel()
-            for flag, own in zip(flags, self._shapes, strict=True)
-            for shape, axes in own
-        ]
-        return jnp.concatenate([jnp.zeros(0, bool), *spread])
-
-    def of_entries(self, flags: Bool[Array, " margins"]) -> list[Bool[Array, "..."]]:
-        """For each entry of each outcome, whether any of its margins is flagged."""
-        found, start = [], 0
-        for own in self._shapes:
-            parts = []
-            for shape, axes in own:
-                parts.append(flags[start : (start := start + int(np.prod(shape)))].reshape(shape))
-                parts[-1] = parts[-1].any(axes)
-            found.append(functools.reduce(jnp.logical_or, parts))
-        return found
+    def where(self, test: Callable[[Switch], bool]) -> Bool[np.ndarray, " functions"]:
+        """Whether the switch of each switching function passes a test."""
+        return np.array(list(map(test, self.all)), bool)[self.owners]
 
     @functools.cached_property
-    def owners(self) -> np.ndarray:
-        """For each margin, the number of its switch."""
-        sizes = [sum(int(np.prod(shape)) for shape, _ in own) for own in self._shapes]
-        return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    def function_of_mode(self) -> np.ndarray | slice:
+        """For each entry of the modes, its switching function. Only a loop's has several."""
+        each = np.array([x.mode.size // x.functions for x in self.all], int)[self.owners]
+        return slice(None) if (each == 1).all() else np.repeat(np.arange(len(each)), each)
+
+    @property
+    def example_inputs(self) -> tuple[Moment, np.ndarray, np.ndarray]:
+        modes = np.zeros(sum(x.size for x in self._kinds), self._dtype)
+        return self.example, modes, np.zeros(len(self.owners), bool)
+
+    def _part(self, name: str, at: Moment, modes: Modes, is_free: Flags | None) -> list[Array]:
+        """One field of the `_Evaluation`, from a function that is traced once."""
+        if (key := (name, is_free is None)) not in self._parts:
+            jaxpr, constants, tree = self._locked if is_free is None else self._partly_free
+            outputs = jax.tree.leaves(getattr(tree.unflatten(jaxpr.outvars), name))
+            own = pruned(jaxpr, outputs, keeps_effects=name == "rate")
+            self._parts[key] = jax.jit(functools.partial(jax.core.eval_jaxpr, own, ())), constants
+        function, constants = self._parts[key]
+        at = Moment(*(jnp.asarray(x, self.example.y.dtype) for x in at))
+        return function(*constants, *at, modes, *[is_free] * (is_free is not None))
 
     @functools.cached_property
-    def _shapes(self) -> list[list[tuple[tuple[int, ...], tuple[int, ...]]]]:
-        """The shapes of each switch's arrays of margins, with the axes that its outcome lacks."""
-        kinds = jax.eval_shape(lambda at: self._margins(at, self.outcomes(at)), self._example)
-        return [
-            [(x.shape, tuple(switch.equation.params.get("axes", ()))) for x in own]
-            for switch, own in zip(self.all, kinds, strict=True)
-        ]
+    def _locked(self) -> tuple:
+        return stage(self._evaluated, *self.example_inputs[:2])
 
-    def _margins(
-        self, at: Moment, held: Outcomes, numbers: Sequence[int] | None = None
-    ) -> list[Sequence[Array]]:
-        chosen = {i: x for i, x in enumerate(self.all) if numbers is None or i in numbers}
-        atoms = [x for switch in chosen.values() for x in switch.equation.invars]
-        values = iter(self.values(atoms, at, held))
-        return [
-            operation.margins(held[i], equation, *(next(values) for _ in equation.invars))
-            for i, (equation, operation, *_) in chosen.items()
-        ]
+    @functools.cached_property
+    def _partly_free(self) -> tuple:
+        return stage(self._evaluated, *self.example_inputs)
 
-    def _evaluated(
-        self,
-        jaxpr: core.Jaxpr,
-        at: Moment,
-        held: Outcomes | None,
-        is_free: Chosen,
-    ) -> tuple[list[Array], list[Array]]:
-        """Evaluates `jaxpr` with switches held: its outputs, and the outcome of each switch."""
-        outcomes: list[Array] = []
-        # Whether a comparison is held past its switch. A guarded root would be NaN there.
-        guards: list[Flag] = []
+    def _evaluated(self, at: Moment, modes: Modes, is_free: Flags | None = None) -> _Evaluation:
+        numbers = {id(x.equation): i for i, x in enumerate(self.all)}
+        given = _split(modes, self._kinds)
+        flags = None if is_free is None else _split(is_free[self.function_of_mode], self._kinds)
+        found, functions = [modes[:0]], []
+        # Whether any entry is locked past its switch. A guarded root would be NaN there.
+        is_past: Flag | None = None
 
-        def apply(equation: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
-            name = equation.primitive.name
-            if (number := self._numbers.get(id(equation))) is None:
-                if guards and name in ONE_SIDED and self.variation_of(equation.invars[0]):
-                    inputs[0] = _kept_positive(functools.reduce(jnp.logical_or, guards), *inputs)
+        def apply(equation: core.JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+            nonlocal is_past
+            if (number := numbers.get(id(equation))) is None:
+                if is_past is not None and equation.primitive.name in ONE_SIDED:
+                    inputs[0] = _kept_positive(is_past, *inputs)
                 return bind(equation, inputs)
-            operation = self.all[number].operation
-            if is_free[number] is False and held is not None:
-                outcome = held[number]
-            else:
-                outcome = own = operation.outcome(equation, *lax.stop_gradient(inputs))
-                if held is not None:
-                    outcome = jnp.where(is_free[number], own, held[number])
-                    guards.extend([(outcome != own).any()] * (name in _GUARDS))
-            outcomes.append(outcome)
-            return [operation.result(outcome, equation, *inputs) if operation.result else outcome]
+            operation, kind = self.all[number].operation, self._kinds[number]
+            mode = given[number].astype(kind.dtype)
+            if flags is not None:
+                own = operation.mode(equation, *lax.stop_gradient(inputs))
+                mode = jnp.where(flags[number], own, mode)
+                if kind.size == self.all[number].functions:
+                    differs = (mode != own).any()
+                    is_past = differs if is_past is None else is_past | differs
+                found.append(jnp.ravel(mode).astype(modes.dtype))
+            values = operation.switching(mode, equation, *inputs)
+            functions.append(jnp.ravel(values).astype(at.y.dtype))
+            result = operation.result(mode, equation, *inputs) if operation.result else mode
+            results = result if isinstance(result, list) else [result]
+            kinds = map(aval_of, equation.outvars)
+            return [jnp.broadcast_to(x, k.shape) for x, k in zip(results, kinds, strict=True)]
 
-        return interpret(jaxpr, [*self.constants, *at], apply), outcomes
+        rate, conditions = interpret(self.jaxpr, [*self.constants, *at], apply)
+        return _Evaluation(rate, conditions, jnp.concatenate(found), functions)
+
+
+def _split(vector: Array, kinds: Sequence[jax.ShapeDtypeStruct]) -> list[Array]:
+    ends = itertools.pairwise(itertools.accumulate((x.size for x in kinds), initial=0))
+    return [
+        lax.slice(vector, [a], [b]).reshape(x.shape) for (a, b), x in zip(ends, kinds, strict=True)
+    ]
 
 
 def _kept_positive(is_past: Flag, x: Array, exponent: Array | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""The switches that depend on time alone, as jumps and events for a mesh to land on."""
+"""The switches that depend on time alone, as jumps for a mesh to land on."""
 
 import functools
 from collections.abc import Callable
@@ -14,26 +14,26 @@ from ..backend import HostOrDevice, Scalar, Vector
 from ..backend.jaxprs.interpreter import bind, inputs_read, interpret, pruned
 from ..backend.jaxprs.staging import aval_of, stage
 from ..checks import is_traced
-from ..model.events import Landing
 from .affine import is_affine
-from .pulses import pulse_makers
-from .switches import Moment, Switches, Varies
+from .survey import Roughness, roughness_of
+from .switches import Moment, Switches
+from .variation import Varies, union, visit
 
 _COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
 _ROUNDINGS = frozenset({"ceil", "floor", "rem"})
 
 
 class Timetable:
-    """The jumps and events at which a model's switches in time turn.
+    """The jumps at which a model's switches in time turn.
 
     The model's `args` are a dict of numbers, with some of these `names`.
 
     `function(t, y, args)` gives the field, and a vector of whatever else the model computes. A
-    comparison that is affine in time has one root, which becomes a jump. The field's other switches
-    in time become `events`.
+    comparison that is affine in time has one root, which becomes a jump.
 
     Attributes:
         is_complete: Whether the jumps are all that a step of the field could pass over.
+        has_others: Whether the field has switches in time that are no such comparisons.
     """
 
     def __init__(
@@ -43,33 +43,30 @@ class Timetable:
         names: list[str],
     ) -> None:
         self._function, self._size, self._names = function, size, names
-        self._staged: dict[np.dtype, tuple[list[_Gap], list[_Gap]]] = {}
-        self.is_complete = False
-        count = len(self._gaps()[1])
-        self.events = tuple(Landing(functools.partial(self._condition, i)) for i in range(count))
+        self._staged: dict[np.dtype, list[_Gap]] = {}
+        self.is_complete = self.has_others = False
+        self._gaps()
 
     def jumps(self, args: dict[str, ArrayLike]) -> list[HostOrDevice]:
         """The time at which each affine comparison switches, or infinity if it never does.
 
         A value in `args` may have one entry a member.
         """
-        return [gap.root(args) for gap in self._gaps()[0]]
+        return [gap.root(args) for gap in self._gaps()]
 
-    def _condition(self, number: int, t: Scalar, _: Vector, args: PyTree) -> Scalar:
-        return self._gaps()[1][number](t, args)
-
-    def _gaps(self) -> tuple[list["_Gap"], list["_Gap"]]:
+    def _gaps(self) -> list["_Gap"]:
         dtype = jnp.result_type(float)
         if dtype not in self._staged:
             number, state = (jax.ShapeDtypeStruct(x, dtype) for x in ((), (self._size,)))
 
-            def gaps(values: list[Scalar], t: Scalar, y: Vector) -> tuple[list[Array], list[Array]]:
+            def gaps(values: list[Scalar], t: Scalar, y: Vector) -> list[Array]:
                 args = dict(zip(self._names, values, strict=True))
                 switches = Switches(lambda at: self._function(at.t, at.y, args), y)
-                affine, others = _gaps_of(switches, Moment(t, t, y))
-                is_listed = (id(switches.all[i].equation) in affine for i in switches.in_field)
-                self.is_complete = all(is_listed) and not pulse_makers(switches)
-                return list(affine.values()), others
+                affine, self.has_others = _gaps_of(switches, Moment(t, t, y))
+                field = stage(lambda *x: self._function(*x, args)[0], t, y)[0]
+                is_listed = (id(x.equation) in affine for x in switches.all if x.in_field)
+                self.is_complete = all(is_listed) and Roughness.PULSES not in roughness_of(field)
+                return list(affine.values())
 
             jaxpr, constants, tree = stage(gaps, [number] * len(self._names), number, state)
             own = (_Gap(pruned(jaxpr, [x]), constants, self._names) for x in jaxpr.outvars)
@@ -113,20 +110,21 @@ class _Gap:
             return np.asarray(root(*values))
 
 
-def _gaps_of(switches: Switches, at: Moment) -> tuple[dict[int, Scalar], list[Scalar]]:
-    """For each switch in time a value that is zero there: the affine ones by `id`, and the rest."""
-    jaxpr, affine, others = switches.jaxpr, dict[int, Scalar](), list[Scalar]()
-    in_field = set(map(id, pruned(jaxpr, jaxpr.outvars[:1]).eqns))
+def _gaps_of(switches: Switches, at: Moment) -> tuple[dict[int, Scalar], bool]:
+    """By `id`, the difference in each affine comparison in time, and whether there are others."""
+    jaxpr, affine, has_others = switches.jaxpr, dict[int, Scalar](), False
+    in_field, varies = set(map(id, pruned(jaxpr, jaxpr.outvars[:1]).eqns)), dict[int, Varies]()
+    visit(jaxpr, switches.inputs, lambda x, inputs: varies.update({id(x): union(inputs)}))
     for equation in jaxpr.eqns:
-        name, is_timed = equation.primitive.name, switches.variation_of(*equation.invars)
-        if name not in _COMPARISONS | _ROUNDINGS or is_timed != Varies.WITH_TIME:
+        name, is_timed = equation.primitive.name, varies.get(id(equation), Varies.NOT)
+        if name not in _COMPARISONS | _ROUNDINGS or Varies.WITH_TIME not in is_timed:
             continue
         inputs = pruned(jaxpr, equation.invars)
         if id(jaxpr.invars[-1]) in inputs_read(inputs):
             continue
-        a, b, *_ = (*interpret(inputs, [*switches.constants, *at], bind), 1)
         if name in _COMPARISONS and is_affine(inputs, len(switches.constants)):
+            a, b = interpret(inputs, [*switches.constants, *at], bind)
             affine[id(equation)] = a - b
-        elif id(equation) in in_field:
-            others.append(a - b if name in _COMPARISONS else jnp.sin(np.pi * (a / b)))
-    return affine, others
+        else:
+            has_others |= id(equation) in in_field
+    return affine, has_others

@@ -1,7 +1,7 @@
 """An open loop as a program: its forward sweep, and the transpose of that sweep's derivative.
 
-The number of turns is unknown, so the backward sweep cannot store them all. It records a segment
-of turns at a time, and keeps the states at the starts of a few earlier segments, from which it
+The number of iterations is unknown, so the backward sweep cannot store them all. It records a segment
+of iterations at a time, and keeps the states at the starts of a few earlier segments, from which it
 runs again. A loop of up to 8 segments runs forwards twice, one of up to 64 three times, and so on.
 """
 
@@ -57,7 +57,7 @@ class LoopProgram:
 
     @property
     def effects(self) -> frozenset[object]:
-        return self.loop.attempt.effects | self.loop.settle.effects
+        return self.loop.attempt.effects | self.loop.commit.effects
 
     def differentiated(self, moved: tuple[int, ...]) -> "LoopProgram":
         if len(self.moved) == self.highest_order:
@@ -94,7 +94,7 @@ def _plain(state: PyTree) -> PyTree:
 
 
 class _Sweep(NamedTuple):
-    """The state of the backward sweep: its checkpoints, its recorded turns and its cotangents.
+    """The state of the backward sweep: its checkpoints, its recorded iterations and its cotangents.
 
     `segment` is the next to run forwards, and `goal` the next to run backwards.
     """
@@ -112,7 +112,7 @@ def _swept_back(loop: _Loop, reverse: "_Reversal", members: int) -> list[Array]:
 
     def segment(sweep: _Sweep) -> _Sweep:
         start = _row(sweep.starts, _slot(sweep.segment))
-        end, records, turns = _recorded(loop, start, sweep.records, length)
+        end, records, iterations = _recorded(loop, start, sweep.records, length)
         is_goal = (sweep.segment == sweep.goal) | ~any_member(loop.is_going(end))
         following = sweep.segment + 1
         if reverse.loop.restart is not None:
@@ -124,8 +124,8 @@ def _swept_back(loop: _Loop, reverse: "_Reversal", members: int) -> list[Array]:
         starts = _with_row(jnp.where(is_goal, _SLOTS, _slot(following)), sweep.starts, end)
         pulled = lax.fori_loop(
             jnp.int32(0),
-            jnp.where(is_goal, turns, 0),
-            lambda i, x: reverse.turn(_row(records, turns - 1 - i), x),
+            jnp.where(is_goal, iterations, 0),
+            lambda i, x: reverse.iterate(_row(records, iterations - 1 - i), x),
             sweep.cotangents,
         )
         onward = jnp.where(is_goal, _last_kept_before(sweep.segment), following)
@@ -142,22 +142,22 @@ def _swept_back(loop: _Loop, reverse: "_Reversal", members: int) -> list[Array]:
 def _recorded(
     loop: _Loop, state: PyTree, records: PyTree, length: int
 ) -> tuple[PyTree, PyTree, Count]:
-    """Run one segment, and record each turn's state and verdict."""
+    """Run one segment, and record each iteration's state and verdict."""
 
-    def turn(carry: tuple[PyTree, PyTree, Count]) -> tuple[PyTree, PyTree, Count]:
-        state, records, turns = carry
+    def iterate(carry: tuple[PyTree, PyTree, Count]) -> tuple[PyTree, PyTree, Count]:
+        state, records, iterations = carry
         trial, verdict = loop.attempt(state)
-        records = _with_row(turns, records, (_plain(state), verdict))
-        return loop.settle(state, trial, verdict)[0], records, turns + 1
+        records = _with_row(iterations, records, (_plain(state), verdict))
+        return loop.commit(state, trial, verdict)[0], records, iterations + 1
 
     def is_going(carry: tuple[PyTree, PyTree, Count]) -> Flag:
         return any_member(loop.is_going(carry[0])) & (carry[2] < length)
 
-    return lax.while_loop(is_going, turn, (state, records, jnp.int32(0)))
+    return lax.while_loop(is_going, iterate, (state, records, jnp.int32(0)))
 
 
 class _Reversal:
-    """Pulls cotangents back through one turn of the loop.
+    """Pulls cotangents back through one iteration of the loop.
 
     The cotangents are those of the wanted constants, and then those of the state.
     """
@@ -178,7 +178,7 @@ class _Reversal:
         self.start = [*(jnp.zeros_like(flat[i]) for i in summed), *cotangents[: len(carried)]]
         self.tables = cotangents[len(carried) :]
 
-    def turn(self, record: PyTree, cotangents: list[Array]) -> list[Array]:
+    def iterate(self, record: PyTree, cotangents: list[Array]) -> list[Array]:
         state, verdict = record
         loop, flat = self.loop, self.constants + jax.tree.leaves(state)
         moving = [flat[i] for i in self.moved]
@@ -190,19 +190,19 @@ class _Reversal:
             inputs = inputs_from(values)
             return loop.attempt(inputs.of_attempt, inputs.state)[0]
 
-        def settle(values: list[Array], trial: PyTree) -> tuple[PyTree, Sequence[Entry]]:
+        def commit(values: list[Array], trial: PyTree) -> tuple[PyTree, Sequence[Entry]]:
             inputs = inputs_from(values)
-            after, entries = loop.settle(inputs.of_settle, inputs.state, trial, verdict)
+            after, entries = loop.commit(inputs.of_commit, inputs.state, trial, verdict)
             sources = [entry.source for entry in entries]
             return (_inexact(after), list(map(_inexact, sources))), entries
 
         trial, pull_attempt = jax.vjp(attempt, moving)
-        _, pull_settle, entries = jax.vjp(settle, moving, trial, has_aux=True)
+        _, pull_commit, entries = jax.vjp(commit, moving, trial, has_aux=True)
         sums, of_sources = cotangents[: self.summed], []
         for index, entry in enumerate(entries):
             sums, of_source = self._through_rows(index, entry, flat, sums)
             of_sources.append(of_source)
-        direct, of_trial = pull_settle((cotangents[self.summed :], of_sources))
+        direct, of_trial = pull_commit((cotangents[self.summed :], of_sources))
         # A zero cotangent times the slopes of a failed trial would be NaN.
         (indirect,) = pull_attempt(of_trial)
         both = [a + jnp.where(verdict.is_used, b, 0) for a, b in zip(direct, indirect, strict=True)]

@@ -23,7 +23,7 @@ from ..loops.tables import Entry
 from ..vector import eps_of, finite_or_zero, generic_vector, select
 from .staged_loop import BoundLoop, StagedLoop
 
-# The roundings that each turn adds to a probe.
+# The roundings that each iteration adds to a probe.
 STIRRING = 8
 # Arrays by their position among a function's inputs. A tangent leaves out those that are zero.
 _Term: TypeAlias = dict[int, Array]
@@ -76,15 +76,15 @@ class ControlledLoop:
             )
         return Probed(trial, probes), lax.stop_gradient(verdict)
 
-    def settle(self, state: Probed, trial: Probed, verdict: PyTree) -> tuple[Probed, list[Entry]]:
-        def settle(inputs: _Term) -> tuple[_Term, PyTree]:
+    def commit(self, state: Probed, trial: Probed, verdict: PyTree) -> tuple[Probed, list[Entry]]:
+        def commit(inputs: _Term) -> tuple[_Term, PyTree]:
             bound = self._bound(inputs)
             own = _with_leaves(trial.value, inputs, self._trial_start)
-            after, entries = bound.settle(bound.first, own, verdict)
+            after, entries = bound.commit(bound.first, own, verdict)
             leaves = _inexact(after, self.count)
             return {i: leaves[i] for i in state.probes[0]}, (after, entries)
 
-        probes, (after, entries) = self._expanded(settle, state, trial)
+        probes, (after, entries) = self._expanded(commit, state, trial)
         return Probed(after, jax.tree.map(_stirred, probes)), entries
 
     def restart(self, first: Probed, last: Probed) -> tuple[Probed, Flag]:

@@ -19,7 +19,7 @@ class Inputs(NamedTuple):
 
     of_test: list[Array]
     of_attempt: list[Array]
-    of_settle: list[Array]
+    of_commit: list[Array]
     of_tables: list[list[Array]]
     of_restart: list[Array]
     of_overrule: list[Array]
@@ -37,7 +37,7 @@ class StagedLoop:
 
     is_going: Staged
     attempt: Staged
-    settle: Staged
+    commit: Staged
     restart: Staged | None
     overrule: Staged | None
     tables: tuple[Table, ...]
@@ -51,9 +51,9 @@ class StagedLoop:
         is_going, of_test = Staged.of(loop.is_going, state)
         attempt, of_attempt = Staged.of(loop.attempt, state)
         trial, verdict = attempt.outputs
-        settle, of_settle = Staged.of(loop.settle, state, trial, verdict)
+        commit, of_commit = Staged.of(loop.commit, state, trial, verdict)
         tables, of_tables = [], []
-        for table, entry in zip(loop.tables, settle.outputs[1], strict=True):
+        for table, entry in zip(loop.tables, commit.outputs[1], strict=True):
             read, of_read = Staged.of(table.read, entry.source, entry.first)
             tables.append(table._replace(read=read))
             of_tables.append(of_read)
@@ -65,7 +65,7 @@ class StagedLoop:
         overrule, of_overrule = (
             Staged.of(loop.overrule, state, trial, verdict, state, trial) if probed else (None, [])
         )
-        inputs = Inputs(of_test, of_attempt, of_settle, of_tables, of_restart, of_overrule, state)
+        inputs = Inputs(of_test, of_attempt, of_commit, of_tables, of_restart, of_overrule, state)
         leaves, treedef = jax.tree.flatten(inputs)
         shared = {id(x): x for x in jax.tree.leaves(inputs[:-1])}
         flat, numbers = (
@@ -74,7 +74,7 @@ class StagedLoop:
         )
         places = [numbers[id(x)] for x in leaves[: len(leaves) + len(shared) - len(flat)]]
         places += range(len(shared), len(flat))
-        functions = is_going, attempt, settle, restart, overrule, tuple(tables)
+        functions = is_going, attempt, commit, restart, overrule, tuple(tables)
         return cls(*functions, treedef, tuple(places), probed), flat
 
     def inputs(self, flat: Sequence[PyTree]) -> Inputs:
@@ -90,7 +90,7 @@ class StagedLoop:
         """The form of the last state, and of the tables."""
         pairs = zip(self.tables, self.rows, strict=True)
         tables = (jax.ShapeDtypeStruct((table.length, *x.shape), x.dtype) for table, x in pairs)
-        return self.settle.outputs[0], tuple(tables)
+        return self.commit.outputs[0], tuple(tables)
 
     @functools.cached_property
     def state_size(self) -> int:
@@ -106,7 +106,7 @@ class BoundLoop:
         self.first, self.may_restart = inputs.state, loop.restart is not None
         self.is_going = functools.partial(loop.is_going, inputs.of_test)
         self.attempt = functools.partial(loop.attempt, inputs.of_attempt)
-        self.settle = functools.partial(loop.settle, inputs.of_settle)
+        self.commit = functools.partial(loop.commit, inputs.of_commit)
         self.tables = [
             table._replace(read=functools.partial(table.read, constants))
             for table, constants in zip(loop.tables, inputs.of_tables, strict=True)

@@ -16,7 +16,7 @@ ALL_ELEMENTWISE: Family = {
     "conj": "input_dtype",
     "convert_element_type": "new_dtype weak_type",
     "integer_pow": "y",
-    "acos acosh asin asinh atan atanh cbrt cosh digamma erf_inv exp2 lgamma sinh tan": "",
+    "acos acosh asin asinh atan atanh cbrt cosh digamma erf_inv exp2 lgamma log2 one_minus_square sinh tan": "",
     "round": "rounding_method",
 }
 # Those that move entries, and whose parameters say where to.
@@ -43,6 +43,10 @@ INDEXING: Family = {
 MOVING: Family = {**RESHAPING, **INDEXING, "tile": "reps"}
 SCATTER_ADD: Family = {"scatter-add": f"update_jaxpr {INDEXING['scatter']}"}
 PRODUCT: Family = {"dot_general": "dimension_numbers precision preferred_element_type"}
+CONVOLUTION: Family = {
+    "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation dimension_numbers "
+    "feature_group_count batch_group_count precision preferred_element_type"
+}
 REDUCTIONS: Family = {"reduce_and reduce_max reduce_min reduce_or reduce_sum": "axes"}
 
 JIT: Family = {
@@ -73,4 +77,4 @@ def only(family: Family, names: str) -> Family:
 
 
 # The operations that have no value below zero.
-ONE_SIDED = frozenset({"log", "pow", "rsqrt", "sqrt"})
+ONE_SIDED = frozenset({"log", "log2", "pow", "rsqrt", "sqrt"})

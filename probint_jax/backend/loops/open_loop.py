@@ -1,4 +1,4 @@
-"""A loop that runs until its member is done, however many turns that takes."""
+"""A loop that runs until its member is done, however many iterations that takes."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias, TypeVar
@@ -25,22 +25,22 @@ class Verdict(Protocol):
 
 
 class OpenLoop(Protocol[State]):
-    """One member's loop. A turn is `settle(state, *attempt(state))`."""
+    """One member's loop. An iteration is `commit(state, *attempt(state))`."""
 
     @property
     def tables(self) -> Sequence[Table]:
         """The tables that the loop fills."""
 
     def is_going(self, state: State) -> Flag:
-        """Whether the member needs another turn.
+        """Whether the member needs another iteration.
 
-        Once this is false, a turn must change nothing: the member's neighbours go on.
+        Once this is false, an iteration must change nothing: the member's neighbours go on.
         """
 
     def attempt(self, state: State) -> tuple[PyTree, Verdict]:
         """A trial, which may be NaN unless it is used, and the verdict on it."""
 
-    def settle(self, state: State, trial: PyTree, verdict: PyTree) -> tuple[State, Sequence[Entry]]:
+    def commit(self, state: State, trial: PyTree, verdict: PyTree) -> tuple[State, Sequence[Entry]]:
         """The next state, and an entry for each table.
 
         It must take its decisions from the verdict. Reverse mode computes the trial again, and
@@ -69,25 +69,25 @@ class DifferentiableLoop(OpenLoop[State], Protocol[State]):
         """The verdict on a trial, given the tangents of the `probed` state and of the trial."""
 
 
-def run_turns(
+def run_iterations(
     loop: OpenLoop[State],
     state: State,
     tables: Tables,
-    goes_on: Callable[[Flag, State, Array], Flag] = lambda is_going, state, turns: is_going,
+    goes_on: Callable[[Flag, State, Array], Flag] = lambda is_going, state, iterations: is_going,
 ) -> tuple[State, Tables]:
-    """Runs a loop while it `goes_on`, given whether any member is going and the turns so far.
+    """Runs a loop while it `goes_on`, given whether any member is going and the iterations so far.
 
     It has forward derivatives only.
     """
 
-    def turn(carry: tuple[State, Tables, Array]) -> tuple[State, Tables, Array]:
-        state, entries = loop.settle(carry[0], *loop.attempt(carry[0]))
+    def iterate(carry: tuple[State, Tables, Array]) -> tuple[State, Tables, Array]:
+        state, entries = loop.commit(carry[0], *loop.attempt(carry[0]))
         return state, tuple(map(filled, loop.tables, carry[1], entries)), carry[2] + 1
 
     def test(carry: tuple[State, Tables, Array]) -> Flag:
         return goes_on(any_member(loop.is_going(carry[0])), carry[0], carry[2])
 
-    return lax.while_loop(test, turn, (state, tables, jnp.int32(0)))[:2]
+    return lax.while_loop(test, iterate, (state, tables, jnp.int32(0)))[:2]
 
 
 def run_passes(
@@ -96,14 +96,14 @@ def run_passes(
     rows: Sequence[Array | jax.ShapeDtypeStruct],
     *goes_on: Callable[[Flag, State, Array], Flag],
 ) -> tuple[State, Tables]:
-    """`run_turns`, as often as the loop starts again. The tables' rows are like these `rows`."""
+    """`run_iterations`, as often as the loop starts again. The tables' rows are like these `rows`."""
     pairs = zip(loop.tables, rows, strict=False)
     blank = tuple(jnp.zeros((table.length, *x.shape), x.dtype) for table, x in pairs)
     if not loop.may_restart:
-        return run_turns(loop, first, blank, *goes_on)
+        return run_iterations(loop, first, blank, *goes_on)
 
     def one_pass(carry: tuple[State, Tables, Flag]) -> tuple[State, Tables, Flag]:
-        state, tables = run_turns(loop, *carry[:2], *goes_on)
+        state, tables = run_iterations(loop, *carry[:2], *goes_on)
         state, again = loop.restart(first, state)
         return state, tables, again
 

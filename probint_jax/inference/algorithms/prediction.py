@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from ...backend import Times
 from ...backend.normals import Key, jax_key, key_words
 from ...checks import is_traced
-from ...engine import Endings, GivenDraws, Health
+from ...engine import GivenDraws, Health, MemberStats
 from ...model.problem import Problem, member_count
 from ...model.state import Structure
 from ...noise import LocalError
@@ -101,35 +101,35 @@ def predict(
     scheme, names = on_example(inverse, describe)
     words = key_words(0 if key is None else key)
     keys = split_key(words, len(positions))
-    (states, endings), times, points = for_each_point(paths, density, positions[0], keys[0])(
+    (states, stats), times, points = for_each_point(paths, density, positions[0], keys[0])(
         positions, keys
     )
     if group is not None:
-        states, endings = jax.tree.map(lambda x: x[:, group], (states, endings))
+        states, stats = jax.tree.map(lambda x: x[:, group], (states, stats))
     ys = scheme.structure.unflatten(jnp.asarray(states))
     if states.ndim == 4:
         ys, names = jax.tree.map(lambda x: x.swapaxes(1, 2), ys), None
-        endings = _of_all_groups(endings)
+        stats = _of_all_groups(stats)
     made = Provenance.of(scheme.method, scheme.noise, words)
-    if endings.stiff is not None:
-        made = made.with_steps(None, (endings.stiff.sum(), np.array(len(positions))), False)
-    health = Health.of(endings._replace(stiff=None))
+    if stats.stiff is not None:
+        made = made.with_steps(None, (stats.stiff.sum(), np.array(len(positions))), False)
+    health = Health.of(stats._replace(stiff=None))
     # The parameters spread these paths, so noise that rounds away does not mislead.
     report_health(health._replace(faint=0 * health.faint), scheme, points[0])
-    structure, ends = Structure.of(ys, leading=2), jax.tree.map(jnp.asarray, endings._asdict())
+    structure, ends = Structure.of(ys, leading=2), jax.tree.map(jnp.asarray, stats._asdict())
     del ends["noise_share"], ends["passed"], ends["scales"]
     times, points = jnp.asarray(times[0]), jnp.asarray(points[0])
     return Ensemble(times, made, structure.component_names(names), structure, ys, points, **ends)
 
 
-def _of_all_groups(endings: Endings) -> Endings:
-    """Reduces the endings of each member's groups to that of its worst group.
+def _of_all_groups(stats: MemberStats) -> MemberStats:
+    """Reduces the stats of each member's groups to that of its worst group.
 
     The events keep their axis of groups.
     """
-    worst = np.argmax(endings.status, axis=1)
-    own = jax.tree.map(lambda x: x[np.arange(len(x)), worst], endings[:5])
-    return Endings(*own, *endings[5:])  # type: ignore[call-arg]
+    worst = np.argmax(stats.status, axis=1)
+    own = jax.tree.map(lambda x: x[np.arange(len(x)), worst], stats[:5])
+    return MemberStats(*own, *stats[5:])  # type: ignore[call-arg]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +157,7 @@ class _Paths:
         )
         if model.solver.noise is None or (self.at_data and latent is not None):
             return simulation.solved(latent)
-        if model.is_one_direction if has_data else simulation.job.walks:
+        if model.is_one_direction if has_data else simulation.job.has_own_steps:
             return self._along_error(model, parameters, key)
         fresh = jax.random.normal(key, (model.groups or 1, simulation.normals))
         if not has_data:
@@ -186,15 +186,15 @@ class _Paths:
             plain, error = model.with_error(
                 functools.partial(self.simulation, model, parameters, ts=ts)
             )
-        pairs = zip(plain.endings.event_times, error.endings.event_times, strict=True)
+        pairs = zip(plain.stats.event_times, error.stats.event_times, strict=True)
         times = tuple(x + z[..., None] * jnp.nan_to_num(change) for x, change in pairs)
         worse = jax.tree.map(
-            functools.partial(jnp.where, plain.endings.status == 0),
-            error.endings[:2],
-            plain.endings[:2],
+            functools.partial(jnp.where, plain.stats.status == 0),
+            error.stats[:2],
+            plain.stats[:2],
         )
-        endings = plain.endings._replace(status=worse[0], failed_at=worse[1], event_times=times)
-        return Solution(plain.states + z[..., None, None] * error.states, endings)
+        stats = plain.stats._replace(status=worse[0], failed_at=worse[1], event_times=times)
+        return Solution(plain.states + z[..., None, None] * error.states, stats)
 
     def simulation(
         self, model: Model, parameters: Parameters, solver: Solver, ts: Times | None = None

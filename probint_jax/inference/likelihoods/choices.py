@@ -15,7 +15,7 @@ from ...backend.cache.programs import QUICK_TO_COMPILE, Packed
 from ...backend.jaxprs.interpreter import AnyJaxpr
 from ...backend.jaxprs.staging import equations_in, is_tracing, stage
 from ...checks import instance, is_traced, real_number
-from ...engine import course_of, start_of
+from ...engine import breakpoints_of, start_of
 from ...methods import RK4, Method, Rosenbrock
 from ...model.members import fill_rows
 from ...model.problem import Problem
@@ -120,7 +120,7 @@ def _is_stiff(inverse: InverseProblem, model: Model) -> bool:
     def stretch(free: Array) -> Array:
         job, members, *_ = model.simulation(constrained(priors, free).parameters)
         rows = [x[0] for x in members.rows]
-        step = course_of(job, rows).whole_step(jnp.int32(0))
+        step = breakpoints_of(job, rows).whole_step(jnp.int32(0))
         system = job.scheme.system(fill_rows(job.args, rows), step)
         slopes = jax.jacfwd(system.rate, 1)(step.start, start_of(job, rows))
         return slopes * (job.mesh.times[-1] - job.mesh.times[0])
@@ -149,7 +149,7 @@ def _solves(function: Callable[[Parameters], Problem], parameters: Parameters) -
 
 def _settled(model: Model, marginalize: str, parameters: Parameters) -> Model:
     simulation, noise = model.simulation(parameters), model.solver.noise
-    forward = max(FREE_MEMBERS // (model.groups or 1), 4) if simulation.job.walks else 0
+    forward = max(FREE_MEMBERS // (model.groups or 1), 4) if simulation.job.has_own_steps else 0
     # A group's own solve may have far fewer inputs than there are parameters.
     columns = min(forward, sum(map(np.size, parameters.values())) + SPARE_COLUMNS)
     structure = simulation.job.scheme.structure
@@ -166,7 +166,7 @@ def _settled(model: Model, marginalize: str, parameters: Parameters) -> Model:
     if noise is None:
         return choose()
     has_direction = has_one_direction(noise)
-    if simulation.job.walks and (marginalize == "latent" or not has_direction):
+    if simulation.job.has_own_steps and (marginalize == "latent" or not has_direction):
         raise ValueError(STEPS_UNKNOWN)
     if marginalize != "latent":
         obstacle = _obstacle(model, parameters, simulation, has_counts)
@@ -175,7 +175,9 @@ def _settled(model: Model, marginalize: str, parameters: Parameters) -> Model:
             return choose(
                 marginalize="filter", takes_few_rows=treats_rows_alike(trace, len(model.ts))
             )
-        is_suited = simulation.job.walks or model.groups or obstacle in (VARYING_SPREAD, _COUNTS)
+        is_suited = (
+            simulation.job.has_own_steps or model.groups or obstacle in (VARYING_SPREAD, _COUNTS)
+        )
         if has_direction and (is_suited or marginalize == "filter"):
             return choose(marginalize="filter", is_one_direction=True)
         if marginalize == "filter":
@@ -191,7 +193,7 @@ def _obstacle(
 ) -> str | None:
     """Why the filter cannot carry a whole covariance from step to step, or None if it can."""
     structure, noise = simulation.job.scheme.structure, model.solver.noise
-    if simulation.job.walks or model.groups:
+    if simulation.job.has_own_steps or model.groups:
         return "there is no one mesh, or there are groups"
     if not getattr(noise, "is_normal", False):
         return f"{type(noise).__name__} does not add normal noise"

@@ -19,9 +19,9 @@ from jaxtyping import Array, Float
 from ...backend import Count, HostOrDevice, Vector, fold, row_of
 from ...backend.vector import select
 from ...checks import is_traced
-from ...engine import Job, course_of, draw_counts, start_of
+from ...engine import Job, breakpoints_of, draw_counts, start_of
 from ...noise import Memory
-from ...stepping.course import Course
+from ...stepping.breakpoints import Breakpoints
 from ..model.measurement import NormalForm
 
 
@@ -41,7 +41,7 @@ def run_filter(
     `form_at(row, state)` describes one row of the data. If it `is_linear`, the Jacobians count as
     constants in its derivatives.
     """
-    model = _Model(job, form_at, present, course_of(job), is_linear)
+    model = _Model(job, form_at, present, breakpoints_of(job), is_linear)
 
     def turn(belief: Belief, event: tuple[Array, Array]) -> Belief:
         is_datum, index = event
@@ -95,7 +95,7 @@ class _Model:
     job: Job
     form_at: Callable[[Array, Array], NormalForm]
     present: Array
-    course: Course
+    breakpoints: Breakpoints
     is_linear: bool
 
     @functools.cached_property
@@ -123,7 +123,7 @@ class _Model:
     def predict(self, belief: Belief, point: Array) -> Belief:
         def advance(x: Array) -> Array:
             y, memory, z, remembered = self._unpacked(x)
-            y = self.job.scheme.advance(self.job.args, self.course.whole_step(point), y, z).y
+            y = self.job.scheme.advance(self.job.args, self.breakpoints.whole_step(point), y, z).y
             counters = self.job.mesh.counters
             memory = select(
                 row_of(counters, point + 1) > row_of(counters, point), remembered, memory
@@ -160,7 +160,7 @@ class _Model:
             return x[:size]
         y, _, z, _ = self._unpacked(x)
         step, offset = (
-            self.course.whole_step(row_of(job.saves.points, row)),
+            self.breakpoints.whole_step(row_of(job.saves.points, row)),
             row_of(job.saves.offsets, row),
         )
         bridge = x[-bridges:].reshape(-1, size) if bridges else None
@@ -175,7 +175,7 @@ class _Model:
         return x[:size], memory, *scheme.noise.variate(memory, normals)
 
     def _dosed(self, y: Vector, point: Count | int) -> Vector:
-        return self.course.arrived(self.job.scheme, self.job.args, point, y)
+        return self.breakpoints.arrived(self.job.scheme, self.job.args, point, y)
 
 
 def _conditioned(

@@ -11,12 +11,11 @@ from jaxtyping import Array, Float
 
 from ...backend import Count, Flag, Scalar
 from ...simulate.steady import loosened
-from ...stepping.control import Control
 from ..model.measurement import Statistics
 from ..model.priors import Parameters
 from .direction import PerGroup
 from .model import Model, unless_failed
-from .solver import Simulation, Solution, refinement, shortened
+from .solver import Simulation, Solution, refinement
 
 
 class Effort(NamedTuple):
@@ -81,8 +80,8 @@ def informed(
     else:
         scaled = model.with_scale(structure, error)
         value = model.integrated(parameters, structure, plain, scaled).log_likelihood
-    stiff = plain.endings.stiff
-    steps = plain.endings.steps.max() + sum(steps_to_rest) / (model.groups or 1)
+    stiff = plain.stats.stiff
+    steps = plain.stats.steps.max() + sum(steps_to_rest) / (model.groups or 1)
     work = (steps + 30.0) * (structure.size + 6)
     cost = Cost(work, jnp.array(False) if stiff is None else stiff.any())
     return value, model.statistics(parameters, structure, states), cost
@@ -106,13 +105,7 @@ def _loosening(simulation: Simulation, effort: Effort) -> Scalar:
 
 
 def _solved(simulation: Simulation, ratio: Scalar, most_steps: Count | np.int32) -> Solution:
-    bounds, job = simulation.job.control, shortened(simulation, ratio).job
-    assert isinstance(bounds, Control) and isinstance(job.control, Control)
-    control = job.control._replace(
-        longest=jnp.minimum(job.control.longest, bounds.longest),
-        most_steps=jnp.minimum(jnp.maximum(job.control.most_steps, bounds.most_steps), most_steps),
-    )
-    return simulation._replace(job=job._replace(control=control)).solved()
+    return simulation._replace(job=simulation.job.with_effort(ratio, most_steps)).solved()
 
 
 def _with_error(simulation: Simulation, effort: Effort) -> tuple[Solution, Solution]:

@@ -206,5 +206,5 @@ class Model(eqx.Module):
 
 def unless_failed(solution: Solution) -> Array:
     """The states, which are all NaN for a group that fails anywhere."""
-    is_ok = solution.endings.status == Status.OK
+    is_ok = solution.stats.status == Status.OK
     return jnp.where(is_ok[..., None, None], solution.states, jnp.nan)

@@ -14,12 +14,11 @@ from jaxtyping import Array, Float
 
 from ...backend import HostOrDevice, Times
 from ...backend.jaxprs.staging import as_traced
-from ...engine import Endings, GivenDraws, Job, Members, PathCollector, draw_shapes, run
+from ...engine import GivenDraws, Job, Members, MemberStats, PathCollector, draw_shapes, run
 from ...methods import Method
 from ...model.problem import Problem
 from ...noise import LocalError, Randomisation
 from ...simulate import Steps, prepare
-from ...stepping.control import Control
 from ...stepping.saves import locate_saves
 
 # The finer of two solves has steps of half the length, or at most this much less tolerance.
@@ -33,7 +32,7 @@ class Solution(NamedTuple):
     """
 
     states: Float[Array, "*groups times size"]
-    endings: Endings
+    stats: MemberStats
 
 
 class Simulation(NamedTuple):
@@ -60,11 +59,9 @@ class Simulation(NamedTuple):
         ) -> Solution:
             job = self.job
             if times is not None:
-                job = job._replace(
-                    saves=locate_saves(job.mesh, times, job.scheme.tolerance is None)
-                )
+                job = job.with_saves(locate_saves(job.mesh, times, job.scheme.tolerance is None))
             if own is not None:
-                job = job._replace(draws=given_draws(job, own))
+                job = job.with_draws(given_draws(job, own))
             return _solution(job, tuple(x[None] for x in rows), records_noise)
 
         if self.groups is None:
@@ -75,10 +72,10 @@ class Simulation(NamedTuple):
 
 def _solution(job: Job, rows: tuple[HostOrDevice, ...], records_noise: bool) -> Solution:
     structure = job.scheme.structure
-    *_, ys, endings = run(
+    *_, ys, stats = run(
         job, PathCollector(structure), Members(1, 0, rows), records_noise=records_noise
     )
-    return jax.tree.map(lambda x: x[0], Solution(structure.flatten(ys, leading=2), endings))
+    return jax.tree.map(lambda x: x[0], Solution(structure.flatten(ys, leading=2), stats))
 
 
 def given_draws(job: Job, normals: Array) -> GivenDraws:
@@ -119,7 +116,7 @@ class Solver(eqx.Module):
         # Groups may have times between the steps, so the job's own must be laid out for that.
         save_at = ts if own is None else as_traced(own[0])
         job, members = prepare(problem, self.method, self.noise, steps, key=0, save_at=save_at)
-        job = job._replace(most_columns=self.most_columns, switches_method=self.switches_method)
+        job = job.for_calibration(self.most_columns, self.switches_method)
         return Simulation(job, members, groups, own)
 
     def halved(self) -> "Solver":
@@ -151,9 +148,9 @@ class Solver(eqx.Module):
         def lacking(rough: Array, improved: Array) -> Array:
             return (improved - rough) / removed
 
-        times = tuple(map(lacking, plain.endings.event_times, better.endings.event_times))
+        times = tuple(map(lacking, plain.stats.event_times, better.stats.event_times))
         return plain, Solution(
-            lacking(plain.states, better.states), better.endings._replace(event_times=times)
+            lacking(plain.states, better.states), better.stats._replace(event_times=times)
         )
 
 
@@ -182,18 +179,4 @@ def refinement(simulation: Simulation) -> tuple[float, float]:
 
 def shortened(simulation: Simulation, ratio: Array) -> Simulation:
     """The simulation with tolerances that ask for steps of `ratio` times the length."""
-    job, tolerance, control = (
-        simulation.job,
-        simulation.job.scheme.tolerance,
-        simulation.job.control,
-    )
-    assert tolerance is not None and isinstance(control, Control)
-    ratio = ratio.astype(job.scheme.structure.dtype)
-    factor, least = ratio**job.scheme.error_power, 4 * np.finfo(ratio.dtype).eps
-    rtol = jnp.maximum(tolerance.rtol * factor, jnp.minimum(tolerance.rtol, least))
-    atol = None if tolerance.atol is None else tolerance.atol * factor
-    tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=atol)
-    most_steps = jnp.minimum(control.most_steps / ratio, 2**30).astype(np.int32)
-    control = control._replace(longest=control.longest * ratio, most_steps=most_steps)
-    scheme = dataclasses.replace(job.scheme, tolerance=tolerance)
-    return simulation._replace(job=job._replace(scheme=scheme, control=control))
+    return simulation._replace(job=simulation.job.shortened(ratio))

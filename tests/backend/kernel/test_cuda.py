@@ -13,7 +13,7 @@ import probint_jax as pj
 from probint_jax.backend.cache.programs import Packed
 from probint_jax.backend.kernel import GpuKernel, Member, cuda, native
 from probint_jax.engine.job import Batch
-from probint_jax.engine.route import Route
+from probint_jax.engine.loop_inputs import LoopInputs
 from probint_jax.engine.tiles import solved
 from probint_jax.simulate.prepare import prepare
 from probint_jax.simulate.steps import Steps
@@ -26,7 +26,7 @@ def solve_of(method, dt):
     problem = pj.problems.lorenz96(y0=8 + np.sin(np.arange(40 if dt else 5)), span=(0, 0.5))
     problem = pj.Problem(problem.field, problem.y0, problem.span, pj.PerMember(np.ones(1)))
     job, _ = prepare(problem, method, pj.LocalError(), Steps(dt), key=0, save_at=np.arange(11) / 21)
-    route = Packed.of(Route.of(job, False, False)).tree
+    route = Packed.of(LoopInputs.of(job, False, False)).tree
 
     def solve(number, rate):
         return solved(route, Batch(number, np.True_, (rate,)))[0]

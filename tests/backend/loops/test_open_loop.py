@@ -32,7 +32,7 @@ class Compounding:
         is_used = (state[1] % 2 == 1) & self.is_going(state)
         return state[0] * jnp.where(is_used, 1 + self.rate / self.turns, jnp.nan), Verdict(is_used)
 
-    def settle(self, state, trial, verdict):
+    def commit(self, state, trial, verdict):
         value = jnp.where(verdict.is_used, trial, state[0])
         stop = (state[1] == 3).astype(np.int32)
         return (value, state[1] + self.is_going(state)), [Entry(jnp.int32(0), stop, value)]

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..backend import Count, Flag, Scalar, Vector, row_of, when_any
+from ..switching.survey import Roughness
 from ..switching.switches import Moment
 from .mesh import SAME_TIME, Mesh, Step, first_users
 from .scheme import Scheme
@@ -32,7 +33,7 @@ class _Table(NamedTuple):
         return row_of(self.vectors, row_of(self.rows, point))
 
 
-class Course(NamedTuple):
+class Breakpoints(NamedTuple):
     """A mesh with its doses. Its own times count from `origin`, and rise by `sign`.
 
     Attributes:
@@ -57,18 +58,18 @@ class Course(NamedTuple):
     states: _Table | None = None
 
     @classmethod
-    def of(cls, mesh: Mesh, stops: Stops, has_steps: bool) -> "Course":
+    def of(cls, mesh: Mesh, stops: Stops, has_steps: bool) -> "Breakpoints":
         bounds = {
             name: lax.stop_gradient(getattr(mesh.steps, name)) for name in ("earliest", "latest")
         }
         slack = SAME_TIME * jnp.abs(lax.stop_gradient(mesh.steps.size)).max() if has_steps else 0.0
         clock = mesh.elapsed(mesh.times, mesh.remainders), mesh.origin, mesh.sign
-        course = cls(mesh._replace(steps=mesh.steps._replace(**bounds)), *clock, slack)  # type: ignore[arg-type]
+        found = cls(mesh._replace(steps=mesh.steps._replace(**bounds)), *clock, slack)  # type: ignore[arg-type]
         if stops.jumps_move:
             is_empty = jnp.diff(mesh.counters) == 0
-            course = course._replace(ties=jnp.pad(is_empty, (1, 0)) | jnp.pad(is_empty, (0, 1)))
+            found = found._replace(ties=jnp.pad(is_empty, (1, 0)) | jnp.pad(is_empty, (0, 1)))
         if not (count := len(stops.after_save)):
-            return course
+            return found
         points, amounts = (
             jnp.asarray(mesh.dose_points),
             jnp.asarray(stops.amounts, mesh.times.dtype),
@@ -77,18 +78,18 @@ class Course(NamedTuple):
         if stops.durations is not None:
             counters = jnp.asarray(mesh.counters)[points]
             is_bolus = (counters[:count] == counters[count:]) & mesh.doses_inside[count:]
-            course = course._replace(inflows=_inflows(mesh, stops, amounts, is_bolus))
+            found = found._replace(inflows=_inflows(mesh, stops, amounts, is_bolus))
         if any(stops.after_save):
             waiting = points[np.flatnonzero(stops.after_save)]
-            course = course._replace(troughs=jnp.zeros(len(mesh.times), bool).at[waiting].set(True))
+            found = found._replace(troughs=jnp.zeros(len(mesh.times), bool).at[waiting].set(True))
         if stops.states is not None:
-            course = course._replace(states=_replacements(mesh, stops.states))
+            found = found._replace(states=_replacements(mesh, stops.states))
         given = jnp.where((is_bolus & mesh.doses_inside[:count])[:, None], amounts, 0)
         rows = jnp.asarray(first_users(points[:count], len(mesh.times)))
         sums = (
             jnp.zeros((count + 1, given.shape[1]), given.dtype).at[rows[points[:count]]].add(given)
         )
-        return course._replace(boluses=_Table(rows, sums))
+        return found._replace(boluses=_Table(rows, sums))
 
     @property
     def last(self) -> int:
@@ -136,20 +137,27 @@ class Course(NamedTuple):
         earliest, latest = (row_of(x, point) if np.ndim(x) else x for x in self.mesh.steps[2:4])
         return Step(start, size, earliest, latest, self.inflows and self.inflows.at(point))
 
+    def moment(self, scheme: Scheme, point: Count, t: Scalar, y: Vector) -> Moment:
+        """The `Moment` in the problem's own time, for a time `t` along the run after `point`."""
+        t = self.problem_time(t)
+        return Moment(t, scheme.system(None, self.step(point, t, t)).clock(t), y)
+
+    def slope(self, scheme: Scheme, args: PyTree, point: Count, t: Scalar, y: Vector) -> Vector:
+        """The derivative of the state along the run, at a time `t` after `point`."""
+        step = self.step(point, self.problem_time(t), jnp.zeros_like(t))
+        return self.sign * scheme.system(args, step).rate(step.start, y)
+
     def whole_step(self, point: Count) -> Step:
         return self.step(point, *(row_of(x, point) for x in self.mesh.steps[:2]))
 
     def _missed_change(self, scheme: Scheme, args: PyTree, point: Count, y: Vector) -> Vector:
         t = self.problem_time(self.time(point))
         before, after = (scheme.system(args, self.step(x, t, 0 * t)) for x in (point - 1, point))
-        switches = dataclasses.replace(scheme, events=(), finds_switches=True).switches(args)
+        switches = dataclasses.replace(scheme, events=(), roughness=Roughness.JUMPS).switches(args)
         if not switches.all:
             return jnp.zeros_like(y)
-        held, moment = (
-            switches.outcomes(Moment(t, before.clock(t), y)),
-            Moment(t, after.clock(t), y),
-        )
-        return missed_change(switches, held, turning(switches, held, moment), moment, 0 * y)
+        modes, moment = switches.modes(Moment(t, before.clock(t), y)), Moment(t, after.clock(t), y)
+        return missed_change(switches, modes, turning(switches, modes, moment), moment, 0 * y)
 
     def _clipped(self, point: Count | int) -> Count:
         return jnp.minimum(jnp.int32(point), self.last)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Int
 
 from .job import Batch, Members
+from .loop_inputs import MemberResults
 from .plan import Plan
-from .route import Arrivals
 from .tiles import Rows, Shared
 from .transfer import aligned_empty
 
@@ -18,10 +18,11 @@ from .transfer import aligned_empty
 MAX_INPUTS = 16
 
 
-class Roster:
+class BatchOrder:
     """The `count` wanted members, in the order in which they run.
 
-    All members of a `group` wait for its slowest, so those that walk are grouped by their inputs.
+    All members of a `group` wait for its slowest, so those with steps of their own are
+    grouped by their inputs.
     `rows` has room for the results of all members. It may be that of an earlier run.
 
     Attributes:
@@ -31,12 +32,12 @@ class Roster:
     def __init__(
         self, plan: Plan, group: int, shared: Shared, members: Members, rows: Rows | None
     ) -> None:
-        self.plan, self.shared, self.members, job = plan, shared, members, shared.route.job
+        self.plan, self.shared, self.members, job = plan, shared, members, shared.inputs.job
         self._rows, self._lock, self.states = rows, threading.Lock(), None
         self.inputs = tuple(map(np.asarray, members.rows))
         self.chosen = None if members.wanted is None else np.flatnonzero(members.wanted)
         self.count = members.size if self.chosen is None else len(self.chosen)
-        if job.walks and self.inputs and self.count > group:
+        if job.has_own_steps and self.inputs and self.count > group:
             self.chosen = like_with_like(self.inputs, self.chosen, group)
         if shared.collector.keeps_states:
             shape = members.size, len(job.saves.times), job.scheme.structure.size
@@ -57,16 +58,16 @@ class Roster:
         return Batch(ids, real, tuple(x[rows] for x in self.inputs)), rows[real]
 
     def store_states(
-        self, places: np.ndarray, states: np.ndarray | None, arrivals: Arrivals
+        self, places: np.ndarray, states: np.ndarray | None, results: MemberResults
     ) -> None:
         """Keeps these members' `states`, unless they are there already, and fills their gaps."""
         assert self.states is not None
         saves = self.states.shape[1]
         if states is not None:
             self.states[places] = states[:, :saves]
-        if (has_gaps := arrivals.saves < saves).any():
-            own, places = jax.tree.map(operator.itemgetter(has_gaps), arrivals), places[has_gaps]
-            self.states[places] = own.completed(self.shared.route.queue, self.states[places])
+        if (has_gaps := results.saves < saves).any():
+            own, places = jax.tree.map(operator.itemgetter(has_gaps), results), places[has_gaps]
+            self.states[places] = own.completed(self.shared.inputs.queue, self.states[places])
 
     def store(self, places: np.ndarray, rows: Rows) -> None:
         """Keeps these members' `rows`, or only their stiff flags if the collector keeps none.
@@ -75,7 +76,7 @@ class Roster:
         """
         if not self.shared.collector.keeps_rows:
             rows = Rows(
-                None, jax.tree.map(lambda _: None, rows.endings)._replace(stiff=rows.endings.stiff)
+                None, jax.tree.map(lambda _: None, rows.stats)._replace(stiff=rows.stats.stiff)
             )
         with self._lock:
             if self._rows is None:

@@ -7,7 +7,7 @@ import pytest
 
 import probint_jax as pj
 from probint_jax.engine import plan
-from probint_jax.engine.roster import like_with_like
+from probint_jax.engine.batch_order import like_with_like
 from tests.support import decay, square
 
 

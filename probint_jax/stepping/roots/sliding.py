@@ -1,0 +1,254 @@
+"""Follows a state along switches towards which the fields on both sides push it.
+
+The field there is Filippov's blend. Each sliding entry has a *share* of its second side, and the
+shares are those that keep the switching functions constant. A slide ends when its share reaches 0
+or 1.
+
+Entries that act on different components have one *colour*, as the columns of a sparse Jacobian do,
+so one value of the field gives the jumps of them all. The colours turn one after another and stay
+turned, so the jumps add up to the true second side, even where one surface is tested twice.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...algebra.ordering import colour_columns
+from ...algebra.sparsity import Pattern, dependence_of
+from ...backend import Flag, Scalar, Vector, eps_of, finite_or_zero, row_of, select, when_any
+from ...backend.derivatives.singular import with_finite_slopes
+from ...backend.vector import taken
+from ...switching.switches import Flags, Modes, Moment, Switches, Values
+
+# The shares of slides that push on each other come from a dense solve, up to this many entries.
+MAX_COUPLED = 32
+# So many colours are written out, which keeps the blend's Jacobian sparse. More take a loop.
+FEW_COLOURS = 4
+# The most numbers in the jumps of all colours.
+MAX_JUMPS = 2**20
+
+
+class Slide(NamedTuple):
+    """Which entries slide, and their modes on the second side. The locked ones are the first."""
+
+    is_active: Flags
+    other: Modes
+
+
+class Blend(NamedTuple):
+    """The field during slides, the share of each entry, and whether those solve their equations."""
+
+    rate: Vector
+    shares: Values
+    is_solved: Flag
+
+
+@dataclass(frozen=True, eq=False)
+class Slider:
+    """Evaluates Filippov's field, and starts and ends slides.
+
+    Attributes:
+        colours: That of each entry, or -1 if it cannot slide.
+        of_rates, of_speeds: For each colour, the entry that acts on each component of the field,
+            and on the slope of each switching function. One past the last stands for none.
+    """
+
+    switches: Switches
+    colours: Int[np.ndarray, " functions"]
+    of_rates: Int[np.ndarray, "colours size"]
+    of_speeds: Int[np.ndarray, "colours functions"]
+
+    @classmethod
+    def of(cls, switches: Switches) -> "Slider | None":
+        """A slider for these switches, or None if none can slide or their pattern is too dense."""
+        may_slide = switches.where(lambda x: x.is_of_state and x.in_field and x.can_jump)
+        if not may_slide.any() or (patterns := _patterns(switches)) is None:
+            return None
+        acting, read = patterns
+        rows = frozenset(np.flatnonzero(may_slide).tolist())
+        pushing = [rows & frozenset[int]().union(*(acting[k] for k in x)) for x in read]
+        # It must be pushed by itself, or by another test of the same components.
+        rows = frozenset(i for i in rows if any(read[j] == read[i] for j in pushing[i]))
+        pushing = [x & rows if i in rows else frozenset() for i, x in enumerate(pushing)]
+        pattern, count = tuple(x & rows for x in (*acting, *pushing)), len(read)
+        colours = np.where(
+            np.isin(np.arange(count), list(rows)), colour_columns(pattern)[:count], -1
+        )
+        if not 0 < (colours.max() + 1) * len(pattern) <= MAX_JUMPS:
+            return None
+        owners = np.full((colours.max() + 1, len(pattern)), count, np.int32)
+        for place, own in enumerate(map(list, pattern)):
+            owners[colours[own], place] = own
+        return cls(switches, colours, *np.split(owners, [len(acting)], axis=1))
+
+    def blend(
+        self, slide: Slide, modes: Modes, is_free: Flags, at: Moment, inflow: Vector | float
+    ) -> Blend:
+        """The field, which is the locked one if nothing slides."""
+        first = self.switches.rate(at.field_time, at.y, modes, is_free)
+
+        def blended() -> Blend:
+            jumps = self._jumps(slide, modes, is_free, at, first)
+            shares, is_solved = self._shares(
+                slide.is_active, modes, is_free, at, first + inflow, jumps
+            )
+            weights = _extended(jnp.where(slide.is_active, finite_or_zero(shares), 0))
+            change = (jumps * taken(weights, self.of_rates)).sum(axis=0)
+            # The mask tells the reader of sparsity what the weights only compute.
+            change *= (self.of_rates < len(self.colours)).any(axis=0).astype(first.dtype)
+            return Blend(change, shares, is_solved)
+
+        idle = Blend(jnp.zeros_like(first), jnp.zeros(len(is_free), first.dtype), jnp.array(True))
+        found = when_any(slide.is_active.any(), blended, idle)
+        return found._replace(rate=first + found.rate)
+
+    def updated(
+        self,
+        slide: Slide,
+        modes: tuple[Modes, Modes],
+        crossed: Flags,
+        is_free: Flags,
+        moments: tuple[Moment, Moment],
+        inflow: Vector | float,
+    ) -> tuple[Slide, Modes, Flag]:
+        """The slides and the modes after a cut or a jump, and whether they can be followed.
+
+        `modes` and `moments` are those before and after it. Sliding entries have kept their modes.
+        """
+        switches, (old, new), after = self.switches, modes, moments[1]
+        was, is_jump = slide.is_active, self.colours >= 0
+        enters = crossed & is_jump & ~was & switches.have_changed(old, new)
+        first = switches.chosen(enters, old, new)
+        pairs = jax.tree.map(lambda *x: jnp.stack(x), (moments[0], old), (after, first))
+        depths = lax.map(lambda x: switches.functions(*x), pairs)
+        # A dose, a reset or another switch may have moved the surface from under the state.
+        stays = was & (abs(depths[1] - depths[0]) <= abs(depths[0]))
+        tried = Slide(enters | stays, switches.chosen(enters, new, slide.other))
+        is_free |= self._follows & ~tried.is_active
+
+        def from_side(is_second: Flag) -> Blend:
+            sides = first, switches.chosen(tried.is_active, tried.other, first)
+            own, other = select(is_second, sides[::-1], sides)
+            return self.blend(tried._replace(other=other), own, is_free, after, inflow)
+
+        rates, (shares, *_), is_solved = lax.map(from_side, jnp.arange(1 + self._is_coupled) > 0)
+        is_active = tried.is_active & (shares > 0) & (shares < 1) & ~(was & crossed)
+        is_second = tried.is_active & ~is_active & (enters | ~(shares < 0.5))
+        final = switches.modes(
+            after, switches.chosen(is_second, tried.other, first), ~tried.is_active
+        )
+        # Where the order in which the surfaces turn matters, the field has no one blend.
+        size = abs(rates[0]) + abs(switches.rate(after.field_time, after.y, first, is_free))
+        is_unique = (abs(rates[0] - rates[-1]) <= eps_of(size) ** (1 / 3) * size.max()).all()
+        is_followed = (is_unique & is_solved[0]) | (is_active != tried.is_active).any()
+        return tried._replace(is_active=is_active), final, is_followed
+
+    @property
+    def _is_coupled(self) -> bool:
+        return len(self.of_rates) > 1
+
+    @property
+    def _follows(self) -> np.ndarray:
+        """Which entries depend on the mode of one that can slide."""
+        leaders = set(self.switches.owners[self.colours >= 0].tolist())
+        return self.switches.where(lambda switch: not leaders.isdisjoint(switch.upstream))
+
+    def _jumps(
+        self, slide: Slide, modes: Modes, is_free: Flags, at: Moment, first: Vector
+    ) -> Float[Array, "colours size"]:
+        """The change in the field as the sliding entries of each colour turn."""
+        is_free |= self._follows & ~slide.is_active
+
+        def turn(last: Vector, colour: Array | int) -> tuple[Vector, Vector]:
+            own = self.switches.chosen(
+                slide.is_active & (self.colours <= colour), slide.other, modes
+            )
+            is_wanted = (slide.is_active & (self.colours == colour)).any()
+            rate = when_any(is_wanted, lambda: self.switches.rate(*at[1:], own, is_free), last)
+            return rate, rate - last
+
+        if (count := len(self.of_rates)) > FEW_COLOURS:
+            return lax.scan(turn, first, np.arange(count))[1]
+        rates = [first]
+        for colour in range(count):
+            rates.append(turn(rates[-1], colour)[0])
+        return jnp.stack(rates[1:]) - jnp.stack(rates[:-1])
+
+    def _shares(
+        self, is_active: Flags, modes: Modes, is_free: Flags, at: Moment, rate: Vector, jumps: Array
+    ) -> tuple[Values, Flag]:
+        def functions(t: Scalar, y: Vector) -> Values:
+            def locked(at: Moment) -> Values:
+                return self.switches.functions(at, modes, is_free)
+
+            return with_finite_slopes(locked, Moment(t, t, y))
+
+        def speeds(time: Scalar, direction: Vector) -> Values:
+            return jax.jvp(functions, at[1:], (time, direction))[1]
+
+        times = np.eye(len(jumps) + 1, dtype=rate.dtype)[0]
+        found = jax.vmap(speeds)(times, jnp.concatenate([rate[None], jumps]))
+        counts = taken(_extended(is_active.astype(rate.dtype)), self.of_speeds) > 0
+        drift, pushes = jnp.where(is_active, found[0], 0), jnp.where(counts, found[1:], 0)
+        size = abs(pushes).sum(axis=0)
+        has_push = is_active & (size > 0)
+        rows = np.flatnonzero(self.colours >= 0)
+        if self._is_coupled and len(rows) <= MAX_COUPLED:
+            weights = jnp.where(has_push, 1 / jnp.where(has_push, size, 1), 0)
+            matrix = (pushes * weights[None])[self.colours[rows]][:, rows].T
+            matrix *= (self.of_speeds[self.colours[rows]][:, rows] == rows[:, None]).T.astype(
+                size.dtype
+            )
+            solution = _regularised_solve(matrix, -taken(drift * weights, rows))
+            shares = jnp.zeros_like(drift).at[rows].set(solution, unique_indices=True)
+        else:
+            total = pushes.sum(axis=0)
+            shares = -drift / jnp.where(has_push & (total != 0), total, 1)
+        own = taken(_extended(jnp.where(has_push, shares, 0)), self.of_speeds)
+        is_off = abs(drift + (pushes * own).sum(axis=0)) > eps_of(size) ** 0.5 * size
+        return jnp.where(has_push, shares, 2), ~(has_push & is_off).any()
+
+
+def _patterns(switches: Switches) -> tuple[Pattern, Pattern] | None:
+    """The entries that act on each component, and the components that each function reads."""
+    found: list[Pattern | None] = []
+
+    def read(at: Moment, modes: Modes, is_free: Flags) -> None:
+        def rate(turns: Values) -> Vector:
+            return switches.rate(*at[1:], modes + turns[switches.function_of_mode], is_free)
+
+        found.append(dependence_of(rate, jnp.zeros(len(is_free), modes.dtype)))
+        found.append(dependence_of(lambda y: switches.functions(at._replace(y=y), modes), at.y))
+
+    jax.eval_shape(read, *switches.example_inputs)
+    return None if found[0] is None or found[1] is None else (found[0], found[1])
+
+
+def _extended(x: Bool[Array, " functions"] | Values) -> Array:
+    return jnp.pad(x, (0, 1))
+
+
+def _regularised_solve(matrix: Float[Array, "count count"], right: Vector) -> Vector:
+    """Solves with a matrix of entries up to 1. Unknowns whose equations are the same come out equal."""
+    count = len(right)
+    identity = jnp.eye(count, dtype=right.dtype)
+
+    def eliminate(both: Array, index: Array) -> tuple[Array, None]:
+        row, is_own = row_of(both, index), np.arange(count) == index
+        row /= row_of(row, index)
+        return jnp.where(
+            is_own[:, None], row[None], both - row_of(both.T, index)[:, None] * row[None]
+        ), None
+
+    both = jnp.concatenate([matrix + eps_of(right) ** 0.4 * identity, identity], axis=1)
+    inverse = lax.scan(eliminate, both, jnp.arange(count, dtype=np.int32))[0][:, count:]
+
+    def refine(x: Vector, _: None) -> tuple[Vector, None]:
+        return x + (inverse * (right - (matrix * x[None]).sum(axis=1))[None]).sum(axis=1), None
+
+    return lax.scan(refine, jnp.zeros_like(right), length=4)[0]
