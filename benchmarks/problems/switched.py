@@ -1,5 +1,6 @@
 """Models with switches, as users write them. Each has a step for SciPy that skips none of them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,6 +9,7 @@ from scipy.integrate import solve_ivp
 import probint_jax as pj
 
 _MEALS = pj.Forcing([0, 7, 7.5, 12, 12.75, 19, 20], [0, 8, 0, 6, 0, 5, 0], kind="step")
+_SYNAPSES = np.array([[0, -1.5, -0.75], [-0.75, 0, -1.5], [-1.5, -0.75, 0]])
 _CATCH = (0.5, 0.1, 0.1, 0.4, 0.3, 0.0, 0.0)
 
 
@@ -74,6 +76,43 @@ def _gears(t, y, _):
     return [y[1], 3 / gear - 0.001 * y[1] ** 2]
 
 
+def _saturation(t, y, _):
+    return [y[1], jnp.clip(-4 * y[0] - 0.5 * y[1], -1, 1)]
+
+
+def _rough_patch(t, y, _):
+    return [y[1], -jnp.sin(y[0]) - 2 * y[1] * jnp.maximum(0, 1 - abs(y[0] - 0.5) / 0.02)]
+
+
+def _thin_wall(t, y, _):
+    return [y[1], -0.1 * y[0] + 2000 * (y[0] - 1) * jnp.exp(-(((y[0] - 1) / 0.05) ** 2))]
+
+
+def _threshold_neurons(t, y, _):
+    return jax.nn.relu(_SYNAPSES @ y + 1) - y
+
+
+def _chua(t, y, _):
+    diode = -5 / 7 * y[0] - 3 / 14 * (abs(y[0] + 1) - abs(y[0] - 1))
+    return [15.6 * (y[1] - y[0] - diode), y[0] - y[1] + y[2], -28 * y[1]]
+
+
+def _limiting_nutrient(t, y, _):
+    growth = y[0] * jnp.minimum(y[1] / (0.5 + y[1]), y[2] / (0.2 + y[2]))
+    return [
+        growth - 0.3 * y[0],
+        0.3 * (1.2 + jnp.sin(t) - y[1]) - growth,
+        0.3 * (1 - y[2]) - growth,
+    ]
+
+
+def _resonance(t, y, _):
+    return [
+        1 + 0.3 * jnp.sin(y[0]),
+        30 / (1 + ((y[0] - 7) / 0.003) ** 2) - 0.2 * y[1] + jnp.cos(y[0]),
+    ]
+
+
 def _true_gears(end):
     """In each gear the speed is a tanh, and the distance its integral."""
     distance, speed, drag = 0, 1, 0.001
@@ -123,4 +162,11 @@ SWITCHED = {
     "impacts": (pj.Problem(_impacts, [0.0, 0], (0, 25)), 0.01),
     "tanks that spill": (pj.Problem(_tanks, [1.0, 0.5], (0, 20)), 0.05),
     "gears": (pj.Problem(_gears, [0.0, 1], (0, 30)), 0.05),
+    "saturating controller": (pj.Problem(_saturation, [3.0, 0], (0, 40)), 0.01),
+    "rough patch": (pj.Problem(_rough_patch, [2.0, 0], (0, 30)), 0.004),
+    "thin wall": (pj.Problem(_thin_wall, [-4.0, 0], (0, 40)), 0.01),
+    "threshold neurons": (pj.Problem(_threshold_neurons, [0.2, 0.1, 0.4], (0, 40)), 0.02),
+    "Chua's circuit": (pj.Problem(_chua, [0.7, 0, 0], (0, 8)), 0.005),
+    "limiting nutrient": (pj.Problem(_limiting_nutrient, [0.1, 1, 1], (0, 40)), 0.02),
+    "narrow resonance": (pj.Problem(_resonance, [0.0, 1], (0, 20)), 0.002),
 }

@@ -17,8 +17,8 @@ from ..backend import HostOrDevice, Scalar, eps_of, gate_derivatives
 from ..checks import array_module, is_traced
 from ..engine import CounterDraws, Job, Members
 from ..model.members import PerMember, rejoined, split_rows
+from ..model.regimen import Deliveries, joined
 from ..stepping.mesh import SAME_TIME, decimal
-from ..stepping.regimen import Deliveries, joined
 from ..stepping.saves import Saves
 from ..stepping.stops import Stops, marked, with_stops, without_stops
 

@@ -16,6 +16,7 @@ from ..stepping.roots.modes import LockedField
 from ..stepping.roots.search import HIGHEST_ORDER
 from ..stepping.saver import Saver
 from ..stepping.status import Status
+from ..stepping.step_control import StepControl
 from .health import MemberStats
 from .job import Batch, Job, breakpoints_of, memory_of, start_of
 from .loop_inputs import LoopInputs, MemberResults
@@ -35,13 +36,15 @@ def integrated(
     )
 
     def reported(is_going: Flag, state: IntegratorState, _: Count) -> Flag:
-        return heartbeat(is_going, cell, state.t / loop.controller.span)
+        return heartbeat(is_going, cell, state.at.t / loop.control.controller.span)
 
     if inputs.is_traced:
         order = HIGHEST_ORDER if loop.finds_roots or job.is_order_limited else None
         state, (rows, *times) = run_to_end(loop, first, job.most_columns, order)
     else:
-        state, (rows, *times) = run_passes(loop, first, (first.y, first.t, first.t), reported)
+        state, (rows, *times) = run_passes(
+            loop, first, (first.at.y, first.at.t, first.at.t), reported
+        )
     return rows, _results(job, loop, state, times)
 
 
@@ -56,14 +59,22 @@ def _integrator(inputs: LoopInputs, member: Batch) -> Integrator:
         roots = RootFinder(field, with_derivatives=inputs.is_traced)
     saver = Saver(scheme, breakpoints, inputs.queue, job.is_dense)
     normals = job.draws.of_member(jnp.asarray(member.ids), scheme)
-    parts = scheme, args, breakpoints, job.controller, saver, roots
+    parts = (
+        scheme,
+        args,
+        breakpoints,
+        StepControl(scheme, breakpoints, job.controller),
+        saver,
+        roots,
+    )
     return Integrator(*parts, *normals, job.recorded_steps)
 
 
 def _results(
     job: Job, loop: Integrator, state: IntegratorState, tables: Sequence[Array]
 ) -> MemberResults:
-    status, t, saves, monitor = state.status, state.t, state.saves.count, state.monitor
+    status, t, saves, monitor = state.status, state.at.t, state.saves.count, state.monitor
+    scales, stiffness = state.control.scales, state.control.stiffness
     if monitor is not None and monitor.runaway is not None:
         lost, queue = monitor.runaway.lost_from(status == Status.NOT_FINITE), loop.saver.queue
         status, t = jnp.where(lost <= t, jnp.int32(Status.NOT_FINITE), status), jnp.minimum(lost, t)
@@ -75,9 +86,9 @@ def _results(
         jnp.where(is_ok, jnp.nan, loop.breakpoints.problem_time(t)),
         state.steps,
         monitor and monitor.noise_share,
-        state.stiffness and state.stiffness.needs_other_method(status, state.steps),
+        stiffness and stiffness.needs_other_method(status, state.steps),
         passed=monitor and monitor.passed,
-        scales=state.scales.scale(state.y) if state.scales and job.keeps_scales else None,
+        scales=scales.scale(state.at.y) if scales and job.keeps_scales else None,
         step_ends=tables[-1] if job.recorded_steps else None,
     )
     if state.roots is None or state.roots.events is None:
@@ -90,5 +101,5 @@ def _results(
         )
     )
     # Only a member that an event has stopped is well with saves left to make.
-    rest = jnp.where(is_ok, state.y, jnp.nan)
+    rest = jnp.where(is_ok, state.at.y, jnp.nan)
     return MemberResults(stats._replace(event_times=times, event_counts=counts), saves, rest)

@@ -61,9 +61,9 @@ def empty_total(shared: Shared) -> Total:
     return jax.tree.map(jnp.asarray, shared.collector.empty())
 
 
-def collected(shared: Shared, total: Total, members: Batch, results: Solved) -> tuple[Total, Rows]:
+def collected(shared: Shared, total: Total, members: Batch, solved: Solved) -> tuple[Total, Rows]:
     """Adds a tile's paths to the collector's total, and returns that with the tile's rows."""
-    (job, queue, *_), (rows, results) = shared.inputs, results
+    (job, queue, *_), (rows, results) = shared.inputs, solved
     is_valid, stats, real = (
         jnp.asarray(job.saves.valid),
         results.stats,

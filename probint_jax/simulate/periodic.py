@@ -24,9 +24,9 @@ from ..checks import is_traced, warn
 from ..engine import CounterDraws, Job, Members, PathCollector, run
 from ..methods import DOP853, Rosenbrock
 from ..model.members import fill_rows, map_rows, split_rows
+from ..model.regimen import Cycles, are_zero
 from ..model.state import as_arrays
 from ..model.tolerance import Tolerance
-from ..stepping.regimen import Cycles, are_zero
 from ..stepping.roots.search import HIGHEST_ORDER
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, marked

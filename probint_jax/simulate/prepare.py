@@ -14,9 +14,9 @@ from ..engine import CounterDraws, Draws, Job, Members
 from ..methods import DOP853, RK4, Method, Tsit5
 from ..model.members import split_rows
 from ..model.problem import LockedOnMesh, Problem, member_count, structure_of
+from ..model.regimen import joined, regimen_of
 from ..noise import Randomisation
 from ..stepping.mesh import resolution
-from ..stepping.regimen import joined, regimen_of
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, check_doses, jumps_of
 from ..switching.survey import Roughness

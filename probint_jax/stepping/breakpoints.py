@@ -23,6 +23,30 @@ from .stops import Stops
 from .ties import missed_change, turning
 
 
+class Position(NamedTuple):
+    """Where a member is: the last point of the mesh that it has reached, its time and its state."""
+
+    point: Count
+    t: Scalar
+    y: Vector
+
+
+class Advance(NamedTuple):
+    """How a step takes the member on to the time `end` and the state `y`, if it `passes`.
+
+    Attributes:
+        save_limit: The time before which saves lie in it.
+        aim: If it is positive, the length with which to try again, to end near a root.
+    """
+
+    passes: Flag
+    hits_breakpoint: Flag
+    end: Scalar
+    y: Vector
+    save_limit: Scalar
+    aim: Scalar | None = None
+
+
 class _Table(NamedTuple):
     """A vector for each point of a mesh, most of which share one."""
 
@@ -95,6 +119,10 @@ class Breakpoints(NamedTuple):
     def last(self) -> int:
         return len(self.mesh.times) - 1
 
+    @property
+    def span(self) -> Scalar:
+        return self.time(self.last) - self.time(0)
+
     def time(self, point: Count | int) -> Scalar:
         return row_of(self.times, self._clipped(point))
 
@@ -137,15 +165,10 @@ class Breakpoints(NamedTuple):
         earliest, latest = (row_of(x, point) if np.ndim(x) else x for x in self.mesh.steps[2:4])
         return Step(start, size, earliest, latest, self.inflows and self.inflows.at(point))
 
-    def moment(self, scheme: Scheme, point: Count, t: Scalar, y: Vector) -> Moment:
-        """The `Moment` in the problem's own time, for a time `t` along the run after `point`."""
-        t = self.problem_time(t)
-        return Moment(t, scheme.system(None, self.step(point, t, t)).clock(t), y)
-
-    def slope(self, scheme: Scheme, args: PyTree, point: Count, t: Scalar, y: Vector) -> Vector:
-        """The derivative of the state along the run, at a time `t` after `point`."""
-        step = self.step(point, self.problem_time(t), jnp.zeros_like(t))
-        return self.sign * scheme.system(args, step).rate(step.start, y)
+    def slope(self, scheme: Scheme, args: PyTree, at: Position) -> Vector:
+        """The derivative of the state along the run."""
+        step = self.step(at.point, self.problem_time(at.t), jnp.zeros_like(at.t))
+        return self.sign * scheme.system(args, step).rate(step.start, at.y)
 
     def whole_step(self, point: Count) -> Step:
         return self.step(point, *(row_of(x, point) for x in self.mesh.steps[:2]))

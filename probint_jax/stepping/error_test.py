@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from ..backend import Flag, Scalar, Vector, eps_of, finite_or_zero, when_any
+from ..backend import Count, Flag, Scalar, Vector, eps_of, finite_or_zero, is_finite, when_any
 from ..model.tolerance import Tolerance, reciprocal
 from ..noise import Outcome
 from .scales import ScaledStep, Scales
 from .scheme import Estimates, Scheme
+from .status import Status
 
 # A tangent's floor, as a share of the tolerance that the largest relative change would have.
 FLOOR_SHARE = 1e-2
@@ -32,15 +34,29 @@ class StepStats(NamedTuple):
     """What the error test says of a trial.
 
     Attributes:
+        is_sound: Whether it has a value, and if it is a whole step, has passed all tests.
         error_ratio: Its error, in tolerances.
+        fault: The status that its failure would give.
+        steps_over: Whether it has passed over a narrow feature.
         scales: Those after the trial, should it be accepted.
-        decay: As in `Flow`.
+        amplitude: On a mesh, the size of its noise.
     """
 
+    is_sound: Flag
     error_ratio: Scalar
+    fault: Count
     looks_stiff: Flag
+    steps_over: Flag
     scales: Scales | None = None
     decay: Scalar | None = None
+    amplitude: Vector | None = None
+
+    def unless(self, fails: Flag, fault: Status = Status.NOT_FINITE) -> "StepStats":
+        return self._replace(
+            is_sound=self.is_sound & ~fails,
+            error_ratio=jnp.where(fails, np.inf, self.error_ratio),
+            fault=jnp.where(fails, np.int32(fault), self.fault),
+        )
 
 
 def with_floors(scheme: Scheme, step: ScaledStep | None) -> Scheme:
@@ -49,35 +65,54 @@ def with_floors(scheme: Scheme, step: ScaledStep | None) -> Scheme:
 
 
 def tested(
-    scheme: Scheme, step: ScaledStep | None, start: Vector, outcome: Outcome, is_wanted: Flag
+    scheme: Scheme,
+    step: ScaledStep | None,
+    start: Vector,
+    end: Vector,
+    outcome: Outcome,
+    is_step: Flag,
 ) -> StepStats:
-    flow = outcome.flow
+    flow, no = outcome.flow, jnp.array(False)
+    stats = StepStats(~no, jnp.zeros((), end.dtype), jnp.int32(Status.STEP_TOO_SMALL), no, no)
     if scheme.tolerance is None:
-        return StepStats(jnp.zeros((), start.dtype), jnp.array(False))
-    weights = scheme.tolerance.weights(start, flow.y)
-    errors = Estimates(flow.errors, outcome.amplitude).sizes(scheme.method, weights)
-    if scheme.positive:
-        overshoots = (flow.y < 0) & (start > (step.floor if step else 0))
-        errors = jnp.maximum(errors, jnp.where(overshoots, -flow.y, 0))
-    ratio, scales = (
-        step.judged(flow.y, errors, is_wanted) if step else ((errors * weights).max(), None)
-    )
-    if flow.error_ratio is not None:
-        ratio = jnp.maximum(ratio, flow.error_ratio)
-    looks_stiff = jnp.asarray(scheme.method.looks_stiff(flow.errors, weights))
-    return StepStats(ratio, looks_stiff, scales, flow.decay)
+        stats = stats._replace(amplitude=outcome.amplitude)
+    else:
+        weights = scheme.tolerance.weights(start, flow.y)
+        errors = Estimates(flow.errors, outcome.amplitude).sizes(scheme.method, weights)
+        if scheme.positive:
+            overshoots = (flow.y < 0) & (start > (step.floor if step else 0))
+            errors = jnp.maximum(errors, jnp.where(overshoots, -flow.y, 0))
+        ratio, scales = (
+            step.judged(flow.y, errors, is_step) if step else ((errors * weights).max(), None)
+        )
+        ratio = ratio if flow.error_ratio is None else jnp.maximum(ratio, flow.error_ratio)
+        stiff = jnp.asarray(scheme.method.looks_stiff(flow.errors, weights))
+        stats = StepStats(
+            ~is_step | (ratio <= 1), ratio, stats.fault, stiff, no, scales, flow.decay
+        )
+    is_lost = ~is_finite(end) | jnp.isnan(stats.error_ratio)
+    stats = stats._replace(looks_stiff=stats.looks_stiff | is_lost).unless(is_lost)
+    return stats.unless(jnp.asarray(flow.rootless), Status.NO_ROOT)
 
 
 def tangent_tested(
-    scheme: Scheme, state: tuple[Vector, Vector], tangent: tuple[Vector, Vector], errors: Estimates
+    scheme: Scheme,
+    stats: StepStats,
+    state: tuple[Vector, Vector],
+    tangent: tuple[Vector, Vector],
+    errors: Estimates | None,
+    counts: Flag,
 ) -> StepStats:
-    """The test of a tangent's `errors`, given it and the state at both ends of the trial."""
-    assert scheme.tolerance is not None
+    """`stats` with a tangent's `errors` too, given it and the state at both ends of the trial."""
     size, change = (jnp.maximum(abs(a), abs(finite_or_zero(b))) for a, b in (state, tangent))
-    weights = _tangent_weights(scheme, size, change)
-    errors = jax.tree.map(finite_or_zero, errors)
-    ratio = (errors.sizes(scheme.method, weights) * weights).max()
-    return StepStats(ratio, jnp.asarray(scheme.method.looks_stiff(errors.own, weights)))
+    weights, own = _tangent_weights(scheme, size, change), jax.tree.map(finite_or_zero, errors)
+    ratio = (own.sizes(scheme.method, weights) * weights).max()
+    counts &= ratio >= 0
+    return stats._replace(
+        is_sound=stats.is_sound & ~(counts & (ratio > 1)),
+        error_ratio=jnp.maximum(stats.error_ratio, jnp.where(counts, ratio, 0)),
+        looks_stiff=stats.looks_stiff | (counts & scheme.method.looks_stiff(own.own, weights)),
+    )
 
 
 def _tangent_weights(scheme: Scheme, state: Vector, tangent: Vector) -> Vector:

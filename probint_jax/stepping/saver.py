@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..backend import Count, Entry, Flag, Scalar, Table, Vector, row_of, rows_before, select
+from ..backend import Count, Flag, Scalar, Table, Vector, row_of, rows_before, select
 from ..noise import Interpolant
-from .breakpoints import Breakpoints
+from .breakpoints import Advance, Breakpoints, Position
 from .saves import Queue, Reading, clipped
 from .scheme import Scheme
 
@@ -45,56 +45,36 @@ class Saver:
     def has_more(self, state: SaveState) -> Flag:
         return state.count < self.queue.count
 
-    def next_save(
-        self, state: SaveState, point: Count, t: Scalar, length: Scalar
-    ) -> tuple[Flag, Scalar]:
+    def next_save(self, state: SaveState, at: Position, length: Scalar) -> tuple[Flag, Scalar]:
         """Whether this iteration is for a save, and how far into the step that one lies."""
         time = row_of(self.queue.times, state.count)
-        is_due = self._is_here(state, point, t) | (state.tested is not None and time < state.tested)
-        is_due &= self._has_save_before(state, point, np.inf)
+        is_due = self._is_here(state, at) | (state.tested is not None and time < state.tested)
+        is_due &= self._has_save_before(state, at.point, np.inf)
         # Rounding may put a save just outside its step.
-        return is_due | (point == self.breakpoints.last), clipped(time - t, length)
+        return is_due | (at.point == self.breakpoints.last), clipped(time - at.t, length)
 
     def source(
-        self,
-        start: Vector,
-        end: Vector,
-        path: Interpolant | None,
-        t: Scalar,
-        part: Scalar,
-        is_saving: Flag,
-        is_used: Flag,
+        self, at: Position, y: Vector, path: Interpolant | None, part: Scalar, *flags: Flag
     ) -> Reading | Vector:
-        if not self.is_dense or path is None:
-            return select(is_used, end, start)
-        return Reading.of(path, t, part, is_saving, ~is_used)
+        """What a trial's saves are read from. The `flags` are those that `commit` takes."""
+        is_saving, is_sound = flags
+        if self.is_dense and path is not None:
+            return Reading.of(path, at.t, part, is_saving, ~is_sound)
+        return select(is_sound, y, at.y)
 
     def commit(
-        self,
-        state: SaveState,
-        point: Count,
-        t: Scalar,
-        end: Scalar,
-        passes: Flag,
-        is_saving: Flag,
-        is_used: Flag,
-        source: Reading | Vector,
-    ) -> tuple[SaveState, Entry, Flag, Flag]:
-        """The state after an iteration, its entry, whether its step must wait, and if a save fails.
-
-        A step that `passes` gives the saves before `end`.
-        """
+        self, state: SaveState, at: Position, step: Advance, is_saving: Flag, is_sound: Flag
+    ) -> tuple[SaveState, Flag, Flag]:
+        """The state after an iteration, whether its step must wait, and whether its save fails."""
         # A save at the very start of a step needs no value of the field, so it cannot fail.
-        fails = is_saving & ~is_used & ~self._is_here(state, point, t)
-        stop = state.count + (is_saving & ~fails)
+        fails = is_saving & ~is_sound & ~self._is_here(state, at)
+        count, limit = state.count + (is_saving & ~fails), self._limit(at.point, step.save_limit)
         if state.tested is None:
-            found = rows_before(self.queue.times, self.queue.count, stop, self._limit(point, end))
-            stop = jnp.where(passes, found, stop)
-            return SaveState(stop, None), Entry(state.count, stop, source), jnp.array(False), fails
-        waits = passes & self._has_save_before(state, point, end)
+            found = rows_before(self.queue.times, self.queue.count, count, limit)
+            return SaveState(jnp.where(step.passes, found, count), None), jnp.array(False), fails
+        waits = step.passes & self._has_save_before(state, at.point, limit)
         tested = jnp.where(is_saving & ~fails, state.tested, self._untested)
-        tested = jnp.where(waits, lax.stop_gradient(end), tested)
-        return SaveState(stop, tested), Entry(state.count, stop, source), waits, fails
+        return SaveState(count, jnp.where(waits, lax.stop_gradient(limit), tested)), waits, fails
 
     @property
     def _untested(self) -> float:
@@ -103,8 +83,9 @@ class Saver:
             np.inf if self.scheme.tolerance is None and not self.scheme.searches_paths else -np.inf
         )
 
-    def _is_here(self, state: SaveState, point: Count, t: Scalar) -> Flag:
-        return (row_of(self.queue.times, state.count) <= t) | ~self.breakpoints.has_length(point)
+    def _is_here(self, state: SaveState, at: Position) -> Flag:
+        is_reached = row_of(self.queue.times, state.count) <= at.t
+        return is_reached | ~self.breakpoints.has_length(at.point)
 
     def _has_save_before(self, state: SaveState, point: Count, end: Scalar | float) -> Flag:
         return self.has_more(state) & (

@@ -13,7 +13,7 @@ from ..backend import STATIC, Scalar, Vector, eps_of, record
 from ..methods import Method
 from ..model.events import DEFAULT_MOST, Event
 from ..model.state import Structure
-from ..model.system import System
+from ..model.system import System, call_user
 from ..model.tolerance import Tolerance
 from ..noise import Memory, Move, Outcome, Randomisation, step_with_error
 from ..switching.survey import Roughness
@@ -45,7 +45,7 @@ class Scheme:
     Attributes:
         tolerance: What each step's error is judged by. None on a mesh.
         roughness: What the field may hold that a step could pass over.
-        locks_on_mesh: Whether steps on a mesh end at the field's switches, as those to a tolerance do.
+        locks_on_mesh: Whether steps on a mesh end at the field's switches, as they do with events.
         event_rows: How many times are recorded of an event that sets no limit.
     """
 
@@ -93,6 +93,16 @@ class Scheme:
         state = self.structure.unflatten(y)
         values = [event.condition_at(t, state, args).astype(y.dtype) for event in self.events]
         return jnp.stack(values) if values else y[:0]
+
+    def reset(
+        self, event: Event, args: PyTree, t: Scalar, y: Vector, then: Vector | None
+    ) -> Vector:
+        """The state after an event's reset. A `Trigger` reads that in which it was set off too."""
+        assert event.reset is not None
+        structure = self.structure
+        more = {} if then is None else {"then": structure.unflatten(then)}
+        state = call_user(event.reset, "reset", t=t, y=structure.unflatten(y), args=args, **more)
+        return structure.flatten(structure.conform(state, "The value of `reset(t, y, args)`"))
 
     def plain_rate(self, args: PyTree, t: Scalar, y: Vector) -> Vector:
         """The field on vectors, with no regard to jumps or infusions."""

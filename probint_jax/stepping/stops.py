@@ -14,8 +14,8 @@ from ..model.doses import Records, as_table
 from ..model.forcing import knots_in
 from ..model.members import PerMember, count_members, has_rows
 from ..model.problem import Problem
+from ..model.regimen import Regimen, are_zero
 from .mesh import SAME_TIME, Mesh, Step, origin_of, resolution, rounding_of
-from .regimen import Regimen, are_zero
 
 
 @record

@@ -38,7 +38,8 @@ def roughness_of(field: core.Jaxpr) -> Roughness:
         nonlocal found
         operation, varies = operation_of(equation), union(inputs)
         is_sign = equation.primitive.name == "abs" and id(equation.outvars[0]) in divisors
-        if operation and (is_sign or not operation.is_kink):
+        is_sign |= equation.params.get("name") == "signbit"
+        if is_sign or (operation and not operation.is_kink):
             found |= Roughness.JUMPS
         elif operation:
             found |= Roughness.ACTIVATIONS if is_activation(equation, varies) else Roughness.KINKS

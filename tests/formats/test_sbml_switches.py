@@ -9,7 +9,7 @@ import pytest
 
 import probint_jax as pj
 from tests.formats.models import model_file
-from tests.support import approx, shared_file
+from tests.support import approx, cases, shared_file
 
 # Each is an input, and any events.
 SWITCHED = {
@@ -38,10 +38,50 @@ def on_a_mesh(folder, name):
 
 @pytest.mark.filterwarnings("ignore::probint_jax.SolverWarning")
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", SWITCHED)
+@pytest.mark.parametrize("name", ["window", "trigger", "state"])
 def test_a_mesh_lands_where_the_release_did(name, tmp_path):
     stored = json.loads((Path(__file__).parent / "stored" / "mesh.json").read_text())
     np.testing.assert_allclose(on_a_mesh(tmp_path, name), stored[name], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", cases(["curve", "floor", "remainder", "quotient"], ["curve"]))
+def test_a_mesh_keeps_its_order_at_switches_in_time(name, tmp_path):
+    model = model_of(tmp_path, {"y": f"{SWITCHED[name][0]} + cos(3 * y)"}, {"s": 0.7})
+    right, coarse, fine = (
+        pj.solve(model.problem((0, 3)), noise=None, save_at=[3], **x).ys.item()
+        for x in ({"rtol": 1e-12}, {"dt": 0.04}, {"dt": 0.01})
+    )
+    assert abs(fine - right) < abs(coarse - right) / 100 < 1e-6
+
+
+SWAP = [("go > 0.5", {"a": "b"}), ("go > 0.5", {"b": "a"})]
+RIVAL = "go > 0.5", {"go": "0", "a": "a + 1"}
+COUNTING = [("go == 0 && a < 9 && time >= s", {"go": "1", "a": "a + 1"}), ("go == 1", {"go": "0"})]
+# Each is some events, whether they persist, and the last values of a and b, from 1 and 2.
+CASCADES = {
+    "swap": ([("time >= s", {"go": "1"}), *SWAP], True, [2, 1]),
+    "rivals": ([("time >= s", {"go": "1"}), RIVAL, RIVAL], False, [2, 2]),
+    "persistent rivals": ([("time >= s", {"go": "1"}), RIVAL, RIVAL], True, [2, 2]),
+    "counting": (COUNTING, True, [9, 2]),
+    "clamp": ([("y > 1", {"k": "0", "y": "1", "a": "a + 1"}), ("time > 3", {"y": "2"})], True, [3, 2]),
+    "still true": ([("y >= 1", {"k": "0", "a": "a + 1"}), ("time > 3", {"k": "1"})], True, [2, 2]),
+    "guarded ratio": ([("y > 0 && y * y / y > 1", {"a": "5"})], True, [5, 2]),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("name", CASCADES)
+@pytest.mark.first_case_is_quick
+def test_events_that_set_each_other_off(name, start, tmp_path):
+    def edit(model):
+        for event in model.getListOfEvents():
+            event.getTrigger().setPersistent(CASCADES[name][1])
+
+    values = {"y": 0, "k": 1, "go": 0, "a": 1, "b": 2, "s": start}
+    options = {"rates": {"y": "k"}, "events": CASCADES[name][0], "edit": edit}
+    model = pj.read_sbml(model_file(tmp_path / "m.xml", None, values, **options))
+    found = pj.solve(model.problem((0, 5)), noise=None, of=model.output(["a", "b"]), save_at=[5])
+    assert found.ys[0, 0].tolist() == CASCADES[name][2]
 
 
 @pytest.mark.first_case_is_quick

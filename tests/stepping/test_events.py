@@ -141,6 +141,29 @@ def test_a_start_on_the_floor_and_whole_flights_inside_one_step(steps):
     np.testing.assert_allclose(ensemble.event_times[0], [[0.2, 0.4, 0.6]])
 
 
+def test_every_firing_is_recorded_unless_a_trace_fixes_the_shape():
+    spike = pj.Event(lambda t, v, _: v - 1, reset=lambda t, v, _: 0.0, direction=1)
+
+    def times(current):
+        problem = pj.Problem(lambda t, v, i: (i - v) / 10, 0.0, (0, 1000), current, events=spike)
+        return pj.solve(problem, noise=None, method=pj.Tsit5(), save_at=[1000]).event_times[0]
+
+    np.testing.assert_allclose(times(1.5)[0], np.arange(1, 92) * 10 * np.log(3), rtol=1e-5)
+    assert times(1.001).shape == jax.eval_shape(times, 1.5).shape == (1, 32)
+
+
+@pytest.mark.filterwarnings("ignore::probint_jax.SolverWarning")
+def test_an_event_that_never_fires_leaves_the_guard_against_a_runaway():
+    def solved(events):
+        problem = pj.Problem(lambda t, y, _: y - y**3, 2.0, (0, 3), events=events)
+        return pj.solve(problem, method=pj.Euler(), dt=0.5, key=0)
+
+    plain, watched = solved(()), solved(pj.Event(lambda t, y, _: t + 1))
+    assert 5 < plain.ok.sum() < 95
+    np.testing.assert_array_equal(watched.failed_at, plain.failed_at)
+    np.testing.assert_allclose(watched.ys, plain.ys, rtol=1e-6)
+
+
 def test_events_in_one_step_fire_in_order_and_a_stop_keeps_the_state():
     def passing(level, **options):
         return pj.Event(lambda t, y, _: y[0] - level, **options)

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import probint_jax as pj
+from probint_jax.model.regimen import Regimen
 from probint_jax.stepping.mesh import resolution, step_times
-from probint_jax.stepping.regimen import Regimen
 from probint_jax.stepping.stops import Stops, jumps_of, with_stops
 from tests.support import approx, decay, path, still
 

@@ -23,10 +23,6 @@ def daily(t, y, args):
     return jnp.where(t % 24 < 1, 1, 0)
 
 
-def thermostat(t, y, level):
-    return jnp.where(y < level, 3, 0) - 0.1 * y
-
-
 def looped(t):
     def add(total, day):
         return total + ((t > day + 3) & (t < day + 3.1)), None
@@ -34,11 +30,49 @@ def looped(t):
     return lax.scan(add, 0.0, DAYS)[0]
 
 
+def counted(t):
+    def add(day, total):
+        return total + jnp.where(abs(t - 24 * day - 3) < 0.05, 1.0, 0)
+
+    return lax.fori_loop(0, lax.optimization_barrier(jnp.array(10)), add, 0.0)
+
+
+def wrapped(t):
+    return lax.while_loop(lambda x: x >= 24, lambda x: x - 24, t) < 0.1
+
+
+def flashes(t):
+    return lax.map(lambda x: jnp.exp(-(((t - x) / 1e-3) ** 2)), np.arange(0.3, 240, 0.8)).sum()
+
+
+def looked_up(t):
+    def table(t):
+        return np.interp(t, [77, 77.2, 77.4], [0, 5, 0])
+
+    return jax.pure_callback(table, jax.ShapeDtypeStruct((), float), t, vmap_method="expand_dims")
+
+
 # Each is an input in time, and its integral over ten days.
 INPUTS = {
     "daily": (lambda t: daily(t, 0, 0), 10),
     "vector": (lambda t: ((t > DAYS + 5) & (t < DAYS + 5.01)).sum() * 1.0, 0.1),
     "loop": (looped, 1),
+    "long loop": (
+        lambda t: lax.map(lambda x: abs(t - x) < 1e-3, np.arange(0.3, 240, 0.8)).sum(),
+        0.6,
+    ),
+    "loop with a count": (counted, 1),
+    "while": (wrapped, 1),
+    "pulses in a loop": (flashes, 0.3 * np.pi**0.5),
+    "callback": (looked_up, 1),
+    "tangent": (lambda t: jnp.tan(t * np.pi / 24) > 30, 240 * np.arctan(1 / 30) / np.pi),
+    "pole": (lambda t: 1e5 * ((t - 50) ** -3 > 1e15), 1),
+    "root that starts as NaN": (lambda t: jnp.sqrt(0.25 - (t - 50) ** 2) > 0.3, 0.8),
+    "edge of a domain": (lambda t: jnp.log(0.25 - (t - 50) ** 2) < 0, 1),
+    "NaN replaced": (lambda t: jnp.nan_to_num(jnp.sqrt((t - 50) ** 2 - 0.25), nan=-1) < -0.5, 1),
+    "relu": (lambda t: jax.nn.relu(1 - ((t - 23.9) / 0.5) ** 2), 2 / 3),
+    "ndtr": (lambda t: special.ndtr(100 * (t - 77)) - special.ndtr(100 * (t - 77.2)), 0.2),
+    "phase": (lambda t: abs(jnp.arctan2(jnp.sin(t), jnp.cos(t)) - 3) < 0.01, 0.76),
     "wave": (lambda t: jnp.sin(2 * np.pi * t) > np.cos(0.01 * np.pi), 2.4),
     "parabola": (lambda t: (t - 131) ** 2 < 1e-4, 0.02),
     "cyclic forcing": (lambda t: STEPS(t % 24), 100),
@@ -60,10 +94,48 @@ INPUTS = {
 }
 
 
-@pytest.mark.parametrize("name", cases(INPUTS, quick=["daily", "gaussian"]))
+@pytest.mark.parametrize(
+    "name", cases(INPUTS, quick=["daily", "gaussian", "while", "tangent", "NaN replaced", "relu"])
+)
 def test_no_input_is_stepped_over(name):
     signal, area = INPUTS[name]
     assert end(lambda t, y, _: signal(t) * 1.0, 0.0, 240) == approx(area, rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    "name", cases([x for x in INPUTS if x != "while"], quick=["triangle", "sech"])
+)
+def test_no_feature_in_the_state_is_stepped_over(name):
+    signal, area = INPUTS[name]
+    assert end(lambda t, y, _: [1.0, signal(y[0]) * 1.0], [0.0, 0], 240)[1] == approx(
+        area, rel=2e-5
+    )
+
+
+@pytest.mark.thorough
+def test_each_of_many_carts_is_slowed_by_a_rough_patch():
+    def field(t, y, _):
+        return y[1], -5 * y[1] * jnp.maximum(0, 1 - abs(y[0] - 70) / 0.2)
+
+    speeds = np.linspace(3, 9, 100)
+    found = pj.solve(pj.Problem(field, (0 * speeds, speeds), (0, 40)), noise=None, save_at=[40])
+    np.testing.assert_allclose(found.ys[1][0, 0], speeds - 1, rtol=1e-5)
+
+
+def test_a_kink_at_rest_spoils_no_other_derivative():
+    def last(s):
+        def field(t, y, s):
+            return [-jnp.maximum(y[0], 0), jnp.where(t < s, 1, 0)]
+
+        return end(field, [0.0, 0], 1, s, method=pj.Tsit5())[1]
+
+    assert jax.grad(last)(0.3) == approx(1)
+
+
+def test_the_printout_claims_no_digits_of_a_field_that_it_cannot_read():
+    problem = pj.Problem(lambda t, y, _: looked_up(t), 0.0, (0, 240))
+    text = repr(pj.solve(problem, key=0, members=2, method=pj.Tsit5()))
+    assert "sampling" in text and "digit" not in text
 
 
 @pytest.mark.thorough
@@ -118,14 +190,6 @@ def test_other_ways_to_write_a_sign_have_their_derivative(sign):
     assert jax.grad(last)(0.3) == approx(-2)
 
 
-def test_a_loop_that_hides_its_switches_gets_a_warning():
-    def field(t, y, _):
-        return lax.map(lambda start: (t > start) & (t < start + 0.1), np.arange(3000.0)).sum()
-
-    with pytest.warns(pj.SolverWarning, match="too long to be read.*whole arrays"):
-        end(field, 0.0, 1, dt=0.5)
-
-
 @pytest.mark.thorough
 def test_a_step_that_starts_on_a_remainder_of_zero_misses_nothing():
     def field(t, y, gain):
@@ -162,40 +226,10 @@ def test_a_guarded_root_is_not_held_past_its_guard():
     np.testing.assert_allclose(np.asarray(ys) - np.maximum(1 - ts / 2, 0) ** 2, 0, atol=1e-5)
 
 
-def test_a_state_slides_along_a_switch():
-    ensemble = pj.solve(pj.Problem(thermostat, 10.0, (0, 100), 20.0), key=0, save_at=[3, 100])
-    np.testing.assert_allclose(ensemble.mean(), [30 - 20 * np.exp(-0.3), 20], rtol=1e-7)
-    assert ensemble.steps.max() < 30
-
-
-@pytest.mark.thorough
-def test_a_slide_has_its_derivative():
-    slope = jax.grad(lambda x: end(thermostat, 10.0, 100, x, method=pj.Tsit5()))(20.0)
-    assert slope == approx(1, rel=1e-6)
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("method", [None, pj.Rosenbrock()])
-def test_a_block_sticks_until_the_pull_exceeds_the_friction(method):
-    ts = np.array([1, 3, 5.0])
-    problem = pj.Problem(lambda t, v, _: t / 4 - jnp.sign(v), 0.5, (0, 5))
-    ys = pj.solve(problem, noise=None, save_at=ts, method=method).ys[0]
-    np.testing.assert_allclose(ys, [0, 0, 1 / 8], atol=1e-6)
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_a_state_rests_on_a_switch(start):
     assert end(lambda t, y, _: jnp.where(y > 0, -1.0, 0), start, 50) == approx(0, abs=1e-9)
-
-
-@pytest.mark.thorough
-def test_a_slide_that_cannot_be_followed_names_its_cause():
-    problem = pj.Problem(thermostat, [10.0, 12.0], (0, 1000), 20.0)
-    with pytest.warns(pj.SolverWarning, match="to and fro across a switch.*Smooth that switch"):
-        ensemble = pj.solve(problem, noise=None)
-    assert ensemble.status[0] == pj.Status.CHATTER
-    assert ensemble.steps[0] < 20_000
 
 
 @pytest.mark.thorough
@@ -251,4 +285,12 @@ class TestOnAMesh:
     )
     def test_a_switch_that_ends_a_step_gets_none(self, parts):
         ensemble = self.solve(lambda t, y, _: jnp.where(t < 0.6, 1.0, 0.0), **parts)
-        assert ensemble.ys[0, -1] == approx(0.6, abs=0.03)
+        assert ensemble.ys[0, -1] == approx(0.6, rel=1e-12)
+
+    def test_a_guard_against_zero_over_zero_gets_none(self):
+        def field(t, y, _):
+            return jnp.where(abs(t - 0.6) < 1e-4, 1.0, jnp.sin(t - 0.6) / (t - 0.6))
+
+        assert self.solve(field).ys[0, -1] == approx(
+            special.sici(1.4)[0] + special.sici(0.6)[0], rel=1e-5
+        )

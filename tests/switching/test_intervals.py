@@ -23,9 +23,9 @@ TRIALS, SAMPLES = int(os.environ.get("PROBINT_TRIALS", "300")), 24
 FIXED = np.array([-2.0, 0.5, 3.0, -0.25])
 UNARY = (
     "abs acos acosh asin asinh atan atanh cbrt cos cosh erf erf_inv erfc exp exp2 expm1 is_finite "
-    "log log1p logistic neg rsqrt sin sinh sqrt square tan tanh"
+    "digamma lgamma log log1p logistic neg rsqrt sin sinh sqrt square tan tanh"
 )
-BINARY = "add div eq ge gt le lt max min mul ne pow sub"
+BINARY = "add atan2 div eq ge gt le lt max min mul ne pow sub"
 OPERATIONS = {
     **{name: lambda a, b, name=name: getattr(lax, name)(a) for name in UNARY.split()},
     **{name: getattr(lax, name) for name in BINARY.split()},
@@ -39,6 +39,13 @@ OPERATIONS = {
     "convert": lambda a, b: (a > b).astype(float) + a.astype(np.float32),
     "extremes": lambda a, b: jnp.stack([a.max(), b.min(), a.sum(), (a > b).max() * 1.0]),
     "cumsum": lambda a, b: lax.cumsum(a, reverse=True),
+    "running": lambda a, b: jnp.stack([lax.cummax(a), lax.cummin(b), jnp.cumprod(a), jnp.sort(b)]),
+    "prod": lambda a, b: jnp.stack([a.prod(), b[:3].prod()]),
+    "library": lambda a, b: jnp.stack([jnp.log2(a), special.ndtr(b), jnp.hypot(a, b)]),
+    "polynomial": lambda a, b: jnp.polyval(FIXED, a) + jax.nn.softplus(b),
+    "convolution": lambda a, b: jnp.convolve(a, FIXED[:2]),
+    "scan": lambda a, b: lax.scan(lambda total, x: (total * b[0] + x, total), 1.0, a)[1],
+    "while": lambda a, b: lax.fori_loop(0, jnp.asarray(3) + 0, lambda i, x: x + a * i, b),
     "products": lambda a, b: jnp.stack([a @ b, a @ FIXED, FIXED @ b]),
     "add_any": lambda a, b: jax.grad(lambda x: (x * x * b).sum())(a),
     "moves": lambda a, b: jnp.pad(jnp.concatenate([a[::-1], b[1:3]]), 1).reshape(2, 4).T,
@@ -88,12 +95,12 @@ def test_a_rule_encloses_its_operation(name):
 def test_every_rule_is_tried():
     jaxprs = (jax.make_jaxpr(x)(FIXED, FIXED).jaxpr for x in OPERATIONS.values())
     tried = {x.primitive.name for jaxpr in jaxprs for x in equations_in(jaxpr)}
-    # Older versions of JAX write the last three in other operations.
-    assert set(RULES.primitives) - tried <= {"probint_roll", "stack", "unstack", "tile"}
+    # Older versions of JAX write these in other operations.
+    assert set(RULES.primitives) - tried <= {"log2", "stack", "unstack", "tile"}
 
 
 @pytest.mark.parametrize(
-    "function", [lambda x: special.gammaln(x) + 1, lambda x: x.at[1].apply(jnp.negative), jnp.sort]
+    "function", [lambda x: special.i0e(x) + 1, lambda x: x.at[1].apply(jnp.negative)]
 )
 def test_an_operation_without_a_rule_claims_nothing(function):
     jaxpr, constants = inlined(FOR_SLOPES, function, FIXED)

@@ -117,7 +117,7 @@ def predict(
     # The parameters spread these paths, so noise that rounds away does not mislead.
     report_health(health._replace(faint=0 * health.faint), scheme, points[0])
     structure, ends = Structure.of(ys, leading=2), jax.tree.map(jnp.asarray, stats._asdict())
-    del ends["noise_share"], ends["passed"], ends["scales"]
+    del ends["noise_share"], ends["passed"], ends["scales"], ends["step_ends"]
     times, points = jnp.asarray(times[0]), jnp.asarray(points[0])
     return Ensemble(times, made, structure.component_names(names), structure, ys, points, **ends)
 

@@ -21,7 +21,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ...backend import Count, Flag, Scalar, Vector, eps_of, select, when_any
 from ...switching.switches import Flags, Modes, Moment, Switches, Values
-from ..breakpoints import Breakpoints
+from ..breakpoints import Breakpoints, Position
 from ..scheme import Scheme
 from .sliding import Slide, Slider
 
@@ -89,8 +89,24 @@ class LockedField:
     def slider(self) -> Slider | None:
         return Slider.of(self.switches)
 
-    def init(self, at: Moment) -> ModeState:
-        modes, no = self.switches.modes(at), jnp.array(False)
+    @property
+    def is_locked(self) -> bool:
+        return any(x.in_field for x in self.switches.all)
+
+    def moment(self, at: Position) -> Moment:
+        t = self.breakpoints.problem_time(at.t)
+        return Moment(
+            t, self.scheme.system(None, self.breakpoints.step(at.point, t, t)).clock(t), at.y
+        )
+
+    def conditions(self, t: Scalar, y: Vector) -> Values:
+        return self.scheme.conditions(self.args, self.breakpoints.problem_time(t), y)
+
+    def slope(self, state: ModeState, at: Position) -> Vector:
+        return self.breakpoints.slope(self.scheme_at(state, at.point), self.args, at)
+
+    def init(self, at: Position) -> ModeState:
+        modes, no = self.switches.modes(self.moment(at)), jnp.array(False)
         zeros, slight = (
             jnp.zeros(len(x), np.int32) for x in (self.switches.owners, self.switches.all)
         )
@@ -112,8 +128,7 @@ class LockedField:
             blend = self.slider.blend(state.slide, state.modes, is_free, at, self._inflow(point))
             return structure.unflatten(blend.rate)
 
-        is_locked = any(x.in_field for x in self.switches.all)
-        return dataclasses.replace(self.scheme, field=field) if is_locked else self.scheme
+        return dataclasses.replace(self.scheme, field=field) if self.is_locked else self.scheme
 
     def sliding(self, state: ModeState) -> Flags:
         return jnp.zeros_like(state.spells, bool) if state.slide is None else state.slide.is_active
@@ -154,8 +169,7 @@ class LockedField:
         self, old: ModeState, new: ModeState, cut: Cut, speed: Callable[[Vector, Vector], Scalar]
     ) -> ModeState:
         """`new` with its counts updated, and so which entries are free and whether it chatters."""
-        switches, eps = self.switches, eps_of(cut.reach)
-        span = self.breakpoints.time(self.breakpoints.last) - self.breakpoints.time(0)
+        switches, eps, span = self.switches, eps_of(cut.reach), self.breakpoints.span
         is_brief = cut.reach < max(BRIEF_IN_SPAN, 100 * eps) * span
         is_brief &= cut.reach < max(BRIEF_IN_STEP, 1000 * eps) * cut.length
         repeats = jnp.where(is_brief, old.repeats + cut.crossed, 0)
@@ -191,9 +205,7 @@ class LockedField:
             is_freed = (slight >= SLIGHT_CUTS) & (met | is_busy)
             spells = jnp.where(is_freed[switches.owners], LONG_SPELL, spells)
         # Near the start of a long span, switches may be quick and still make headway.
-        elapsed = self.breakpoints.sign * (
-            cut.after.t - self.breakpoints.problem_time(self.breakpoints.time(0))
-        )
+        elapsed = abs(cut.after.t - self.breakpoints.mesh.times[0])
         return new._replace(
             spells=spells.astype(np.int32),
             repeats=repeats,

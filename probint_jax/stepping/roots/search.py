@@ -18,6 +18,7 @@ from ...backend.derivatives.singular import with_finite_slopes
 from ...noise import Interpolant
 from ...switching.enclosure import Bounds, Enclosure
 from ...switching.switches import Flags, Moment, Values
+from ..breakpoints import Position
 from .bracketing import (
     Bracket,
     Crossing,
@@ -115,9 +116,9 @@ class PathSearch:
         if not with_derivatives:
             return root
         # A condition may jump at a switch, and then it is the switch that sets the time.
-        is_switch = np.arange(len(values)) >= count
-        is_met = is_switch & (firing | (bracket.far <= np.finfo(values.dtype).tiny))
-        is_met &= ~is_switch | (firing | ~firing[count:].any())
+        tiny = np.finfo(values.dtype).tiny
+        has_come_to_zero = (bracket.far <= tiny) & (crossing.sizes > tiny)
+        is_met = (np.arange(len(values)) >= count) & (firing | has_come_to_zero)
         leader = first_of(jnp.where(is_met.any(), is_met, firing)) & firing.any()
         measure = functools.partial(self._slowness, crossing, leader, is_met.any())
         slowness = when_any(firing.any(), measure, jnp.zeros_like(root.reach))
@@ -161,9 +162,9 @@ class PathSearch:
         is_flat, rates = jnp.pad(self.modes.repeats >= 2, (count, 0)), first[:0]
         directions = np.full(len(first), -1)
         if events is not None:
-            logic, locked = EventLogic(field.scheme.events), field.scheme_at(self.modes, point)
-            slope = field.breakpoints.slope(locked, field.args, point, t, path.start)
-            rates = jax.jvp(self._conditions, (t, path.start), (jnp.ones_like(t), slope))[1]
+            logic = EventLogic(field.scheme.events)
+            slope = field.slope(self.modes, Position(point, t, path.start))
+            rates = jax.jvp(field.conditions, (t, path.start), (jnp.ones_like(t), slope))[1]
             starts = _with_first(events.values, starts)
             sides = _with_first(logic.headings(events, rates), sides)
             is_flat = _with_first((events.values == 0) & ~(abs(rates) > 0), is_flat)
@@ -175,14 +176,10 @@ class PathSearch:
         )  # fmt: skip
         return functions, starts, sides, rates
 
-    def _conditions(self, t: Scalar, y: Vector) -> Values:
-        field = self.field
-        return field.scheme.conditions(field.args, field.breakpoints.problem_time(t), y)
-
     def _values(self, t: Scalar, y: Vector) -> Values:
         field, point = self.field, self.segment.point
-        at = field.breakpoints.moment(field.scheme, point, t, y)
-        return jnp.concatenate([self._conditions(t, y), field.functions(self.modes, point, at)])
+        functions = field.functions(self.modes, point, field.moment(Position(point, t, y)))
+        return jnp.concatenate([field.conditions(t, y), functions])
 
     def _locked_values(self, t: Scalar, y: Vector) -> list[Values]:
         """The conditions and each switch's functions, in a form that can be bounded."""

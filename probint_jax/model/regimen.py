@@ -14,10 +14,10 @@ from jaxtyping import PyTree
 
 from ..backend import HostOrDevice, Real
 from ..checks import array_module, is_traced
-from ..model.doses import Dose, Records, Timing, as_table, most_repeats, timing_of
-from ..model.members import fill_rows, map_rows, split_rows
-from ..model.problem import Problem
-from ..model.state import Structure
+from .doses import Dose, Records, Timing, as_table, most_repeats, timing_of
+from .members import fill_rows, map_rows, split_rows
+from .problem import Problem
+from .state import Structure
 
 MOST_REPEATS = 10**6
 
