@@ -46,10 +46,8 @@ def predation(t: Any, y: Any, p: Any) -> Any:
 
 def lynx_hare(data: pj.Observations) -> pj.InverseProblem:
     """The model and priors of the Stan case study, as posteriordb has them."""
-    rate, coupling = (
-        dist.TruncatedNormal(1.0, 0.5, low=0.0),
-        dist.TruncatedNormal(0.05, 0.05, low=0.0),
-    )
+    rate = dist.TruncatedNormal(1.0, 0.5, low=0.0)
+    coupling = dist.TruncatedNormal(0.05, 0.05, low=0.0)
     priors = {
         "alpha": rate,
         "beta": coupling,

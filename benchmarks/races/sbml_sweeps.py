@@ -53,10 +53,8 @@ def rows(folder: Path, name: str) -> Iterator[tuple[str, ...]]:
         np.int32,
     )
     species = np.array([model.species.index(x) for x in runner.model.getFloatingSpeciesIds()])
-    starts, runner.timeCourseSelections = (
-        np.asarray(starts)[:, species],
-        names[-len(model.species) :],
-    )
+    starts = np.asarray(starts)[:, species]
+    runner.timeCourseSelections = names[-len(model.species) :]
 
     def peer(values: np.ndarray, rtol: float) -> np.ndarray:
         runner.integrator.relative_tolerance = rtol

@@ -37,10 +37,8 @@ def row_of(name: str) -> tuple[str, str, int, str, str, str]:
     assert ensemble.ys.dtype == np.float32 and ensemble.ok.all()
     ys, truth = np.asarray(ensemble.ys, float), true_solution(problem, ensemble.stiff.any())(ts)
     low, high = np.quantile(ys, [0.025, 0.975], axis=0)
-    error, coverage = (
-        size(ys.mean(axis=0) - truth, truth),
-        np.mean((low <= truth) & (truth <= high)),
-    )
+    error = size(ys.mean(axis=0) - truth, truth)
+    coverage = np.mean((low <= truth) & (truth <= high))
     method, steps = ensemble.provenance.method_names, int(np.median(ensemble.steps))
     ratio = size(ys.std(axis=0), truth) / error
     return name, method, steps, f"{error:.0e}", f"{coverage:.2f}", f"{ratio:.2f}"

@@ -63,10 +63,8 @@ def published(folder: Path, name: str) -> pj.InverseProblem:
 def published_row(folder: Path, name: str) -> tuple[str, ...]:
     """The gradient is in the parameters' logarithms, and is checked along three directions."""
     inverse = published(folder, name)
-    likelihood, nominal = (
-        pj.log_likelihood(inverse, noise=None),
-        np.array([*inverse.nominal.values()]),
-    )
+    likelihood = pj.log_likelihood(inverse, noise=None)
+    nominal = np.array([*inverse.nominal.values()])
     value = jax.jit(
         lambda x: likelihood(dict(zip(inverse.nominal, nominal * jax.numpy.exp(x), strict=True)))
     )

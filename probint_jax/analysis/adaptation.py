@@ -80,14 +80,17 @@ def _merged(meshes: Sequence[np.ndarray]) -> np.ndarray:
     counts = np.r_[0, np.cumsum(np.diff(times) / shortest)]
     edges = counts[np.searchsorted(times, shared)]
     parts = np.ceil(np.diff(edges) - 1e-6).astype(int)
-    inner = [np.linspace(*edges[i : i + 2], parts[i] + 1)[1:-1] for i in np.flatnonzero(parts > 1)]
+    inner = [
+        np.linspace(edges[i], edges[i + 1], parts[i] + 1)[1:-1] for i in np.flatnonzero(parts > 1)
+    ]
     return np.union1d(shared, np.interp(np.concatenate([[], *inner]), counts, times))
 
 
 def _check(stats: MemberStats, method: Method, limit: int) -> None:
     if not (failed := np.flatnonzero(stats.status)).size:
         return
-    status, member = stats.status[failed[0]], f" in member {failed[0]}" * (len(stats.status) > 1)
+    status = Status(int(stats.status[failed[0]]))
+    member = f" in member {failed[0]}" * (len(stats.status) > 1)
     where = f"at t = {stats.failed_at[failed[0]]:.9g}{member}"
     if status == Status.OUT_OF_STEPS:
         remedy = "" if method.is_implicit else "use `Radau5()` if the problem is stiff, "

@@ -38,10 +38,8 @@ class HostKernel(NamedTuple):
         """Compiles it for members of the form `member`. None if it is no program for a kernel."""
         if not allows_kernels():
             return None
-        options, build = (
-            (function, lanes),
-            functools.partial(_compiled, function, shared, member, width, lanes),
-        )
+        options = (function, lanes)
+        build = functools.partial(_compiled, function, shared, member, width, lanes)
         found = remembered(
             lambda: kept_on_disk(key_of(options, shared, member), build), options, shared, member
         )

@@ -1,6 +1,7 @@
 """Runs each member with the explicit or the stiff method, as it proves to need.
 
-A member that proves stiff starts again, so each has the path of one method throughout.
+A member that proves stiff starts again, so each has the path of one method throughout. Likewise the
+host compiles the code for slides only once a member has chattered.
 """
 
 import dataclasses
@@ -13,8 +14,11 @@ from jaxtyping import Array
 
 from ..algebra.traced_field import NoJacobianError
 from ..backend import HostOrDevice
+from ..backend.cache.fingerprint import ByFingerprint
 from ..methods import Rosenbrock
 from ..stepping.control import AdaptiveSteps
+from ..stepping.status import Status
+from ..switching.survey import Roughness
 from .health import Health
 from .job import Job, Members
 from .pilot import expects_stiffness, refuted
@@ -31,9 +35,22 @@ class Pass(NamedTuple):
 
 # It runs the wanted members with the job's own method. The others keep the given rows.
 Runner: TypeAlias = Callable[[Job, Members, Rows | None], Pass]
+_chatters = ByFingerprint[bool]()
 
 
 def with_fallback(run: Runner, job: Job, members: Members, is_traced: bool) -> Pass:
+    if (
+        not (is_traced or _chatters.get(job.fingerprint, bool))
+        and Roughness.MANY_JUMPS in job.scheme.roughness
+    ):
+        found = _with_stiff_method(run, job.with_scheme(expects_slides=False), members, False)
+        if not found.health.statuses[Status.CHATTER]:
+            return found
+        _chatters.set(job.fingerprint, True)
+    return _with_stiff_method(run, job, members, is_traced)
+
+
+def _with_stiff_method(run: Runner, job: Job, members: Members, is_traced: bool) -> Pass:
     if not (job.scheme.detects_stiffness and job.falls_back):
         return run(job, members, None)
     if is_traced or not expects_stiffness(job, members):

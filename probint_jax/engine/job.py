@@ -32,7 +32,8 @@ class Job(NamedTuple):
             taken in forward mode.
         falls_back: Whether members that prove stiff start again. If not, they fail, flagged.
         recorded_steps: For how many steps the `MemberStats` have the time at the end.
-        keeps_scales: Whether the `MemberStats` have the sizes that set the floors in place of `atol`.
+        keeps_scales: Whether the `MemberStats` have the sizes that set the floors in place of
+            `atol`.
         is_order_limited: Whether it is part of a root, whose derivatives end at `HIGHEST_ORDER`.
     """
 

@@ -108,10 +108,8 @@ class _Loop:
         saved = jax.tree.map(
             functools.partial(_written, point.slot), carry.saved, self._to_save(y, z)
         )
-        step, wanted = (
-            functools.partial(self._step, point, carry.memory),
-            point.number < breakpoints.last,
-        )
+        step = functools.partial(self._step, point, carry.memory)
+        wanted = point.number < breakpoints.last
         moved, marks = guarded(self.inputs, step, y, z, marks, wanted=wanted)
         marks = lax.stop_gradient(marks)
         return Carry(moved, select(point.moves, memory, carry.memory), stream, marks, saved), None

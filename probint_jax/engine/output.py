@@ -47,12 +47,10 @@ def results_of(
 ) -> tuple[Float[Array, "saves size"], MemberResults]:
     """The states at the save times of a member in lockstep, and how it ended."""
     assert inputs.schedule is not None
-    job, mesh, saves, save_slots = (
-        inputs.job,
-        inputs.job.mesh,
-        inputs.job.saves,
-        inputs.schedule.save_slots,
-    )
+    job = inputs.job
+    mesh = inputs.job.mesh
+    saves = inputs.job.saves
+    save_slots = inputs.schedule.save_slots
     times, count = jnp.asarray(mesh.times), len(saves.times)
     slots = jnp.arange(count) if save_slots is None else save_slots
     points = jnp.arange(count) if saves.points is None else saves.points

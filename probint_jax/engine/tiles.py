@@ -64,11 +64,9 @@ def empty_total(shared: Shared) -> Total:
 def collected(shared: Shared, total: Total, members: Batch, solved: Solved) -> tuple[Total, Rows]:
     """Adds a tile's paths to the collector's total, and returns that with the tile's rows."""
     (job, queue, *_), (rows, results) = shared.inputs, solved
-    is_valid, stats, real = (
-        jnp.asarray(job.saves.valid),
-        results.stats,
-        jnp.asarray(members.real),
-    )
+    is_valid = jnp.asarray(job.saves.valid)
+    stats = results.stats
+    real = jnp.asarray(members.real)
 
     def completed(rows: Array) -> Array:
         return jnp.where(is_valid[None, :, None], results.completed(queue, rows), jnp.nan)

@@ -54,10 +54,8 @@ class Equations:
             if x.isSetTrigger() and x.getTrigger().isSetMath()
         ]
         self._read_values(model)
-        changes, assigned = (
-            self._read_reactions(model),
-            {k for x in self.triggers for k in x.assignments},
-        )
+        changes = self._read_reactions(model)
+        assigned = {k for x in self.triggers for k in x.assignments}
         self.starts |= {
             x.getSymbol(): self.translate(x.getMath())
             for x in model.getListOfInitialAssignments()

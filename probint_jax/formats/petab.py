@@ -131,10 +131,8 @@ class _Study(Unchanging):
         formulas.append(read(text_in(row, "noiseFormula"), bound=own))
         if unknown := set(equations.graph.free_symbols(formulas, equations.rules)) - known:
             raise ValueError(f"the observable {name!r} needs {min(unknown)!r}, which has no value.")
-        scale, family = (
-            text_in(row, "observableTransformation", "lin"),
-            text_in(row, "noiseDistribution", "normal"),
-        )
+        scale = text_in(row, "observableTransformation", "lin")
+        family = text_in(row, "noiseDistribution", "normal")
         if scale not in LOG_FACTORS or family not in ("normal", "laplace"):
             raise ValueError(f"the observable {name!r} has {family} noise on the scale {scale!r}.")
         if LOG_FACTORS[scale] and (rows["measurement"] <= 0).any():

@@ -46,10 +46,8 @@ class Conditions:
 
     def __init__(self, tables: Tables, fixed: Mapping[str, float]) -> None:
         self.model, self.table, self.fixed = tables.model, tables.conditions, fixed
-        equations, columns = (
-            self.model._equations,
-            self.table.columns.drop("conditionName", "ignore"),
-        )
+        equations = self.model._equations
+        columns = self.table.columns.drop("conditionName", "ignore")
         formulas = (texts_in(tables.observables, f"{x}Formula") for x in ("observable", "noise"))
         used = set(re.findall(r"\w+", " ".join(x for texts in formulas for x in texts)))
         self.for_outputs = [x for x in columns if x in used and x not in equations.symbols]
@@ -123,10 +121,8 @@ class Conditions:
 
         They include the constant species and sizes that a pre-equilibration hands on.
         """
-        equations, values = (
-            self.model._equations,
-            self._own_values(p, [x.condition for x in groups]),
-        )
+        equations = self.model._equations
+        values = self._own_values(p, [x.condition for x in groups])
         species = {*equations.species, *map(amount_of, equations.species)}
         handed = (species | {*equations.species.values()} & {*self.targets}) - {*self.model.states}
         if any(x.before for x in groups) and (names := sorted(handed & values.keys())):

@@ -87,12 +87,10 @@ class Measured(dist.Distribution):
     def __init__(
         self, simulated: Array, spread: Array, is_log: np.ndarray, is_laplace: np.ndarray
     ) -> None:
-        self.simulated, self.spread, self.is_log, self.is_laplace = (
-            simulated,
-            spread,
-            is_log,
-            is_laplace,
-        )
+        self.simulated = simulated
+        self.spread = spread
+        self.is_log = is_log
+        self.is_laplace = is_laplace
         super().__init__(jnp.shape(simulated), validate_args=False)
 
     def log_prob(self, value: Array) -> Array:

@@ -186,11 +186,9 @@ class SbmlModel:
     @functools.cached_property
     def _in_arrays(self) -> tuple[ArrayProgram, list[str]]:
         """The rates as an `ArrayProgram`, and the names of the constants that they read."""
-        graph, rules, rates = (
-            self._equations.graph,
-            self._equations.rules,
-            [*self._equations.rates.values()],
-        )
+        graph = self._equations.graph
+        rules = self._equations.rules
+        rates = [*self._equations.rates.values()]
         names = sorted(set(graph.free_symbols(rates, rules)) - {TIME, *self.states})
         return ArrayProgram(graph, rates, rules, self.states, names), names
 

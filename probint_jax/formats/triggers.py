@@ -72,7 +72,7 @@ class Events:
 
     def _cascade(self, values: Values, were_true: list[Array]) -> Vector:
         """One member's first state, after each pending event has had its turn."""
-        triggers, t = self.equations.triggers, values[TIME]
+        triggers, t = self.equations.triggers, jnp.asarray(values[TIME])
         is_persistent = np.array([x.is_persistent for x in triggers])
 
         def review(y: Vector, were_true: Array, pending: Array, then: Array) -> tuple[Array, ...]:
@@ -82,10 +82,8 @@ class Events:
             return y, are_true, (pending & (is_persistent | are_true)) | is_new, then
 
         def fire(y: Vector, were_true: Array, pending: Array, then: Array) -> tuple[Array, ...]:
-            resets, first = (
-                [functools.partial(self._reset, x, t, y, values) for x in triggers],
-                pending.argmax(),
-            )
+            resets = [functools.partial(self._reset, x, t, y, values) for x in triggers]
+            first = pending.argmax()
             y = lax.switch(first, resets, then[first])
             return review(y, were_true, pending.at[first].set(False), then)
 
@@ -129,10 +127,12 @@ class Events:
         then: Vector | None = None,
     ) -> Vector:
         now = self.values(t, y, constants)
-        is_old = trigger.uses_trigger_values and then is not None
-        after = now | self._changes(
-            trigger, self.values(t, then, constants) if is_old else now, now
+        read = (
+            self.values(t, then, constants)
+            if trigger.uses_trigger_values and then is not None
+            else now
         )
+        after = now | self._changes(trigger, read, now)
         return jnp.stack([jnp.asarray(after[name], y.dtype) for name in self.states])
 
     def _changes(self, trigger: SbmlEvent, read: Values, now: Values) -> Values:

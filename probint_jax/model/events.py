@@ -78,8 +78,9 @@ class Event(eqx.Module):
 class Trigger(Event):
     """An event as SBML has them: it fires as its condition, which is never zero, turns positive.
 
-    Its reset is `reset(t, y, args, then)`, where `then` is the state in which it was set off. Unless
-    it `is_persistent`, it is cancelled if its condition turns negative before its turn has come.
+    Its reset is `reset(t, y, args, then)`, where `then` is the state in which it was set off.
+    Unless it `is_persistent`, it is cancelled if its condition turns negative before its turn has
+    come.
     """
 
     is_persistent: bool = eqx.field(static=True)

@@ -82,10 +82,8 @@ class Ensemble(Statistics):
         times, numbers = self.ts.shape[-1], sum(x.size for x in jax.tree.leaves(self.ys))
         if is_traced(self.ys) or numbers <= BLOCK or not targets_cpu():
             return statistic(self._paths())
-        paths, step = (
-            self.structure.flatten_anywhere(self.ys, self.ts.ndim + 1),
-            max(BLOCK * times // numbers, 1),
-        )
+        paths = self.structure.flatten_anywhere(self.ys, self.ts.ndim + 1)
+        step = max(BLOCK * times // numbers, 1)
         blocks = np.split(paths, range(step, times, step), axis=-2)
         return jnp.asarray(np.concatenate([np.asarray(statistic(x)) for x in blocks], axis=-2))
 

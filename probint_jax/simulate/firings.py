@@ -13,7 +13,8 @@ from ..model.events import DEFAULT_MOST
 from .memory import check_firings_fit
 
 Result = TypeVar("Result")
-# A run starts with the room that its field last needed, if all members' times are no more than this.
+# A run starts with the room that its field last needed, if all members' times are no more than
+# this.
 MAX_GUESSED = 2**22
 _needed = ByFingerprint[int]()
 

@@ -79,10 +79,8 @@ def _tightened(scheme: Scheme) -> Scheme:
     xp = jnp if is_traced(rtol, atol) else np
     least = 10 * np.finfo(dtype).eps
     rtol = xp.clip(rtol * TIGHTER, least, max(least, DEFAULT_RTOL[dtype] * TIGHTER))
-    rtol, atol = (
-        xp.asarray(rtol, dtype),
-        None if atol is None else xp.asarray(atol * TIGHTER, dtype),
-    )
+    rtol = xp.asarray(rtol, dtype)
+    atol = None if atol is None else xp.asarray(atol * TIGHTER, dtype)
     accurate = Rosenbrock() if scheme.method.is_implicit else DOP853()
     return dataclasses.replace(
         scheme,

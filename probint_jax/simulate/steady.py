@@ -157,10 +157,8 @@ def _rest(problem: Problem, tolerance: Tolerance, columns: int) -> tuple[Vector,
     y0 = structure.flatten(as_arrays(problem.y0))
     start, end = (jnp.asarray(t, structure.dtype) for t in problem.span)
     span = lax.stop_gradient(end - start)
-    system, sign = (
-        System(problem.field, problem.args, structure, jnp.asarray, False),
-        jnp.sign(span),
-    )
+    system = System(problem.field, problem.args, structure, jnp.asarray, False)
+    sign = jnp.sign(span)
     shortest = jnp.zeros_like(span)
     if problem.events or TracedField.of(system.rate, start, y0).depends_on_time:
         shortest = MIN_SPANS * abs(span)

@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..backend import Count, Flag, Scalar, Vector, row_of, when_any
 from ..switching.survey import Roughness
 from ..switching.switches import Moment
+from ..switching.ties import missed_change, turning
 from .mesh import SAME_TIME, Mesh, Step, first_users
 from .scheme import Scheme
 from .stops import Stops
-from .ties import missed_change, turning
 
 
 class Position(NamedTuple):
@@ -94,10 +94,8 @@ class Breakpoints(NamedTuple):
             found = found._replace(ties=jnp.pad(is_empty, (1, 0)) | jnp.pad(is_empty, (0, 1)))
         if not (count := len(stops.after_save)):
             return found
-        points, amounts = (
-            jnp.asarray(mesh.dose_points),
-            jnp.asarray(stops.amounts, mesh.times.dtype),
-        )
+        points = jnp.asarray(mesh.dose_points)
+        amounts = jnp.asarray(stops.amounts, mesh.times.dtype)
         is_bolus = jnp.ones(count, bool)
         if stops.durations is not None:
             counters = jnp.asarray(mesh.counters)[points]

@@ -140,11 +140,14 @@ class Integrator:
         trial, stats, scheme = self._attempt_step(state, length, part, is_step)
         root = None
         if self.roots is not None and roots is not None:
-            path = trial.path or self.roots.curve(roots, at, end, length, trial.y)
-            may_retry = self.control.can_shorten(state.control, at)
-            inputs = roots, scheme, Segment(at.point, at.t, end, length, path), stats, is_step
-            stats, root = without_derivatives(lambda: self.roots.search(*inputs, may_retry))  # type: ignore[union-attr]
-            trial = trial._replace(path=path)
+            trial = trial._replace(
+                path=trial.path or self.roots.curve(roots, at, end, length, trial.y)
+            )
+            inputs = roots, scheme, self._segment(state, trial), stats, is_step
+            search = functools.partial(
+                self.roots.search, *inputs, self.control.can_shorten(state.control, at)
+            )
+            stats, root = without_derivatives(search)
             if roots.events is not None:
                 trial = trial._replace(y=jnp.where(reviews, self.roots.reset(roots, at), trial.y))
                 stats = stats._replace(
@@ -158,20 +161,18 @@ class Integrator:
         self, state: IntegratorState, trial: Trial, verdict: Verdict
     ) -> tuple[IntegratorState, list[Entry]]:
         at, roots, (is_step, is_saving, stats, root) = state.at, state.roots, verdict
-        end, length = self.control.end_and_length(state.control, at)
+        end = self.control.end_and_length(state.control, at)[0]
         hits, entries = state.control.proposal.hits_breakpoint, list[Entry]()
         step = Advance(is_step & stats.is_sound, hits, end, trial.y, jnp.where(hits, np.inf, end))
-        if self.roots and roots and root and trial.path:
-            segment = Segment(at.point, at.t, end, length, trial.path)
+        if self.roots and roots and root:
+            segment = self._segment(state, trial)
             step = self.roots.cut(roots, segment, root, step, self.saver.is_dense)
             step = step._replace(y=self._with_hidden_seeds(state, step.y, trial))
         source = self.saver.source(at, trial.y, trial.path, trial.part, is_saving, stats.is_sound)
         saves, waits, fails = self.saver.commit(state.saves, at, step, is_saving, stats.is_sound)
         step = step._replace(passes=step.passes & ~waits)
-        rejected, has_jumped = (
-            (is_step & ~stats.is_sound) | fails,
-            step.passes & step.hits_breakpoint,
-        )
+        rejected = (is_step & ~stats.is_sound) | fails
+        has_jumped = step.passes & step.hits_breakpoint
         new = self._advance(state, trial, stats, step, rejected)._replace(saves=saves)
         if self.roots and roots and root:
             fires = self.is_going(state) & roots.must_review
@@ -319,6 +320,11 @@ class Integrator:
         if (scales := state.control.scales) is None or not self.scheme.positive:
             return y
         return jnp.where((y == 0) & scales.is_hidden, jnp.minimum(trial.y, state.at.y), y)
+
+    def _segment(self, state: IntegratorState, trial: Trial) -> Segment:
+        assert trial.path is not None
+        step = self.control.end_and_length(state.control, state.at)
+        return Segment(*state.at[:2], *step, trial.path, trial.y, state.control.proposal.allowed)
 
     def _locked(self, roots: RootState | None, point: Count) -> Scheme:
         return (

@@ -111,7 +111,7 @@ class MeshMonitor(NamedTuple):
 def _passes_switch(
     switches: Switches, times: list[Scalar], states: tuple[Vector, Vector], is_wanted: Flag
 ) -> Flag:
-    """Whether the field jumps inside a step, on the line between its ends, but not at either end."""
+    """Whether the field jumps on the line between a step's ends, and not at either of them."""
     if not switches.all:
         return jnp.array(False)
     (first, last), (start, end), one = times, states, jnp.ones_like(times[0])

@@ -46,6 +46,7 @@ class Scheme:
         tolerance: What each step's error is judged by. None on a mesh.
         roughness: What the field may hold that a step could pass over.
         locks_on_mesh: Whether steps on a mesh end at the field's switches, as they do with events.
+        expects_slides: If not, there is no code for slides, and a member that meets one chatters.
         event_rows: How many times are recorded of an event that sets no limit.
     """
 
@@ -58,6 +59,7 @@ class Scheme:
     events: tuple[Event, ...] = ()
     roughness: Roughness = dataclasses.field(default=Roughness.NONE, metadata=STATIC)
     locks_on_mesh: bool = dataclasses.field(default=False, metadata=STATIC)
+    expects_slides: bool = dataclasses.field(default=True, metadata=STATIC)
     event_rows: int = dataclasses.field(default=DEFAULT_MOST, metadata=STATIC)
 
     @property

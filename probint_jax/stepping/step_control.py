@@ -95,11 +95,9 @@ class StepControl:
 
         `jump` says whether the slope may have jumped there, and computes by how much.
         """
-        tried, scales, power = (
-            lax.stop_gradient(state.proposal),
-            state.scales,
-            self.scheme.error_power,
-        )
+        tried = lax.stop_gradient(state.proposal)
+        scales = state.scales
+        power = self.scheme.error_power
         ideal, allowed = self.controller.adapt(tried, stats.error_ratio, power, state.ideal)
         shorter = jnp.where(stats.steps_over, PULSE_RATIO * tried.length, ideal)
         allowed = jnp.where(accepted, allowed, jnp.where(rejected, shorter, tried.allowed))

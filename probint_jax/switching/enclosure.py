@@ -109,7 +109,8 @@ class Enclosure:
         for box, (_, places, kinds) in zip(boxes, self._groups, strict=True):
             lows, highs = (lax.split(x, [kind.size for kind in kinds]) for x in box[:2])
             for place, kind, *ends in zip(places, kinds, lows, highs, strict=True):
-                found[place] = Interval(*(x.reshape(kind.shape).astype(kind.dtype) for x in ends))
+                low, high = (x.reshape(kind.shape).astype(kind.dtype) for x in ends)
+                found[place] = Interval(low, high)
         return [found[place] for place in sorted(found)]
 
     @functools.cached_property

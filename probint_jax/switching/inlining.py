@@ -20,7 +20,7 @@ from .operations import is_call_of, is_search, operation_of
 from .variation import MIN_LAYER
 
 # A loop with switches is written out up to this many operations.
-MAX_UNROLLED = 1000
+MAX_UNROLLED = 300
 CALLBACKS = frozenset({"ffi_call", "io_callback", "pure_callback"})
 # JAX's own code for these functions has switches that cancel. Here are plain formulas for them.
 _SMOOTH: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
@@ -88,7 +88,7 @@ def _call(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list
 @FOR_SLOPES.add({**CALLS, **CUSTOM_RULES})
 def _plain_call(
     inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]
-) -> list[Array] | None:
+) -> Sequence[Array] | None:
     formula = plain_formula(equation)
     return _written(inline, formula, inputs) if formula else _call(inline, equation, inputs)
 
@@ -163,7 +163,9 @@ def _loop(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list
 
 
 @KEEPING_RULES.add({**SCAN, **WHILE})
-def _unrolled(inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]) -> list[Array] | None:
+def _unrolled(
+    inline: _Inline, equation: core.JaxprEqn, inputs: list[Array]
+) -> Sequence[Array] | None:
     if not (is_loop(equation) and has_switch_inside(equation)):
         return None
     jaxpr, length = equation.params.get("jaxpr"), equation.params.get("length", 0)

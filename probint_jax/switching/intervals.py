@@ -58,12 +58,11 @@ def applied(equation: core.JaxprEqn, inputs: list[Interval]) -> list[Interval]:
     if all(x.is_point for x in inputs):
         return list(map(point, bind(equation, [x.low for x in inputs])))
     moving = [atom for atom, x in zip(equation.invars, inputs, strict=True) if not x.is_point]
+    found: _Bounds = None
     if is_loop(equation):
         found = _through_loop(equation, inputs)
     elif all(_is_ordered(aval_of(x).dtype) for x in (*moving, *equation.outvars)):
         found = (rule := RULES.of(equation)) and rule(equation, *inputs)
-    else:
-        found = None
     if found is None:
         return [_unbounded(x) for x in equation.outvars]
     is_crude = any(x.is_crude for x in inputs)
@@ -154,7 +153,7 @@ def _sorted(equation: core.JaxprEqn, *inputs: Interval) -> _Bounds:
 
 @RULES.add("digamma")
 def _digamma(equation: core.JaxprEqn, x: Interval) -> Interval:
-    return _only_where(x.low > 0, _rising(equation, x)[0])
+    return _only_where(x.low > 0, _hull(*map(lax.digamma, _ends(x))))
 
 
 @RULES.add("lgamma")

@@ -1,7 +1,8 @@
 """Notices a smooth pulse or edge that is too narrow for a step's stages to see.
 
-Such a feature comes from an exponential, a sigmoid, a quotient or a high power. It lies inside a step
-if the bounds on that operation's input come much nearer to its active range than its two ends do.
+Such a feature comes from an exponential, a sigmoid, a quotient or a high power. It lies inside a
+step if the bounds on that operation's input come much nearer to its active range than its two ends
+do.
 """
 
 import functools

@@ -5,44 +5,47 @@ import enum
 import jax.extend.core as core
 
 from ..backend.jaxprs.interpreter import opened
-from ..backend.jaxprs.staging import equations_in
+from ..backend.jaxprs.staging import aval_of, equations_in
 from .inlining import CALLBACKS, has_switch_inside
 from .operations import operation_of
 from .pulses import may_pulse
 from .variation import Varies, is_activation, is_readable_loop, union, visit
+
+# Switches of the state are many if they have more entries than this, in all.
+MANY_ENTRIES = 32
 
 
 class Roughness(enum.Flag):
     """What a field may hold that a step could pass over.
 
     Attributes:
-        ACTIVATIONS: The kinks of a network, which are left to the control of the error.
         UNREAD: Code that cannot be read, such as a callback. It is sampled.
     """
 
     NONE = 0
     JUMPS = enum.auto()
+    MANY_JUMPS = enum.auto()
     KINKS = enum.auto()
     PULSES = enum.auto()
-    ACTIVATIONS = enum.auto()
     UNREAD = enum.auto()
     SEARCHED = JUMPS | KINKS | PULSES | UNREAD
 
 
 def roughness_of(field: core.Jaxpr) -> Roughness:
     """The `Roughness` of a field's jaxpr, whose last two inputs are the time and the state."""
-    found, guarded = Roughness.NONE, set[int]()
+    found, guarded, entries = Roughness.NONE, set[int](), 0
     divisors = {id(x.invars[1]) for x in equations_in(field) if x.primitive.name == "div"}
 
     def note(equation: core.JaxprEqn, inputs: list[Varies]) -> None:
-        nonlocal found
+        nonlocal found, entries
         operation, varies = operation_of(equation), union(inputs)
         is_sign = equation.primitive.name == "abs" and id(equation.outvars[0]) in divisors
         is_sign |= equation.params.get("name") == "signbit"
         if is_sign or (operation and not operation.is_kink):
             found |= Roughness.JUMPS
+            entries += aval_of(equation.outvars[0]).size * (Varies.WITH_STATE in varies)
         elif operation:
-            found |= Roughness.ACTIVATIONS if is_activation(equation, varies) else Roughness.KINKS
+            found |= Roughness.NONE if is_activation(equation, varies) else Roughness.KINKS
         elif may_pulse(equation, inputs):
             found |= Roughness.PULSES
         elif equation.primitive.name == "cond":  # A callback in a branch is a check for errors.
@@ -56,4 +59,4 @@ def roughness_of(field: core.Jaxpr) -> Roughness:
 
     fixed = [Varies.NOT] * (len(field.invars) - 2)
     visit(field, [*fixed, Varies.WITH_TIME, Varies.WITH_STATE], note)
-    return found
+    return found | Roughness.MANY_JUMPS if entries > MANY_ENTRIES else found

@@ -82,7 +82,7 @@ class Switches:
     def modes(self, at: Moment, modes: Modes | None = None, is_free: Flags | None = None) -> Modes:
         """The true modes, or with some entries locked in their `modes`, those that follow."""
         if modes is None:
-            modes, is_free = self.example_inputs[1].astype(self._dtype), ~self.example_inputs[2]
+            modes, is_free = jnp.asarray(self.example_inputs[1]), jnp.ones(len(self.owners), bool)
         return self._part("modes", lax.stop_gradient(at), modes, is_free)[0]
 
     def functions(self, at: Moment, modes: Modes, is_free: Flags | None = None) -> Values:

@@ -63,7 +63,7 @@ class Timetable:
                 args = dict(zip(self._names, values, strict=True))
                 switches = Switches(lambda at: self._function(at.t, at.y, args), y)
                 affine, self.has_others = _gaps_of(switches, Moment(t, t, y))
-                field = stage(lambda *x: self._function(*x, args)[0], t, y)[0]
+                field = stage(lambda t, y: self._function(t, y, args)[0], t, y)[0]
                 is_listed = (id(x.equation) in affine for x in switches.all if x.in_field)
                 self.is_complete = all(is_listed) and Roughness.PULSES not in roughness_of(field)
                 return list(affine.values())

@@ -72,7 +72,7 @@ def visit(jaxpr: AnyJaxpr, inputs: Sequence[Varies], visitor: Visitor) -> list[V
 
 
 def is_readable_loop(equation: core.JaxprEqn, inputs: list[Varies]) -> bool:
-    """Whether it is a loop that the state has no say in ending, as it has for an iterative solver."""
+    """Whether it is a loop whose end the state does not decide, as it does a solver's."""
     return is_loop(equation) and Varies.WITH_STATE not in _through_loop(equation, inputs)[1]
 
 

@@ -196,10 +196,8 @@ def test_a_random_field_in_a_solve(seed):
 @pytest.mark.filterwarnings("ignore::probint_jax.SolverWarning")
 @pytest.mark.parametrize("part", range(8))
 def test_the_collected_fields(part):
-    fields, rng = (
-        runpy.run_path(str(shared_file("faults/fields.py")))["F"],
-        np.random.default_rng(part),
-    )
+    fields = runpy.run_path(str(shared_file("faults/fields.py")))["F"]
+    rng = np.random.default_rng(part)
     for field, size in list(fields.values())[part::8]:
         args = {"a": rng.uniform(0.5, 1.5, MEMBERS), "v": rng.normal(size=(MEMBERS, 6))}
         args |= {"k": rng.integers(-2, 9, MEMBERS), "s": np.full(MEMBERS, 0.7)}

@@ -56,6 +56,7 @@ def test_a_mesh_keeps_its_order_at_switches_in_time(name, tmp_path):
 
 SWAP = [("go > 0.5", {"a": "b"}), ("go > 0.5", {"b": "a"})]
 RIVAL = "go > 0.5", {"go": "0", "a": "a + 1"}
+CLAMP = "y > 1", {"k": "0", "y": "1", "a": "a + 1"}
 COUNTING = [("go == 0 && a < 9 && time >= s", {"go": "1", "a": "a + 1"}), ("go == 1", {"go": "0"})]
 # Each is some events, whether they persist, and the last values of a and b, from 1 and 2.
 CASCADES = {
@@ -63,7 +64,7 @@ CASCADES = {
     "rivals": ([("time >= s", {"go": "1"}), RIVAL, RIVAL], False, [2, 2]),
     "persistent rivals": ([("time >= s", {"go": "1"}), RIVAL, RIVAL], True, [2, 2]),
     "counting": (COUNTING, True, [9, 2]),
-    "clamp": ([("y > 1", {"k": "0", "y": "1", "a": "a + 1"}), ("time > 3", {"y": "2"})], True, [3, 2]),
+    "clamp": ([CLAMP, ("time > 3", {"y": "2"})], True, [3, 2]),
     "still true": ([("y >= 1", {"k": "0", "a": "a + 1"}), ("time > 3", {"k": "1"})], True, [2, 2]),
     "guarded ratio": ([("y > 0 && y * y / y > 1", {"a": "5"})], True, [5, 2]),
 }  # fmt: skip

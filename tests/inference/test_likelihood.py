@@ -92,10 +92,8 @@ def test_the_filter_is_exact_on_a_linear_problem(method, noise, weights):
     """The latent likelihood is then quadratic in the normals, so its integral is known."""
     values = np.random.default_rng(0).normal(size=(len(TIMES), 2))
     values[2, 0] = values[4] = np.nan
-    inverse, p = (
-        linear(lambda y, p: dist.Normal(weights * y, 0.3), values),
-        {"rate": 1.3, "time": 0.6},
-    )
+    inverse = linear(lambda y, p: dist.Normal(weights * y, 0.3), values)
+    p = {"rate": 1.3, "time": 0.6}
     options = {"method": method, "noise": noise, "dt": 0.25}
     filtered, latent = (
         pj.log_likelihood(inverse, marginalize=x, **options) for x in ("auto", "latent")

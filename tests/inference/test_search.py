@@ -126,10 +126,8 @@ class TestHops:
 def test_a_box_has_decades_for_a_logarithmic_prior_and_leaves_other_priors_alone():
     priors = PRIORS | {"other": dist.Beta(0.5, 0.5)}
     density = Density.of(model_of(decaying(priors), None, None, Steps(dt=1.0), "auto"), priors)
-    box, x = (
-        Box.of(density, np.dtype(float)),
-        density.packed({"rate": 10, "start": 0.75, "other": 0.2}),
-    )
+    box = Box.of(density, np.dtype(float))
+    x = density.packed({"rate": 10, "start": 0.75, "other": 0.2})
     z = box.z(x)
     np.testing.assert_allclose([z, box.x(z)], [[4, 2, x[2]], x], atol=1e-9)
     slopes, bends = box.stretch(z)

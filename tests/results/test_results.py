@@ -79,10 +79,8 @@ def test_a_phase_portrait(ensemble):
 
 def test_a_function_of_each_path_has_its_own_bands(ensemble):
     ys = np.asarray(ensemble.ys)
-    peaks, changes = (
-        ensemble.map(lambda ts, ys: ys.max(0)),
-        ensemble.map(lambda ts, ys: ys[1:, 0] - ys[:-1, 0]),
-    )
+    peaks = ensemble.map(lambda ts, ys: ys.max(0))
+    changes = ensemble.map(lambda ts, ys: ys[1:, 0] - ys[:-1, 0])
     np.testing.assert_array_equal(peaks, ys.max(1))
     np.testing.assert_allclose(peaks.quantile([0.1, 0.9]), np.quantile(ys.max(1), [0.1, 0.9], 0))
     np.testing.assert_allclose(changes.std(), np.diff(ys[..., 0]).std(0, ddof=1))

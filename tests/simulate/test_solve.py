@@ -18,10 +18,8 @@ def test_new_numbers_do_not_compile_again():
     counts, ends = set(), set()
     for k in range(1, 11):
         problem = pj.Problem(field, k, (0, 1), (0.1 * k, k))
-        method, noise = (
-            pj.ImplicitEuler(pj.Newton(rtol=1e-9 * k)),
-            pj.Gaussian(k if k % 2 else k / 10),
-        )
+        method = pj.ImplicitEuler(pj.Newton(rtol=1e-9 * k))
+        noise = pj.Gaussian(k if k % 2 else k / 10)
         with compilations() as compiled:
             ends.add(float(pj.solve(problem, method=method, noise=noise, dt=0.1, key=k).ys[0, -1]))
         counts.add(bool(compiled) == (k == 1))

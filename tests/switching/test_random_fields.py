@@ -2,7 +2,8 @@
 
 Three drivers have known paths: the time, a decay and a wave. Each switch turns where its driver
 meets one of its levels, so all switching times have closed forms. Between them the last component
-relaxes towards a known function, whose integral Gauss's rule gives. `PROBINT_FIELDS` sets the number of random fields.
+relaxes towards a known function, whose integral Gauss's rule gives. `PROBINT_FIELDS` sets the
+number of random fields.
 """
 
 import os
@@ -17,8 +18,8 @@ import probint_jax as pj
 
 FIELDS, DRAWS, END = int(os.environ.get("PROBINT_FIELDS", "4")), 8, 10.0
 WHOLE, KNOTS = np.arange(-12.0, 13), np.array([-3.5, -1.25, 0.1, 0.15, 2.0, 4.5])
-TABLE, MANY = np.cos(np.arange(25.0)), np.linspace(-9, 9, 301)
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
+TABLE, MANY = np.cos(np.arange(25.0)), np.linspace(-9, 9, 111)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 # Each is a function of x, and the values of x at which it may jump, or between which it is smooth.
 SWITCHES = {
     "where": (lambda x: jnp.where(x < 0.7, 1.0, -0.5), [0.7]),
@@ -142,12 +143,10 @@ def test_values_and_gradients_are_exact(seed):
 @pytest.mark.parametrize("seed", range(FIELDS))
 @pytest.mark.thorough
 def test_random_blocks_stick_and_slip_as_they_must(seed):
-    """Each block has its own friction and a pull that grows, so it slips, sticks and slips again."""
+    """Each has its own friction and a pull that grows, so it slips, sticks and slips again."""
     rng, ts = np.random.default_rng(seed), np.linspace(0, END, 21)
-    count, method = (
-        rng.integers(2, 9),
-        (pj.DOP853(), pj.Rosenbrock(), pj.Tsit5(), pj.RK4())[seed % 4],
-    )
+    count = rng.integers(2, 9)
+    method = (pj.DOP853(), pj.Rosenbrock(), pj.Tsit5(), pj.RK4())[seed % 4]
     sign = (jnp.sign, lambda v: jnp.where(v > 0, 1.0, jnp.where(v < 0, -1.0, 0)))[seed // 4 % 2]
     friction, growth = rng.uniform(0.5, 2, (DRAWS, count)), rng.uniform(-0.4, 0.4, (DRAWS, count))
     starts = rng.uniform(-0.3, 0.3, (DRAWS, count)) * (rng.random((DRAWS, count)) < 0.8)

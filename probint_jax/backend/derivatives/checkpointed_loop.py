@@ -1,8 +1,9 @@
 """An open loop as a program: its forward sweep, and the transpose of that sweep's derivative.
 
-The number of iterations is unknown, so the backward sweep cannot store them all. It records a segment
-of iterations at a time, and keeps the states at the starts of a few earlier segments, from which it
-runs again. A loop of up to 8 segments runs forwards twice, one of up to 64 three times, and so on.
+The number of iterations is unknown, so the backward sweep cannot store them all. It records a
+segment of iterations at a time, and keeps the states at the starts of a few earlier segments, from
+which it runs again. A loop of up to 8 segments runs forwards twice, one of up to 64 three times,
+and so on.
 """
 
 import dataclasses

@@ -68,10 +68,8 @@ class StagedLoop:
         inputs = Inputs(of_test, of_attempt, of_commit, of_tables, of_restart, of_overrule, state)
         leaves, treedef = jax.tree.flatten(inputs)
         shared = {id(x): x for x in jax.tree.leaves(inputs[:-1])}
-        flat, numbers = (
-            [*shared.values(), *jax.tree.leaves(state)],
-            {k: i for i, k in enumerate(shared)},
-        )
+        flat = [*shared.values(), *jax.tree.leaves(state)]
+        numbers = {k: i for i, k in enumerate(shared)}
         places = [numbers[id(x)] for x in leaves[: len(leaves) + len(shared) - len(flat)]]
         places += range(len(shared), len(flat))
         functions = is_going, attempt, commit, restart, overrule, tuple(tables)

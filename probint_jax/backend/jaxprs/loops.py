@@ -54,7 +54,7 @@ def rerun(
     # A carry that starts as one array may have become several by the next iteration.
     while any(type(x) is tuple for x in inputs) and any(type(x) is not tuple for x in start):
         wider = list(map(_like, start, jax.eval_shape(iterate, (start, total), rows)[0][0]))
-        if jax.tree.structure(wider) == jax.tree.structure(start):
+        if list(map(type, wider)) == list(map(type, start)):
             break
         start = wider
     if _is_scan(loop):

@@ -16,7 +16,8 @@ ALL_ELEMENTWISE: Family = {
     "conj": "input_dtype",
     "convert_element_type": "new_dtype weak_type",
     "integer_pow": "y",
-    "acos acosh asin asinh atan atanh cbrt cosh digamma erf_inv exp2 lgamma log2 one_minus_square sinh tan": "",
+    "acos acosh asin asinh atan atanh cbrt cosh digamma erf_inv exp2 lgamma log2 sinh tan": "",
+    "one_minus_square": "",
     "round": "rounding_method",
 }
 # Those that move entries, and whose parameters say where to.

@@ -74,11 +74,9 @@ def _entering(emitter: Emitter, operation: Operation, xs: list[Array]) -> tuple[
     The constants among the `xs` that its body addresses are put in memory.
     """
     emitter.flush()
-    wide, carry, slots = (
-        varying(operation, list(map(is_varying, xs))),
-        operation.carry,
-        list[Stored | None](),
-    )
+    wide = varying(operation, list(map(is_varying, xs)))
+    carry = operation.carry
+    slots = list[Stored | None]()
     assert carry is not None
     addressed = {
         operation.operands_of(number, range(len(xs)))[i]
@@ -107,11 +105,9 @@ def _entering(emitter: Emitter, operation: Operation, xs: list[Array]) -> tuple[
 
 @RULES.add(WHILE)
 def _while(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
-    (carry, _), (test, body), code = (
-        _entering(emitter, operation, xs),
-        operation.blocks,
-        emitter.code,
-    )
+    (carry, _) = _entering(emitter, operation, xs)
+    (test, body) = operation.blocks
+    code = emitter.code
     assert operation.carry is not None
     fixed, going = xs[: operation.carry.start], []
 
@@ -172,11 +168,9 @@ def _cond(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array
 def _scan(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
     if _is_unrolled(operation, emitter.limit):
         return _unrolled(emitter, operation, xs)
-    (carry, wide), (body,), length = (
-        _entering(emitter, operation, xs),
-        operation.blocks,
-        operation.parameters["length"],
-    )
+    (carry, wide) = _entering(emitter, operation, xs)
+    (body,) = operation.blocks
+    length = operation.parameters["length"]
     assert operation.carry is not None
     count, inputs = len(carry.slots), xs[operation.carry.stop :]
     tables = [(emitter.cursor(x), x.shape[1:]) if math.prod(x.shape) else None for x in inputs]
@@ -206,11 +200,9 @@ def _scan(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array
 
 def _unrolled(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
     assert operation.carry is not None
-    fixed, state, length = (
-        xs[: operation.carry.start],
-        xs[operation.carry],
-        operation.parameters["length"],
-    )
+    fixed = xs[: operation.carry.start]
+    state = xs[operation.carry]
+    length = operation.parameters["length"]
     order, stacks = -1 if operation.parameters["reverse"] else 1, []
     for i in range(length)[::order]:
         rows = (

@@ -281,10 +281,8 @@ def _sine(code: Code, n: Value, r: Value, tail: Value) -> Value:
     (square, lost), word = _rounded_product(code, r, r), _bits(code, n + _shifter(n))
     odd, even = ([(-1) ** (k // 2) / math.factorial(k) for k in range(i, 19, 2)] for i in (5, 4))
     main = 1 - 0.5 * square
-    (sixth, sixth_tail), (cube, cube_tail) = (
-        _terms(Fraction(-1, 6), 2, r.dtype),
-        _rounded_product(code, r, square),
-    )
+    (sixth, sixth_tail) = _terms(Fraction(-1, 6), 2, r.dtype)
+    (cube, cube_tail) = _rounded_product(code, r, square)
     cubic = _fma(code, cube, sixth, r)
     rest = cube * (square * _series(odd, square) + sixth_tail) + (cube_tail + r * lost) * sixth
     sine = cubic + (_fma(code, cube, sixth, r - cubic) + (rest + tail * main))

@@ -251,16 +251,12 @@ def _gather(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Arr
     (kind,), (x, indices), parameters = operation.kinds, xs, operation.parameters
     if not kind.size:
         return [np.zeros(kind.shape, kind.dtype)]
-    windows, inner = (
-        _many_windows(operation, x, indices, parameters["slice_sizes"]),
-        parameters["dimension_numbers"][0],
-    )
+    windows = _many_windows(operation, x, indices, parameters["slice_sizes"])
+    inner = parameters["dimension_numbers"][0]
     filler = np.full(1, 0 if windows.is_clamped else parameters["fill_value"], kind.dtype)
     shape = (*indices.shape[:-1], *(kind.shape[axis] for axis in inner))
-    found, last = (
-        emitter.reshaped(_taken(emitter, x, windows, filler), shape),
-        range(len(indices.shape) - 1, kind.ndim),
-    )
+    found = emitter.reshaped(_taken(emitter, x, windows, filler), shape)
+    last = range(len(indices.shape) - 1, kind.ndim)
     return (
         [found]
         if tuple(last) == inner

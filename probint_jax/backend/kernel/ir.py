@@ -295,10 +295,8 @@ class Function:
         """The results of the branch with this `index`, or of the last if there is none such."""
         n, last = next(self._numbers), len(branches) - 1
         cases = " ".join(f"{TYPES[index.dtype]} {i}, label %case{n}.{i}" for i in range(last))
-        jump, outer = (
-            f"switch {self.typed(index)}, label %case{n}.{last} [{cases}]",
-            self._scopes[-1],
-        )
+        jump = f"switch {self.typed(index)}, label %case{n}.{last} [{cases}]"
+        outer = self._scopes[-1]
         scopes, results = [], []
         for number, branch in enumerate(branches):
             scopes.append(self._entered(f"case{n}.{number}", is_loop=False))

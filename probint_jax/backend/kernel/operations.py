@@ -110,11 +110,9 @@ def _reduction(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[
 
 @RULES.add(PRODUCT)
 def _product(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
-    (summed, paired), (kind,), factors = (
-        operation.parameters["dimension_numbers"],
-        operation.kinds,
-        [],
-    )
+    (summed, paired) = operation.parameters["dimension_numbers"]
+    (kind,) = operation.kinds
+    factors = []
     if not isinstance(operation.parameters["precision"], tuple | type(None)):
         raise UnsupportedError("a matrix product with an algorithm of its own")
     for side, x in enumerate(xs):
@@ -158,14 +156,10 @@ def _contracted(
 
     wide = any(is_varying(x.array) for x in factors)
     accumulators = ACCUMULATORS * (1 + (code.module.is_for_cpu and has_wide_vectors()))
-    cursors, inners = (
-        [emitter.cursor(x.array) for x in factors],
-        [emitter.lookup(x.inner) for x in factors],
-    )
-    outers, found = (
-        [emitter.lookup(x.outer) for x in factors],
-        emitter.empty(kind.shape, kind.dtype, wide),
-    )
+    cursors = [emitter.cursor(x.array) for x in factors]
+    inners = [emitter.lookup(x.inner) for x in factors]
+    outers = [emitter.lookup(x.outer) for x in factors]
+    found = emitter.empty(kind.shape, kind.dtype, wide)
 
     def results(first: Value, count: int) -> None:
         """Computes `count` neighbouring results, in chains that fill the accumulators."""

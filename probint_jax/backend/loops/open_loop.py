@@ -96,7 +96,7 @@ def run_passes(
     rows: Sequence[Array | jax.ShapeDtypeStruct],
     *goes_on: Callable[[Flag, State, Array], Flag],
 ) -> tuple[State, Tables]:
-    """`run_iterations`, as often as the loop starts again. The tables' rows are like these `rows`."""
+    """`run_iterations`, as often as the loop starts again. The tables have such `rows`."""
     pairs = zip(loop.tables, rows, strict=False)
     blank = tuple(jnp.zeros((table.length, *x.shape), x.dtype) for table, x in pairs)
     if not loop.may_restart:

@@ -29,10 +29,8 @@ def extract(table: Table, request: Request) -> Observations:
     if chosen.order and not (is_kept := dosing.is_measurement(table, request)).all():
         table, request = _measurements(table, is_kept, request)
     variable, names, positions = selection.measured(table, request, used)
-    columns, others = (
-        list(map(table.column, positions)),
-        list(map(chosen.table.column, described.values())),
-    )
+    columns = list(map(table.column, positions))
+    others = list(map(chosen.table.column, described.values()))
     every_time, origin, marks = chosen.times(columns + others, request)
     ts = every_time[is_kept]
     if labels is None:

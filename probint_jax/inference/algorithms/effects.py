@@ -63,10 +63,8 @@ def find_effects(model: Model, priors: Mapping[str, Distribution], warns: bool) 
             for k, prior in priors.items()
         ]
     )
-    counts, order = (
-        np.bincount(of_entries, minlength=groups + 1),
-        np.argsort(of_entries, stable=True),
-    )
+    counts = np.bincount(of_entries, minlength=groups + 1)
+    order = np.argsort(of_entries, stable=True)
     if counts[groups] in (0, len(order)):
         return None
     places = np.full((groups, counts[:groups].max()), -1)

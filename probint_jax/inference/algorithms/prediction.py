@@ -151,10 +151,8 @@ class _Paths:
         self, model: Model, parameters: Parameters, latent: Array | None, key: Array
     ) -> Solution:
         """One draw's solution, with fresh solver noise except for what the data tell of it."""
-        simulation, has_data = (
-            self.simulation(model, parameters, model.solver),
-            model.observe is not None,
-        )
+        simulation = self.simulation(model, parameters, model.solver)
+        has_data = model.observe is not None
         if model.solver.noise is None or (self.at_data and latent is not None):
             return simulation.solved(latent)
         if model.is_one_direction if has_data else simulation.job.has_own_steps:

@@ -72,10 +72,8 @@ class SMC(Algorithm):
         progress: bool | None,
     ) -> Sampled:
         landscape, random, count = peak.landscape, generator(key), self.particles
-        xs, known = (
-            landscape.density.from_priors(random.integers(2**63), count),
-            len(landscape.density.centres),
-        )
+        xs = landscape.density.from_priors(random.integers(2**63), count)
+        known = len(landscape.density.centres)
         xs[:, known:] = random.normal(size=xs[:, known:].shape)
         temperature, log_evidence, is_mixed = 0.0, 0.0, True
         with progress_bar(100, "Tempering", progress) as bar:

@@ -61,10 +61,8 @@ def left_out(job: Job, form_at: Callable[[Array, Array], NormalForm], present: A
 
     def log_likelihood(changes: Array) -> Array:
         def changed(row: Array, state: Array) -> NormalForm:
-            (residual, scale, log_slope), (shift, more, weight) = (
-                form_at(row, state),
-                changes[:, row],
-            )
+            (residual, scale, log_slope) = form_at(row, state)
+            (shift, more, weight) = changes[:, row]
             # The slope in the weight is the datum's own `log_slope`.
             own = weight * lax.stop_gradient(log_slope)
             return NormalForm(residual + shift, jnp.sqrt(scale**2 + more), own)
@@ -159,10 +157,8 @@ class _Model:
         if job.saves.offsets is None or job.saves.points is None:
             return x[:size]
         y, _, z, _ = self._unpacked(x)
-        step, offset = (
-            self.breakpoints.whole_step(row_of(job.saves.points, row)),
-            row_of(job.saves.offsets, row),
-        )
+        step = self.breakpoints.whole_step(row_of(job.saves.points, row))
+        offset = row_of(job.saves.offsets, row)
         bridge = x[-bridges:].reshape(-1, size) if bridges else None
         return job.scheme.advance(job.args, step, y, z, offset, bridge).y
 

@@ -81,10 +81,8 @@ class Model(eqx.Module):
 
         def trace(parameters: Parameters) -> PyTree:
             problem = problem_at(self.problem, parameters, self.groups)
-            packed, (structure, calls) = (
-                Packed.of(problem, Fingerprint.of()),
-                self.calls(problem, 1.0),
-            )
+            packed = Packed.of(problem, Fingerprint.of())
+            (structure, calls) = self.calls(problem, 1.0)
             forms.append(packed.rest)
             if self.observe is None:
                 return packed.numbers, calls

@@ -137,10 +137,8 @@ class Solver(eqx.Module):
     ) -> tuple[Solution, Solution]:
         """The solution without noise, and its error: what a better solve says that it lacks."""
         if self.has_fixed_steps:
-            both, removed = (
-                _corrected(simulation_of(dataclasses.replace(self, noise=LocalError()))),
-                1.0,
-            )
+            both = _corrected(simulation_of(dataclasses.replace(self, noise=LocalError())))
+            removed = 1.0
         else:
             both, removed = _refined(simulation_of(dataclasses.replace(self, noise=None)))
         plain, better = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))

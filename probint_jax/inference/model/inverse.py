@@ -135,10 +135,8 @@ def _check_names(
 
     Such a column is surely misplaced.
     """
-    data, components = (
-        inverse.data,
-        [x.casefold() for x in structure.component_names(problem.names)],
-    )
+    data = inverse.data
+    components = [x.casefold() for x in structure.component_names(problem.names)]
     named = {
         i: components.index(x.casefold())
         for i, x in enumerate(data.names)

@@ -143,10 +143,8 @@ def _stacked(priors: Sequence[Distribution]) -> Distribution:
 
 
 def _all_free_draws(priors: Priors, key: Array) -> Float[Array, "count size"]:
-    keys, draw = (
-        jax.random.split(key, len(priors.names)),
-        functools.partial(_free_draws, DRAWN_AT_ONCE),
-    )
+    keys = jax.random.split(key, len(priors.names))
+    draw = functools.partial(_free_draws, DRAWN_AT_ONCE)
     ends, columns, blocks = np.cumsum(list(map(math.prod, priors.shapes))), [], []
     for places, draws in priors.for_each(draw, lambda places: keys[places]):
         columns += [x for place in places for x in range(ends[place] - draws.shape[2], ends[place])]

@@ -27,10 +27,8 @@ from .measurement import NormalForm
 # The rows on which `observe` is called when the filter needs one time alone.
 FEW_ROWS = 3
 VARYING_SPREAD = "the spread of the data depends on the state"
-_is_elementwise, _is_call = (
-    recogniser(ALL_ELEMENTWISE),
-    recogniser(JIT, only(CUSTOM_RULES, "custom_jvp_call")),
-)
+_is_elementwise = recogniser(ALL_ELEMENTWISE)
+_is_call = recogniser(JIT, only(CUSTOM_RULES, "custom_jvp_call"))
 _is_shaping = recogniser(
     only(
         RESHAPING,

@@ -20,8 +20,8 @@ from ...switching.switches import Flags, Values
 # so short that each value is foreseen by the line through the two before it.
 FINEST_SAMPLE, COARSEST_SAMPLE = 2.0**-10, 2.0**-6
 # Bounds that are this many times wider than the values are *loose*. After this many windows have
-# been refused for such bounds, which is more than a pole takes, they are taken to be useless, as for
-# x·y − y·x.
+# been refused for such bounds, which is more than a pole takes, they are taken to be useless, as
+# for x·y − y·x.
 LOOSE, MAX_LOOSE = 1e6, 128
 # After this many windows the step ends where the search has got to.
 MAX_WINDOWS = 10_000

@@ -1,7 +1,7 @@
 """Which of a member's events fire, and in what order. None of it has a derivative.
 
-A *review* fires one pending event, if there is one, and reads the conditions again, since a reset or
-a dose may have carried others across zero. Reviews follow each other until nothing is pending.
+A *review* fires one pending event, if there is one, and reads the conditions again, since a reset
+or a dose may have carried others across zero. Reviews follow each other until nothing is pending.
 """
 
 import functools

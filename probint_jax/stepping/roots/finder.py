@@ -6,7 +6,6 @@ no error estimate or noise ever spans a reset.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,13 +19,13 @@ from ...backend.jaxprs.staging import without_derivatives
 from ...methods.dense_output import DenseOutput, hermite
 from ...model.events import Trigger
 from ...noise import Interpolant
+from ...switching.ties import missed_change, turning
 from ..breakpoints import Advance, Position
 from ..error_test import StepStats
 from ..scheme import Scheme
-from ..ties import missed_change, turning
 from .bracketing import time_tolerance
 from .events import EventLogic, EventState, firing_entry
-from .modes import Cut, LockedField, ModeState
+from .modes import Cut, LockedField, ModeState, Speed
 from .narrow import steps_over
 from .search import PathSearch, Root, Segment
 
@@ -117,7 +116,7 @@ class RootFinder:
         self, state: RootState, segment: Segment, root: Root, step: Advance, is_dense: bool
     ) -> Advance:
         """The `step` as far as its root, with that one's derivatives."""
-        is_cut, (_, t, _, length, _) = step.passes & root.is_early, segment
+        is_cut, t, length = step.passes & root.is_early, segment.t, segment.length
         reach, y = PathSearch(self.field, state.events, state.modes, segment).located(root, is_cut)
         end = t + reach - lax.stop_gradient(jnp.maximum(t + reach - step.end, 0))
         # A save at the time of an event, as far as that is known, comes after it.
@@ -173,10 +172,12 @@ class RootFinder:
         step: Advance,
         at: Position,
         has_jumped: Flag,
-        speed: Callable[[Vector, Vector], Scalar],
+        speed: Speed,
     ) -> RootState:
         """The state for the next step, from `at`, if the last `step` passes or the state jumps."""
-        field, (point, t, end, length, path), (old, events, _) = self.field, segment, state
+        field = self.field
+        (point, t, end, length, path, y, allowed) = segment
+        (old, events, _) = state
         if events is not None:
             is_dosed = step.hits_breakpoint & (field.breakpoints.boluses is not None)
             inputs = root.events, root.rates, time_tolerance(t, length), is_dosed
@@ -188,11 +189,10 @@ class RootFinder:
 
         def update() -> ModeState:
             before = Position(point, at.t, select(step.passes, step.y, path.start))
-            moments = map(field.moment, (before, at, Position(point, end, segment.at(length))))
+            first, second, third = map(field.moment, (before, at, Position(point, end, y)))
             reach, crossed = jnp.where(step.passes, root.reach, 0), root.crossed & step.passes
-            return field.updated(
-                old, at.point, Cut(crossed, reach, length, *moments, has_jumped), speed
-            )  # type: ignore[arg-type, call-arg]
+            cut = Cut(crossed, reach, allowed, first, second, third, has_jumped)
+            return field.updated(old, at.point, cut, speed)
 
         quiet = old._replace(repeats=jnp.where(step.passes, 0, old.repeats))
         is_needed = has_jumped | (step.passes & (old.spells > 0).any())

@@ -11,7 +11,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +20,22 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from ...backend import Count, Flag, Scalar, Vector, eps_of, select, when_any
+from ...switching.survey import MANY_ENTRIES
 from ...switching.switches import Flags, Modes, Moment, Switches, Values
 from ..breakpoints import Breakpoints, Position
 from ..scheme import Scheme
 from .sliding import Slide, Slider
 
-# Switches of the state with more entries than this, in all, are set free after a few slight cuts.
-MANY_ENTRIES, SLIGHT_CUTS = 32, 3
+# Among `MANY_ENTRIES`, a switch is set free after this many slight cuts.
+SLIGHT_CUTS = 2
 # The quiet steps after which a free entry is locked again: one of many, and one that has stalled.
 LONG_SPELL, SHORT_SPELL = 16, 4
 # An entry that is met within these shares of the span and of the step has made no headway.
 BRIEF_IN_SPAN, BRIEF_IN_STEP = 1e-7, 1e-5
 # This many such meetings in a row are a stall.
 MAX_BRIEF = 8
+# From a change in the slope and a state, to that change in tolerances for each unit of time.
+Speed: TypeAlias = Callable[[Vector, Vector], Scalar]
 
 
 class ModeState(NamedTuple):
@@ -61,7 +64,7 @@ class Cut(NamedTuple):
 
     Attributes:
         crossed: The switching functions that have crossed zero there.
-        reach, length: How far the step went, and how far it was planned to.
+        reach, length: How far the step went, and how far its errors would have let it.
         before, after: The moments on the two sides of any jump.
         planned: The moment at which the step would have ended.
         is_whole: Whether any mode may have changed, and not only those that are free.
@@ -87,7 +90,11 @@ class LockedField:
 
     @functools.cached_property
     def slider(self) -> Slider | None:
-        return Slider.of(self.switches)
+        return Slider.of(self.switches) if self.scheme.expects_slides else None
+
+    @property
+    def is_many(self) -> bool:
+        return bool(self.switches.where(lambda x: x.is_of_state).sum() > MANY_ENTRIES)
 
     @property
     def is_locked(self) -> bool:
@@ -95,9 +102,8 @@ class LockedField:
 
     def moment(self, at: Position) -> Moment:
         t = self.breakpoints.problem_time(at.t)
-        return Moment(
-            t, self.scheme.system(None, self.breakpoints.step(at.point, t, t)).clock(t), at.y
-        )
+        system = self.scheme.system(None, self.breakpoints.step(at.point, t, t))
+        return Moment(t, system.clock(t), at.y)
 
     def conditions(self, t: Scalar, y: Vector) -> Values:
         return self.scheme.conditions(self.args, self.breakpoints.problem_time(t), y)
@@ -107,9 +113,8 @@ class LockedField:
 
     def init(self, at: Position) -> ModeState:
         modes, no = self.switches.modes(self.moment(at)), jnp.array(False)
-        zeros, slight = (
-            jnp.zeros(len(x), np.int32) for x in (self.switches.owners, self.switches.all)
-        )
+        zeros = jnp.zeros(len(self.switches.owners), np.int32)
+        slight = jnp.zeros(len(self.switches.all), np.int32)
         slide = Slide(zeros > 0, modes) if self.slider else None
         return ModeState(modes, zeros, zeros, slight, no, jnp.int32(0), no, slide)
 
@@ -124,9 +129,9 @@ class LockedField:
                 return self.scheme.field(t, y, args)
             at = Moment(t, t, structure.flatten(y))
             if self.slider is None or state.slide is None:
-                return structure.unflatten(self.switches.rate(*at[1:], state.modes, is_free))
-            blend = self.slider.blend(state.slide, state.modes, is_free, at, self._inflow(point))
-            return structure.unflatten(blend.rate)
+                return structure.unflatten(self.switches.rate(t, at.y, state.modes, is_free))
+            rate = self.slider.rate(state.slide, state.modes, is_free, at, self._inflow(point))
+            return structure.unflatten(rate)
 
         return dataclasses.replace(self.scheme, field=field) if self.is_locked else self.scheme
 
@@ -145,63 +150,52 @@ class LockedField:
 
         return jnp.where(slide.is_active, when_any(slide.is_active.any(), depths, values), values)
 
-    def updated(
-        self, state: ModeState, point: Count, cut: Cut, speed: Callable[[Vector, Vector], Scalar]
-    ) -> ModeState:
-        """The state after a `cut` in the interval from `point`.
-
-        `speed(slope, y)` is the size of a change in the slope, in tolerances for each unit of time.
-        """
+    def updated(self, state: ModeState, point: Count, cut: Cut, speed: Speed) -> ModeState:
+        """The state after a `cut`, for the steps that follow `point`."""
         switches, is_free, sliding = self.switches, state.spells > 0, self.sliding(state)
         modes = switches.modes(cut.after, state.modes, (is_free | cut.is_whole) & ~sliding)
         new = state._replace(modes=modes)
         if (slider := self.slider) and (slide := state.slide):
+            # A slide shows itself by sending the state back at once. So others pay nothing for it.
+            is_sent_back = cut.reach < 1e-3 * cut.length
             inputs = (state.modes, modes), cut.crossed, is_free, (cut.before, cut.after)
             slide, modes, is_followed = when_any(
-                cut.is_whole & (sliding | cut.crossed).any(),
+                cut.is_whole & (sliding | (cut.crossed & is_sent_back)).any(),
                 functools.partial(slider.updated, slide, *inputs, self._inflow(point)),
                 (slide, modes, jnp.array(True)),
             )
             new = new._replace(modes=modes, slide=slide, chatters=~is_followed)
         return self._counted(state, new, cut, speed)
 
-    def _counted(
-        self, old: ModeState, new: ModeState, cut: Cut, speed: Callable[[Vector, Vector], Scalar]
-    ) -> ModeState:
+    def _counted(self, old: ModeState, new: ModeState, cut: Cut, speed: Speed) -> ModeState:
         """`new` with its counts updated, and so which entries are free and whether it chatters."""
         switches, eps, span = self.switches, eps_of(cut.reach), self.breakpoints.span
         is_brief = cut.reach < max(BRIEF_IN_SPAN, 100 * eps) * span
         is_brief &= cut.reach < max(BRIEF_IN_STEP, 1000 * eps) * cut.length
         repeats = jnp.where(is_brief, old.repeats + cut.crossed, 0)
         is_of_state, stalls = switches.where(lambda x: x.is_of_state), repeats > MAX_BRIEF
-        is_many = bool(is_of_state.sum() > MANY_ENTRIES)
         jumps, is_slight = when_any(
-            stalls.any() | (is_many & (cut.crossed & is_of_state).any()),
+            stalls.any() | (self.is_many & (cut.crossed & is_of_state).any()),
             functools.partial(self._impact, old, new.modes, cut, speed),
             (jnp.array(False),) * 2,
         )
-        jumps = switches.where(lambda x: x.can_jump) & (
-            jumps | self.sliding(new) | self.sliding(old)
+        jumps = (jumps | self.sliding(new) | self.sliding(old)) & switches.where(
+            lambda x: x.can_jump
         )
         has_turned = when_any(
             (old.spells > 0).any(),
             lambda: (old.spells > 0) & (switches.functions(cut.after, old.modes) < 0),
             jnp.zeros_like(stalls),
         )
-        spells = jnp.where(
-            (stalls & ~jumps) | has_turned, SHORT_SPELL, jnp.maximum(old.spells, 1) - 1
-        )
-        slight = old.slight
-        if is_many:
+        spells, slight = jnp.maximum(old.spells, 1) - 1, old.slight
+        spells = jnp.where((stalls & ~jumps) | has_turned, SHORT_SPELL, spells)
+        if self.is_many:
             met, has_jumped, is_busy = (
                 jnp.zeros(len(slight), bool).at[switches.owners].max(x)
                 for x in (cut.crossed & is_of_state, cut.crossed & jumps, has_turned)
             )
-            slight = jnp.where(
-                has_jumped,
-                -(2**30),
-                jnp.where(met & ~is_slight, jnp.minimum(slight, 0), slight + met),
-            )
+            slight = jnp.where(met & ~is_slight, jnp.minimum(slight, 0), slight + met)
+            slight = jnp.where(has_jumped, -(2**30), slight)
             is_freed = (slight >= SLIGHT_CUTS) & (met | is_busy)
             spells = jnp.where(is_freed[switches.owners], LONG_SPELL, spells)
         # Near the start of a long span, switches may be quick and still make headway.
@@ -214,9 +208,7 @@ class LockedField:
             chatters=new.chatters | ((stalls & jumps).any() & (cut.reach <= 1e-2 * elapsed)),
         )
 
-    def _impact(
-        self, old: ModeState, modes: Modes, cut: Cut, speed: Callable[[Vector, Vector], Scalar]
-    ) -> tuple[Flag, Flag]:
+    def _impact(self, old: ModeState, modes: Modes, cut: Cut, speed: Speed) -> tuple[Flag, Flag]:
         """Whether the new `modes` make the field jump, and whether their effect is slight.
 
         It is slight if over the rest of the planned step it is less than the field's own change.

@@ -25,10 +25,10 @@ def steps_over(
     field: LockedField, state: ModeState, scheme: Scheme, segment: Segment, is_wanted: Flag
 ) -> Flag:
     """Whether a trial with this `scheme` has passed over a pulse, or anything in unread code."""
-    (point, t, end, length, path), found = segment, jnp.array(False)
+    (point, t, end, length, path, last, _), found = segment, jnp.array(False)
     if scheme.tolerance is None:
         return found
-    last, span = segment.at(length), field.breakpoints.span
+    span = field.breakpoints.span
     weights, spacing = scheme.tolerance.weights(path.start, last), span / SAMPLES
     count = jnp.where(is_wanted & (length > STAGES * spacing), jnp.ceil(length / spacing), 0)
 

@@ -17,6 +17,8 @@ from ...backend import Count, Flag, Scalar, Vector, eps_of, finite_or_zero, only
 from ...backend.derivatives.singular import with_finite_slopes
 from ...noise import Interpolant
 from ...switching.enclosure import Bounds, Enclosure
+from ...switching.inlining import FOR_SLOPES, inlined
+from ...switching.intervals import Interval, enclosed, point
 from ...switching.switches import Flags, Moment, Values
 from ..breakpoints import Position
 from .bracketing import (
@@ -39,13 +41,15 @@ INSET = 256
 
 
 class Segment(NamedTuple):
-    """A trial step after a `point` of the mesh, from the time `t` to `end`, with its `path`."""
+    """A trial step after a `point` of the mesh, from the time `t` to `end`, along `path` to `y`."""
 
     point: Count
     t: Scalar
     end: Scalar
     length: Scalar
     path: Interpolant
+    y: Vector
+    allowed: Scalar
 
     def at(self, position: Scalar) -> Vector:
         return self.path.at(position / jnp.where(self.length > 0, self.length, 1))
@@ -88,6 +92,8 @@ class PathSearch:
         if with_derivatives:
             none = none._replace(leader=none.crossed, slowness=jnp.zeros_like(length))
         is_wanted &= (self.modes.spells == 0).any()
+        if self.field.is_many:
+            is_wanted = when_any(is_wanted, self._comes_near, no)
         return when_any(is_wanted, lambda: self._first_root(is_wanted, with_derivatives), none)
 
     def located(self, root: Root, is_wanted: Flag) -> tuple[Scalar, Vector]:
@@ -105,6 +111,16 @@ class PathSearch:
             return root.reach, self._state(root.reach)
         guarded = functools.partial(only_where, is_wanted, implicit, root.slowness)
         return when_any(is_wanted, guarded, (root.reach, jnp.zeros_like(self.segment.path.start)))
+
+    def _comes_near(self) -> Flag:
+        """Whether a function may be zero in a box round the whole path, which is quick to tell."""
+        (_, t, end, _, path, y, _), modes = self.segment, self.modes
+        ends, bulge = (path.start, y), path.bulge()
+        box = Interval(jnp.minimum(*ends) - bulge, jnp.maximum(*ends) + bulge)
+        jaxpr, constants = inlined(FOR_SLOPES, self._locked_values, t, path.start)
+        found = enclosed(jaxpr, [*map(point, constants), Interval(t, end), box])
+        is_clear = jnp.concatenate([x.low >= 0 for x in found]) | (modes.spells > 0)
+        return ~is_clear.all() | self.field.sliding(modes).any()
 
     def _first_root(self, is_wanted: Flag, with_derivatives: bool) -> Root:
         (functions, values, sides, rates), count = self._functions(), len(self.field.scheme.events)
@@ -126,7 +142,7 @@ class PathSearch:
 
     def _functions(self) -> tuple[RootFunctions, Values, Values, Values]:
         """The functions to search, their first values, their headings, and the events' slopes."""
-        (point, t, end, length, path), field, events = self.segment, self.field, self.events
+        (point, t, end, length, path, *_), field, events = self.segment, self.field, self.events
         count, resolution = len(field.scheme.events), time_tolerance(t, length)
         is_switch = np.arange(count + len(self.modes.spells)) >= count
         is_free, is_sliding = (
@@ -142,7 +158,8 @@ class PathSearch:
         inset = jnp.minimum(INSET * resolution, length)
         first, inside = lax.map(unlevelled, jnp.stack([0 * inset, inset]))
         first = jnp.where(is_switch & ~(first >= 0) & ~(inside <= first), inside, first)
-        # What rounding or drift has left below zero counts as zero. A share that is out ends at once.
+        # What rounding or drift has left below zero counts as zero. A share that is out ends at
+        # once.
         levels = jnp.where((first < 0) & ~is_sliding, first, 0)
         levels = levels if events is None else _with_first(events.levels, levels)
 
@@ -196,7 +213,8 @@ class PathSearch:
     def _slowness(self, crossing: Crossing, leader: Flags, is_switch: Flag) -> Scalar:
         """The reciprocal of the slope in time of the function that sets the crossing.
 
-        It is zero if a switching function leaves its zero without a slope, or a share is out at once.
+        It is zero if a switching function leaves its zero without a slope, or a share is out at
+        once.
         """
         reach, length = crossing.bracket.high, self.segment.length
         leading = functools.partial(self._leading, leader)

@@ -9,6 +9,8 @@ so one value of the field gives the jumps of them all. The colours turn one afte
 turned, so the jumps add up to the true second side, even where one surface is tested twice.
 """
 
+import functools
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +22,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...algebra.ordering import colour_columns
 from ...algebra.sparsity import Pattern, dependence_of
-from ...backend import Flag, Scalar, Vector, eps_of, finite_or_zero, row_of, select, when_any
+from ...backend import (
+    Flag,
+    Scalar,
+    Vector,
+    any_member,
+    eps_of,
+    finite_or_zero,
+    row_of,
+    select,
+    when_any,
+)
 from ...backend.derivatives.singular import with_finite_slopes
 from ...backend.vector import taken
 from ...switching.switches import Flags, Modes, Moment, Switches, Values
@@ -28,7 +40,7 @@ from ...switching.switches import Flags, Modes, Moment, Switches, Values
 # The shares of slides that push on each other come from a dense solve, up to this many entries.
 MAX_COUPLED = 32
 # So many colours are written out, which keeps the blend's Jacobian sparse. More take a loop.
-FEW_COLOURS = 4
+FEW_COLOURS = 3
 # The most numbers in the jumps of all colours.
 MAX_JUMPS = 2**20
 
@@ -86,26 +98,57 @@ class Slider:
             owners[colours[own], place] = own
         return cls(switches, colours, *np.split(owners, [len(acting)], axis=1))
 
-    def blend(
+    def rate(
         self, slide: Slide, modes: Modes, is_free: Flags, at: Moment, inflow: Vector | float
-    ) -> Blend:
+    ) -> Vector:
         """The field, which is the locked one if nothing slides."""
-        first = self.switches.rate(at.field_time, at.y, modes, is_free)
+        first = self.switches.rate(*at[1:], modes, is_free)
+        blended = functools.partial(self.blend, slide, modes, is_free, at, inflow, first)
+        # Where nothing slides the blend is the locked field too, so no member needs a choice.
+        return lax.cond(any_member(slide.is_active.any()), lambda: blended().rate, lambda: first)
 
-        def blended() -> Blend:
-            jumps = self._jumps(slide, modes, is_free, at, first)
-            shares, is_solved = self._shares(
-                slide.is_active, modes, is_free, at, first + inflow, jumps
-            )
-            weights = _extended(jnp.where(slide.is_active, finite_or_zero(shares), 0))
-            change = (jumps * taken(weights, self.of_rates)).sum(axis=0)
-            # The mask tells the reader of sparsity what the weights only compute.
-            change *= (self.of_rates < len(self.colours)).any(axis=0).astype(first.dtype)
-            return Blend(change, shares, is_solved)
+    def blend(
+        self,
+        slide: Slide,
+        modes: Modes,
+        is_free: Flags,
+        at: Moment,
+        inflow: Vector | float,
+        first: Vector | None = None,
+    ) -> Blend:
+        """Filippov's field, from the locked one, which may be given as the `first`."""
+        switches, is_active = self.switches, slide.is_active
+        first = switches.rate(*at[1:], modes, is_free) if first is None else first
 
-        idle = Blend(jnp.zeros_like(first), jnp.zeros(len(is_free), first.dtype), jnp.array(True))
-        found = when_any(slide.is_active.any(), blended, idle)
-        return found._replace(rate=first + found.rate)
+        def speeds(time: Scalar, direction: Vector) -> Values:
+            def functions(t: Scalar, y: Vector) -> Values:
+                return with_finite_slopes(switches.functions, Moment(t, t, y), modes, is_free)
+
+            return jax.jvp(functions, at[1:], (time, direction))[1]
+
+        def turn(last: Vector, colour: Array) -> tuple[Vector, tuple[Vector, Values]]:
+            def turned() -> tuple[Vector, Values]:
+                own = switches.chosen(is_active & (self.colours <= colour), slide.other, modes)
+                rate = switches.rate(*at[1:], own, is_free | (self._follows & ~is_active))
+                return rate, speeds(0 * at.t, rate - last)
+
+            is_wanted = (is_active & (self.colours == colour)).any()
+            rate, pushes = when_any(is_wanted, turned, (last, jnp.zeros(len(is_free), last.dtype)))
+            return rate, (rate - last, pushes)
+
+        colours = np.arange(len(self.of_rates))
+        if len(colours) > FEW_COLOURS:
+            jumps, pushes = lax.scan(turn, first, jnp.asarray(colours))[1]
+        else:
+            parts = itertools.accumulate(colours, lambda x, c: turn(x[0], c), initial=(first, ()))  # type: ignore
+            jumps, pushes = map(jnp.stack, zip(*(x[1] for x in list(parts)[1:]), strict=True))
+        shares, is_solved = self._shares(
+            is_active, speeds(jnp.ones_like(at.t), first + inflow), pushes
+        )
+        weights = taken(_extended(jnp.where(is_active, finite_or_zero(shares), 0)), self.of_rates)
+        # The mask tells the reader of sparsity what the weights only compute.
+        mask = (self.of_rates < len(self.colours)).any(axis=0).astype(first.dtype)
+        return Blend(first + (jumps * weights).sum(axis=0) * mask, shares, is_solved)
 
     def updated(
         self,
@@ -158,43 +201,12 @@ class Slider:
         leaders = set(self.switches.owners[self.colours >= 0].tolist())
         return self.switches.where(lambda switch: not leaders.isdisjoint(switch.upstream))
 
-    def _jumps(
-        self, slide: Slide, modes: Modes, is_free: Flags, at: Moment, first: Vector
-    ) -> Float[Array, "colours size"]:
-        """The change in the field as the sliding entries of each colour turn."""
-        is_free |= self._follows & ~slide.is_active
-
-        def turn(last: Vector, colour: Array | int) -> tuple[Vector, Vector]:
-            own = self.switches.chosen(
-                slide.is_active & (self.colours <= colour), slide.other, modes
-            )
-            is_wanted = (slide.is_active & (self.colours == colour)).any()
-            rate = when_any(is_wanted, lambda: self.switches.rate(*at[1:], own, is_free), last)
-            return rate, rate - last
-
-        if (count := len(self.of_rates)) > FEW_COLOURS:
-            return lax.scan(turn, first, np.arange(count))[1]
-        rates = [first]
-        for colour in range(count):
-            rates.append(turn(rates[-1], colour)[0])
-        return jnp.stack(rates[1:]) - jnp.stack(rates[:-1])
-
     def _shares(
-        self, is_active: Flags, modes: Modes, is_free: Flags, at: Moment, rate: Vector, jumps: Array
+        self, is_active: Flags, drift: Values, pushes: Float[Array, "colours functions"]
     ) -> tuple[Values, Flag]:
-        def functions(t: Scalar, y: Vector) -> Values:
-            def locked(at: Moment) -> Values:
-                return self.switches.functions(at, modes, is_free)
-
-            return with_finite_slopes(locked, Moment(t, t, y))
-
-        def speeds(time: Scalar, direction: Vector) -> Values:
-            return jax.jvp(functions, at[1:], (time, direction))[1]
-
-        times = np.eye(len(jumps) + 1, dtype=rate.dtype)[0]
-        found = jax.vmap(speeds)(times, jnp.concatenate([rate[None], jumps]))
-        counts = taken(_extended(is_active.astype(rate.dtype)), self.of_speeds) > 0
-        drift, pushes = jnp.where(is_active, found[0], 0), jnp.where(counts, found[1:], 0)
+        """The shares of the colours' `pushes` that cancel the `drift`, and whether they do."""
+        counts = taken(_extended(is_active.astype(drift.dtype)), self.of_speeds) > 0
+        drift, pushes = jnp.where(is_active, drift, 0), jnp.where(counts, pushes, 0)
         size = abs(pushes).sum(axis=0)
         has_push = is_active & (size > 0)
         rows = np.flatnonzero(self.colours >= 0)
@@ -234,7 +246,7 @@ def _extended(x: Bool[Array, " functions"] | Values) -> Array:
 
 
 def _regularised_solve(matrix: Float[Array, "count count"], right: Vector) -> Vector:
-    """Solves with a matrix of entries up to 1. Unknowns whose equations are the same come out equal."""
+    """Solves with a matrix of entries up to 1. Unknowns with the same equation come out equal."""
     count = len(right)
     identity = jnp.eye(count, dtype=right.dtype)
 

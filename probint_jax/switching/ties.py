@@ -17,7 +17,7 @@ from ..backend import Count, Scalar, Vector, eps_of, finite_or_zero, while_neede
 from ..backend.derivatives.singular import with_finite_slopes, with_unknown_slope
 from ..backend.jaxprs.staging import without_derivatives
 from ..backend.vector import with_row
-from ..switching.switches import Flags, Modes, Moment, Switches, Values
+from .switches import Flags, Modes, Moment, Switches, Values
 
 # Each switch that turns takes a row in a table of fields, which has about this many numbers.
 MAX_NUMBERS, MIN_ROWS = 2**14, 16
