@@ -9,7 +9,7 @@ import libsbml
 
 from ..checks import warn
 from ..data.reading.archives import DAMAGE, unpacked
-from .composition import flatten
+from .composition import MOST_ELEMENTS, flatten
 from .mathml import MOST_DEPTH
 
 LARGEST_FILE, MOST_CHILDREN = 2**26, 5000
@@ -66,13 +66,17 @@ def _is_missing_attribute(error: libsbml.SBMLError) -> bool:
 
 
 def _check_shape(data: bytes) -> None:
-    """Refuses XML that is malformed, too deep or too wide, or has entities or unknown packages.
+    """Refuses XML that is malformed, too large, too deep or too wide, or has entities or unknown packages.
 
     libSBML recurses without a limit, so a deep or wide expression could crash it.
     """
-    parser, counts = expat.ParserCreate(), [0]
+    parser, counts, elements = expat.ParserCreate(), [0], 0
 
     def enter(name: str, attributes: dict[str, str]) -> None:
+        nonlocal elements
+        elements += not {"id", "species", "symbol", "variable"}.isdisjoint(attributes)
+        if elements > MOST_ELEMENTS:
+            raise ValueError(f"the model has over {MOST_ELEMENTS:,} elements. Split it up.")
         counts[-1] += "listOf" not in name
         counts.append(0 if name.endswith("apply") else -(2**31))
         if len(counts) > MOST_DEPTH or counts[-2] > MOST_CHILDREN:

@@ -22,6 +22,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend import Count, Entry, Flag, Scalar, Table, Vector, is_finite, select, when_any
 from ..backend.jaxprs.staging import without_derivatives
+from ..methods.dense_output import DenseOutput
 from ..noise import Interpolant, Memory
 from .breakpoints import Advance, Breakpoints, Position
 from .error_test import StepStats, tangent_tested, tested, with_floors, with_seeds
@@ -132,30 +133,25 @@ class Integrator:
 
     def attempt(self, state: IntegratorState) -> tuple[Trial, Verdict]:
         at, roots, is_going = state.at, state.roots, self.is_going(state)
-        end, length = self.control.end_and_length(state.control, at)
+        length = self.control.end_and_length(state.control, at)[1]
         reviews = jnp.array(False) if roots is None else roots.must_review
         is_saving, offset = self.saver.next_save(state.saves, at, length)
         is_saving, is_step = is_going & is_saving & ~reviews, is_going & ~(is_saving | reviews)
         part = jnp.where(reviews, 0, jnp.where(is_saving, offset, length))
         trial, stats, scheme = self._attempt_step(state, length, part, is_step)
         root = None
-        if self.roots is not None and roots is not None:
+        if self.roots and roots:
             trial = trial._replace(
-                path=trial.path or self.roots.curve(roots, at, end, length, trial.y)
+                path=trial.path or self.roots.curve(roots, self._segment(state, trial))
             )
-            inputs = roots, scheme, self._segment(state, trial), stats, is_step
-            search = functools.partial(
-                self.roots.search, *inputs, self.control.can_shorten(state.control, at)
-            )
-            stats, root = without_derivatives(search)
-            if roots.events is not None:
-                trial = trial._replace(y=jnp.where(reviews, self.roots.reset(roots, at), trial.y))
-                stats = stats._replace(
-                    is_sound=jnp.where(reviews, is_finite(trial.y), stats.is_sound)
-                )
-        return trial, Verdict(
-            is_step, is_saving, stats._replace(is_sound=stats.is_sound & is_going), root
-        )
+            may_retry = self.control.can_shorten(state.control, at)
+            inputs = roots, scheme, self._segment(state, trial), stats, is_step, may_retry
+            stats, root = without_derivatives(functools.partial(self.roots.search, *inputs))
+        if self.roots and roots and roots.events:
+            trial = trial._replace(y=jnp.where(reviews, self.roots.reset(roots, at), trial.y))
+            stats = stats._replace(is_sound=jnp.where(reviews, is_finite(trial.y), stats.is_sound))
+        stats = stats._replace(is_sound=stats.is_sound & is_going)
+        return trial, Verdict(is_step, is_saving, stats, root)
 
     def commit(
         self, state: IntegratorState, trial: Trial, verdict: Verdict
@@ -175,20 +171,17 @@ class Integrator:
         has_jumped = step.passes & step.hits_breakpoint
         new = self._advance(state, trial, stats, step, rejected)._replace(saves=saves)
         if self.roots and roots and root:
-            fires = self.is_going(state) & roots.must_review
-            new = new._replace(
-                at=new.at._replace(y=select(fires & stats.is_sound, trial.y, new.at.y))
-            )
+            reviews = self.is_going(state) & roots.must_review
+            fires = reviews & stats.is_sound
+            after = select(fires, at._replace(y=trial.y), new.at)
             has_jumped |= fires | (step.passes & root.is_early)
             speed = functools.partial(self.control.speed, state.control.scales)
-            roots, entries = self.roots.reviewed(roots, at, trial.y, fires & stats.is_sound)
-            roots = self.roots.advanced(roots, segment, root, step, new.at, has_jumped, speed)
+            roots, entries = self.roots.reviewed(roots, at, trial.y, fires)
+            roots = self.roots.advanced(roots, segment, root, step, after, has_jumped, speed)
             roots = self.roots.unlocked(roots, stats.error_ratio, rejected, step.passes)
-            status = jnp.where(
-                (new.status == Status.OK) & roots.chatters, Status.CHATTER, new.status
-            )
-            status = jnp.where(fires & ~stats.is_sound, Status.NOT_FINITE, status)
-            new = new._replace(roots=roots, status=status.astype(np.int32))
+            status = jnp.where(self.is_going(state) & roots.chatters, Status.CHATTER, new.status)
+            status = jnp.where(reviews & ~fires, Status.NOT_FINITE, status).astype(np.int32)
+            new = new._replace(at=after, roots=roots, status=status)
         new = self._update_control(state, new, stats, step, rejected, has_jumped)
         if self.recorded_steps:
             is_kept = (new.steps > state.steps) & (state.steps < self.recorded_steps)
@@ -322,9 +315,9 @@ class Integrator:
         return jnp.where((y == 0) & scales.is_hidden, jnp.minimum(trial.y, state.at.y), y)
 
     def _segment(self, state: IntegratorState, trial: Trial) -> Segment:
-        assert trial.path is not None
         step = self.control.end_and_length(state.control, state.at)
-        return Segment(*state.at[:2], *step, trial.path, trial.y, state.control.proposal.allowed)
+        path = trial.path or DenseOutput(state.at.y, trial.y - state.at.y, [])
+        return Segment(*state.at[:2], *step, path, trial.y, state.control.proposal.allowed)
 
     def _locked(self, roots: RootState | None, point: Count) -> Scheme:
         return (

@@ -124,3 +124,11 @@ def test_a_sample_of_the_sbml_test_suite(place):
 @pytest.mark.parametrize("name", ["01140", "01160", "01180", "01360", "01380"])
 def test_the_composed_cases_of_the_sbml_test_suite(name):
     assert outcome(shared_file(f"reference/sbml/{name}.xml"))[0] == "passed"
+
+
+def test_a_flat_model_past_the_limit_of_elements_is_refused(tmp_path):
+    text = model_file(tmp_path / "m.xml", parameters={"k": 1}).read_text()
+    many = "".join(f'<parameter id="p{i}" value="1" constant="true"/>' for i in range(200_000))
+    (tmp_path / "m.xml").write_text(text.replace("<listOfParameters>", f"<listOfParameters>{many}"))
+    with pytest.raises(ValueError, match="over 200,000 elements"):
+        pj.read_sbml(tmp_path / "m.xml")

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ...backend import Entry, Flag, Scalar, Vector, only_where, select, when_any
 from ...backend.jaxprs.staging import without_derivatives
-from ...methods.dense_output import DenseOutput, hermite
+from ...methods.dense_output import hermite
 from ...model.events import Trigger
 from ...noise import Interpolant
 from ...switching.ties import missed_change, turning
@@ -80,18 +80,17 @@ class RootFinder:
             jnp.zeros((len(events), len(at.y)), at.y.dtype) if has_triggers else None,
         )
 
-    def curve(
-        self, state: RootState, at: Position, end: Scalar, length: Scalar, y: Vector
-    ) -> Interpolant:
-        """A cubic Hermite interpolant of a trial to `y`, for a method without dense output.
+    def curve(self, state: RootState, line: Segment) -> Interpolant:
+        """A cubic Hermite interpolant in place of a `line`, for a method without dense output.
 
-        A method of first order gets a line, since its ends are too rough for more.
+        A method of first order keeps the line, since its ends are too rough for more.
         """
+        point, t, end, length, path, y, _ = line
         if self.field.scheme.method.order == 1:
-            return DenseOutput(at.y, y - at.y, [])
-        ends = Position(jnp.stack([at.point] * 2), jnp.stack([at.t, end]), jnp.stack([at.y, y]))
+            return path
+        ends = Position(jnp.stack([point] * 2), jnp.stack([t, end]), jnp.stack([path.start, y]))
         first, last = lax.map(functools.partial(self.field.slope, state.modes), ends) * length
-        return hermite(at.y, y - at.y, first, last)
+        return hermite(path.start, y - path.start, first, last)
 
     def search(
         self,
