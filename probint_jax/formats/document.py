@@ -66,7 +66,7 @@ def _is_missing_attribute(error: libsbml.SBMLError) -> bool:
 
 
 def _check_shape(data: bytes) -> None:
-    """Refuses XML that is malformed, too large, too deep or too wide, or has entities or unknown packages.
+    """Refuses XML that is malformed, too large, deep or wide, or has entities or unknown packages.
 
     libSBML recurses without a limit, so a deep or wide expression could crash it.
     """

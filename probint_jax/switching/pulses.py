@@ -89,7 +89,7 @@ def hides_pulse(
     inputs = [*map(_fixed, constants), *courses]
     # Staging drops the makers' own results, which nothing reads.
     test, closed, _ = stage(lambda: _followed(makers, rest, inputs, jnp.array(False))[1])
-    return interpret(pruned(test, test.outvars), closed, bind)[0]
+    return jnp.asarray(interpret(pruned(test, test.outvars), closed, bind)[0])
 
 
 def _holds(equation: core.JaxprEqn, makers: set[int]) -> bool:

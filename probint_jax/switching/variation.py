@@ -49,10 +49,13 @@ def is_activation(equation: core.JaxprEqn, varies: Varies) -> bool:
     return is_layer and aval_of(equation.outvars[0]).size >= MIN_LAYER
 
 
-def visit(jaxpr: AnyJaxpr, inputs: Sequence[Varies], visitor: Visitor) -> list[Varies]:
+def visit(
+    jaxpr: AnyJaxpr, inputs: Sequence[Varies], visitor: Visitor, locks: bool = True
+) -> list[Varies]:
     """Shows the `visitor` each equation with varying inputs, at any depth, and how those vary.
 
-    It returns how the outputs vary. An equation in a loop may be shown more than once.
+    It returns how the outputs vary. An equation in a loop may be shown more than once. Unless it
+    `locks` them, the modes of switches vary too.
     """
 
     def apply(equation: core.JaxprEqn, inputs: list[Varies]) -> list[Varies]:
@@ -60,48 +63,49 @@ def visit(jaxpr: AnyJaxpr, inputs: Sequence[Varies], visitor: Visitor) -> list[V
             return [Varies.NOT] * len(equation.outvars)
         visitor(equation, inputs)
         if _is_call(equation) and not is_search(equation):
-            return visit(body_of(equation), inputs, visitor)
+            return visit(body_of(equation), inputs, visitor, locks)
         if _is_cond(equation):
-            sides = [visit(x, inputs[1:], visitor) for x in equation.params["branches"]]
+            sides = [visit(x, inputs[1:], visitor, locks) for x in equation.params["branches"]]
             return list(map(union, zip(*sides, strict=True)))
         if is_loop(equation):
-            return _through_loop(equation, inputs, visitor)[0]
+            return _through_loop(equation, inputs, visitor, locks)[0]
+        if locks and (operation := operation_of(equation)) and operation.result is None:
+            return [Varies.NOT]
         return [_result(equation, inputs)] * len(equation.outvars)
 
     return interpret(jaxpr, inputs, apply, lambda _: Varies.NOT)
 
 
 def is_readable_loop(equation: core.JaxprEqn, inputs: list[Varies]) -> bool:
-    """Whether it is a loop whose end the state does not decide, as it does a solver's."""
-    return is_loop(equation) and Varies.WITH_STATE not in _through_loop(equation, inputs)[1]
+    """Whether it is a loop that ends by a count or a schedule, and not on converging."""
+    if not is_loop(equation):
+        return False
+    test = _through_loop(equation, inputs, lambda *_: None, locks=False)[1]
+    return not test & (Varies.WITH_STATE | Varies.FOLDED)
 
 
 def _through_loop(
-    loop: core.JaxprEqn, inputs: list[Varies], visitor: Visitor = lambda *_: None
+    loop: core.JaxprEqn, inputs: list[Varies], visitor: Visitor, locks: bool
 ) -> tuple[list[Varies], Varies]:
-    """How a loop's outputs vary, and all that its test reads."""
-    carried, parameters, inputs, read = carry_of(loop), loop.params, list(inputs), list[Varies]()
+    """How a loop's outputs vary, and how its test does."""
+    carried, parameters, inputs = carry_of(loop), loop.params, list(inputs)
     split, body = parameters.get("cond_nconsts", 0), parameters.get("body_jaxpr")
     while True:
-        outputs = visit(body or parameters["jaxpr"], inputs[split:], visitor)
+        outputs = visit(body or parameters["jaxpr"], inputs[split:], visitor, locks)
         wider = list(map(operator.or_, inputs[carried], outputs))
         if wider == inputs[carried]:
             break
         inputs[carried] = wider
-
-    def of_test(equation: core.JaxprEqn, inputs: list[Varies]) -> None:
-        read.extend(inputs)
-        visitor(equation, inputs)
-
-    if body is not None:
-        visit(parameters["cond_jaxpr"], inputs[:split] + wider, of_test)
-    return wider + outputs[len(wider) :], union(read)
+    test = (
+        []
+        if body is None
+        else visit(parameters["cond_jaxpr"], inputs[:split] + wider, visitor, locks)
+    )
+    return wider + outputs[len(wider) :], union(test)
 
 
 def _result(equation: core.JaxprEqn, inputs: list[Varies]) -> Varies:
     name, varies, are_all_varying = equation.primitive.name, union(inputs), all(inputs)
-    if (operation := operation_of(equation)) and operation.result is None:
-        return Varies.NOT
     if name in ("dot_general", "conv_general_dilated") and not are_all_varying:
         return varies & ~(Varies.FOLDED | Varies.PEAKED) | Varies.MIXED
     if name in ("cos", "cosh", "sin"):

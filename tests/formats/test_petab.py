@@ -18,7 +18,9 @@ problems:
 TABLES = {
     "parameters": """
         parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate|objectivePriorType|objectivePriorParameters
-        k|log10|0.01|100|0.5|1|parameterScaleNormal|0;0.5 gain|lin|0|5|2|1|| sd|lin|0|5|0.1|0||
+        k|log10|0.01|100|0.5|1|parameterScaleNormal|0;0.5
+        gain|lin|0|5|2|1||
+        sd|lin|0|5|0.1|0||
     """,
     "conditions": "conditionId|back|B\nrest|1.5|\nrun|0|\nfresh|0|3",
     "observables": """

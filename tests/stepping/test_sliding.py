@@ -89,6 +89,14 @@ def test_the_share_of_time_on_each_side_is_counted_and_a_surface_may_move():
 
 
 @pytest.mark.thorough
+def test_a_slide_between_the_two_largest_ends_when_a_third_joins():
+    problem = pj.Problem(lambda t, y, _: -1.0 * (np.arange(3) == y.argmax()), [1.0, 2, 3], (0, 9))
+    with pytest.warns(pj.SolverWarning, match="cannot be followed"):
+        ensemble = pj.solve(problem, noise=None, save_at=[2, 9])
+    assert ensemble.ys[0, 0] == approx([1, 1.5, 1.5]) and ensemble.failed_at[0] == approx(3)
+
+
+@pytest.mark.thorough
 def test_a_slide_without_one_blend_names_its_cause():
     """On both surfaces at once, the share of time in which both tests hold could be anything."""
 

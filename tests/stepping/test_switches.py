@@ -122,6 +122,22 @@ def test_each_of_many_carts_is_slowed_by_a_rough_patch():
     np.testing.assert_allclose(found.ys[1][0, 0], speeds - 1, rtol=1e-5)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("of_time", [False, True])
+def test_the_test_of_an_iterative_solver_is_no_switch(of_time):
+    def field(t, y, _):
+        def newton(carry):
+            z = carry[0] - (carry[0] ** 3 + carry[0] - (t if of_time else y[0])) / (
+                3 * carry[0] ** 2 + 1
+            )
+            return z, abs(z - carry[0]) > 1e-13
+
+        return [1.0, lax.while_loop(lambda carry: carry[1], newton, (0.0, True))[0]]
+
+    ensemble = pj.solve(pj.Problem(field, [0.0, 0], (0, 2)), noise=None, max_steps=100)
+    assert ensemble.ys[0, -1, 1] == approx(1.25)
+
+
 def test_a_kink_at_rest_spoils_no_other_derivative():
     def last(s):
         def field(t, y, s):

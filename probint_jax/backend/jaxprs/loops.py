@@ -72,4 +72,6 @@ def rerun(
 
 
 def _like(x: Lifted, model: Lifted) -> Lifted:
-    return (x,) * len(model) if type(model) is tuple and type(x) is not tuple else x  # type: ignore[return-value]
+    # Copies, since one array that stands for both of its bounds would be known to be a point.
+    is_narrower = type(model) is tuple and type(x) is not tuple
+    return tuple(jnp.copy(x) for _ in model) if is_narrower else x  # type: ignore[arg-type]

@@ -146,7 +146,8 @@ class LockedField:
 
         def depths() -> Values:
             blend = slider.blend(slide, state.modes, state.spells > 0, at, self._inflow(point))
-            return jnp.where(blend.is_solved, jnp.minimum(blend.shares, 1 - blend.shares), -1)
+            holds = blend.is_solved & slider.has_two_sides(slide, state.modes, at)
+            return jnp.where(holds, jnp.minimum(blend.shares, 1 - blend.shares), -1)
 
         return jnp.where(slide.is_active, when_any(slide.is_active.any(), depths, values), values)
 

@@ -182,14 +182,19 @@ class Slider:
         rates, (shares, *_), is_solved = lax.map(from_side, jnp.arange(1 + self._is_coupled) > 0)
         is_active = tried.is_active & (shares > 0) & (shares < 1) & ~(was & crossed)
         is_second = tried.is_active & ~is_active & (enters | ~(shares < 0.5))
-        final = switches.modes(
-            after, switches.chosen(is_second, tried.other, first), ~tried.is_active
-        )
+        sides = switches.chosen(is_second, tried.other, first)
+        final = switches.modes(after, sides, ~tried.is_active)
         # Where the order in which the surfaces turn matters, the field has no one blend.
         size = abs(rates[0]) + abs(switches.rate(after.field_time, after.y, first, is_free))
         is_unique = (abs(rates[0] - rates[-1]) <= eps_of(size) ** (1 / 3) * size.max()).all()
         is_followed = (is_unique & is_solved[0]) | (is_active != tried.is_active).any()
         return tried._replace(is_active=is_active), final, is_followed
+
+    def has_two_sides(self, slide: Slide, modes: Modes, at: Moment) -> Flags:
+        """Whether no third value has overtaken the two between which an `argmax` slides."""
+        differs = functools.partial(self.switches.have_changed, self.switches.modes(at))
+        is_extreme = self.switches.where(lambda x: "axes" in x.equation.params)
+        return ~(is_extreme & differs(modes) & differs(slide.other))
 
     @property
     def _is_coupled(self) -> bool:
