@@ -26,7 +26,7 @@ def solve_of(method, dt):
     problem = pj.problems.lorenz96(y0=8 + np.sin(np.arange(40 if dt else 5)), span=(0, 0.5))
     problem = pj.Problem(problem.field, problem.y0, problem.span, pj.PerMember(np.ones(1)))
     job, _ = prepare(problem, method, pj.LocalError(), Steps(dt), key=0, save_at=np.arange(11) / 21)
-    route = Packed.of(LoopInputs.of(job, False, False)).tree
+    route = Packed.of(LoopInputs.of(job, False, False, False)).tree
 
     def solve(number, rate):
         return solved(route, Batch(number, np.True_, (rate,)))[0]
