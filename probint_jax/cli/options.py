@@ -61,7 +61,6 @@ def _data(parser: _Parser) -> None:
     add("file", type=Path, metavar="FILE", help="a text table, a workbook, or a compressed table")
     for name, purpose in {
         "time": "the column of times",
-        "group": "the column of subjects or conditions",
         "variable": "a long table's column that says what each row measures",
         "value": "a long table's column of measurements",
         "sheet": "a workbook's sheet",
@@ -74,7 +73,8 @@ def _data(parser: _Parser) -> None:
         add(f"--{name}", help=purpose)
     add("--columns", nargs="+", metavar="NAME", help="the columns to read (default: all numbers)")
     add("--where", nargs="+", action="extend", metavar="NAME=VALUE", help="the rows to keep")
-    add("--missing", nargs="+", metavar="MARK", help="more marks for a gap")
+    add("--group", nargs="*", metavar="NAME", help="the columns of subjects, or none to pool them")
+    add("--missing", nargs="*", metavar="MARK", help="more marks for a gap")
     add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
 
 

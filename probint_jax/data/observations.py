@@ -1,8 +1,8 @@
 """Measured values and the times at which they were taken."""
 
 import datetime
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,22 +20,22 @@ class Observations:
         names: One name a column. The default is `"y0"`, `"y1"` and so on.
         groups: One label for each subject or condition. Each has its own times.
         origin: The date at which t is 0, if the times are days. Plots then show dates.
-        covariates: By name, one number or text for each group, such as its weight.
+        covariates: By name, one number or text for each group, such as its weight, or a `Forcing`.
+        censored: Shaped like `values`: 1 where the truth is below the value, −1 where it is above,
+            and else 0.
+        limits: Shaped like `values`: the far end of a censored value's interval, or NaN for none.
 
-    Attributes:
-        ts: The sorted times, as float64.
-        values: Times × columns, or groups × times × columns, with NaN where a value is missing.
-        names: A tuple with one name a column.
-        groups: A tuple of the labels, or None.
-        covariates: A dict of arrays.
+    The attributes have the same names. `values`, `censored` and `limits` have an axis of columns.
     """
 
     ts: NDArray[np.float64]
     values: NDArray[np.float64]
     names: tuple[str, ...]
-    groups: tuple[Hashable, ...] | None = None
-    origin: datetime.datetime | None = None
-    covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    groups: tuple[Hashable, ...] | None
+    origin: datetime.datetime | None
+    covariates: dict[str, np.ndarray | Callable]
+    censored: NDArray[np.int8]
+    limits: NDArray[np.float64]
 
     def __init__(
         self,
@@ -44,22 +44,29 @@ class Observations:
         names: str | Iterable[str] | None = None,
         groups: Iterable[Hashable] | None = None,
         origin: datetime.date | None = None,
-        covariates: Mapping[str, ArrayLike] | None = None,
+        covariates: Mapping[str, ArrayLike | Callable] | None = None,
+        censored: ArrayLike | None = None,
+        limits: ArrayLike | None = None,
     ) -> None:
         labels = None if groups is None else _checked_groups(groups)
         times = _checked_times(ts, labels)
         table = _checked_values(values, times)
         order = np.argsort(times, axis=-1, kind="stable")
-        fields = {
-            "ts": _read_only(np.take_along_axis(times, order, -1)),
-            "values": _read_only(np.take_along_axis(table, order[..., None], -2)),
-            "names": _checked_names(names, table.shape[-1]),
-            "groups": labels,
-            "origin": origin and _checked_origin(origin),
-            "covariates": _checked_covariates(covariates or {}, times.shape[:-1]),
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        signs, ends = _checked_censoring(censored, limits, table)
+        layers = [np.take_along_axis(x, order[..., None], -2) for x in (table, signs, ends)]
+        parts = (
+            np.take_along_axis(times, order, -1),
+            layers[0],
+            _checked_names(names, table.shape[-1]),
+            labels,
+            origin and _checked_origin(origin),
+            {k: _checked_covariate(k, x, times.shape[:-1]) for k, x in (covariates or {}).items()},
+            *layers[1:],
+        )
+        for field, value in zip(fields(self), parts, strict=True):
+            object.__setattr__(self, field.name, value)
+        for array in (x for x in (*parts, *self.covariates.values()) if isinstance(x, np.ndarray)):
+            array.flags.writeable = False
 
     def position_of(self, group: Hashable) -> int:
         """The row of the group with this label."""
@@ -74,22 +81,16 @@ class Observations:
         since = (
             f" days from {self.origin:%Y-%m-%d %H:%M}".removesuffix(" 00:00") if self.origin else ""
         )
-        values = self.values[is_row]
+        values, censored = self.values[is_row], np.count_nonzero(self.censored)
         return (
             f"Observations({times} in [{np.nanmin(self.ts):g}, {np.nanmax(self.ts):g}]{since}, "
-            f"names={self.names}, {np.isnan(values).sum()} of {values.size} values missing)"
+            f"names={self.names}, {np.isnan(values).sum()} of {values.size} values missing"
+            + (f", {censored} censored)" if censored else ")")
         )
 
     def __reduce__(self) -> tuple[type, tuple]:
         # NumPy forgets that an array is read-only when it copies or unpickles one.
-        return type(self), (
-            self.ts,
-            self.values,
-            self.names,
-            self.groups,
-            self.origin,
-            self.covariates,
-        )
+        return type(self), tuple(getattr(self, x.name) for x in fields(self))
 
 
 def _checked_groups(groups: Iterable[Hashable]) -> tuple[Hashable, ...]:
@@ -101,16 +102,33 @@ def _checked_groups(groups: Iterable[Hashable]) -> tuple[Hashable, ...]:
     return labels
 
 
-def _checked_covariates(
-    covariates: Mapping[str, ArrayLike], shape: tuple[int, ...]
-) -> dict[str, np.ndarray]:
-    arrays = {name: _read_only(np.array(x)) for name, x in covariates.items()}
-    for name in (name for name, x in arrays.items() if x.shape != shape):
+def _checked_covariate(
+    name: str, given: ArrayLike | Callable, shape: tuple[int, ...]
+) -> np.ndarray | Callable:
+    if not callable(given) and np.shape(given) != shape:
         raise ValueError(
-            f"The covariate {name!r} has shape {arrays[name].shape}, and not {shape}. "
-            "Give one value for each group."
+            f"The covariate {name!r} has shape {np.shape(given)}, and not {shape}. Give one value for each group."
         )
-    return arrays
+    return given if callable(given) else np.array(given)
+
+
+def _checked_censoring(
+    censored: ArrayLike | None, limits: ArrayLike | None, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    signs, ends = (
+        np.full(values.shape, default) if x is None else _as_floats(x, name)
+        for name, x, default in (("censored", censored, 0), ("limits", limits, np.nan))
+    )
+    signs, ends = (x[..., None] if x.ndim < values.ndim else x for x in (signs, ends))
+    if not (signs.shape == ends.shape == values.shape and np.isin(signs, (-1, 0, 1)).all()):
+        raise ValueError(
+            "`censored` and `limits` must be shaped like `values`, and `censored` hold 1, 0 or -1."
+        )
+    if ((signs != 0) & (np.isnan(values) | (signs * np.sign(values - ends) <= 0))).any():
+        raise ValueError(
+            "A censored value must hold its limit, with any `limits` on the censored side of it."
+        )
+    return signs.astype(np.int8), np.where((signs != 0) & np.isfinite(ends), ends, np.nan)
 
 
 def _checked_origin(origin: datetime.date) -> datetime.datetime:
@@ -118,11 +136,6 @@ def _checked_origin(origin: datetime.date) -> datetime.datetime:
         raise TypeError(f"`origin` must be a date, but is {origin!r}.")
     is_whole = isinstance(origin, datetime.datetime)
     return origin if is_whole else datetime.datetime.combine(origin, datetime.time())  # type: ignore[return-value]
-
-
-def _read_only(array: NDArray[np.float64]) -> NDArray[np.float64]:
-    array.flags.writeable = False
-    return array
 
 
 def _as_floats(given: ArrayLike, argument: str) -> NDArray[np.float64]:

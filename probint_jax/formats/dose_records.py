@@ -1,33 +1,45 @@
 """The dosing records of a NONMEM-style table, as doses for a `Problem`."""
 
 import datetime
-import functools
 from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
 from ..backend import Real
-from ..data.reading.dose_rows import dose_rows
-from ..data.reading.numbers import MISSING
+from ..checks import array_module, is_traced
+from ..data.reading.dose_rows import MODELLED_DURATION, MODELLED_RATE, dose_rows
 from ..data.reading.read import Source, read_table
 from ..data.reading.request import Request
 from ..data.reading.table import fold, listing
-from ..model.doses import Dose, Records
+from ..model.doses import Dose, Records, as_table, checked_time
 from ..model.members import PerMember
 
-_KIND = ["resets", "steady", "after_save"]
-_PADDING = {"time": np.inf, "until": np.inf, "every": 1.0, "units": 0.0, "duration": 0.0}
+ByCompartment: TypeAlias = Real | PerMember | Mapping[int | str, Real | PerMember]
+
+_KIND = ["steady", "after_save", "is_constant"]
+_PADDING = {
+    "time": np.inf,
+    "until": np.inf,
+    "every": 1.0,
+    "units": 0.0,
+    "duration": 0.0,
+    "rate": 0.0,
+}
 
 
 def read_doses(
     source: Source,
     into: PyTree,
     *,
-    group: str | None = None,
+    group: str | Iterable[str] | None = None,
     members: Iterable[Hashable] | None = None,
-    lag: Real | PerMember | Mapping[int | str, Real | PerMember] = 0,
+    lag: ByCompartment = 0,
+    bioavailability: ByCompartment = 1,
+    rate: ByCompartment | None = None,
+    duration: ByCompartment | None = None,
     time: str | None = None,
     where: Mapping[str, object] | None = None,
     encoding: str | None = None,
@@ -40,36 +52,50 @@ def read_doses(
 ) -> list[Dose]:
     """Read the doses and resets of a table in the style of NONMEM, for `Problem(doses=…)`.
 
-    It reads `AMT`, `RATE`, `DUR`, `CMT`, `EVID`, `ADDL`, `II` and `SS`. The options that are not
-    listed here are those of `read_observations`.
+    `into`, `lag`, `bioavailability`, `rate` and `duration` are each a value, or a dict of values
+    by `CMT`, and may be fitted or `PerMember`. The options that are not listed here are those of
+    `read_observations`.
 
     Args:
         source: A path, an open file or a DataFrame.
-        into: What one unit of `AMT` adds to the state, or a dict of those by `CMT`. It may be
-            `PerMember`, and may hold a fitted bioavailability.
-        group: The column of subjects. They are the members, in the order of `read_observations`.
+        into: What one unit of `AMT` adds to the state.
+        group: The column of subjects, or several columns. They are the members, in the order of
+            `read_observations`.
         members: The subjects' labels in another order, such as the `groups` of data from another
             file. One that has no rows gets no dose.
-        lag: How much later each dose takes effect, or a dict of those by `CMT`. It may be fitted.
+        lag: How much later each dose takes effect.
+        bioavailability: The share of each dose that arrives. An infusion keeps its rate if it has
+            one, and so gets shorter.
+        rate: That of the doses whose `RATE` is −1.
+        duration: That of the doses whose `RATE` is −2.
 
     Raises:
         ValueError: If the source is unreadable, or has a code that is not supported. The message
             names the line and the column.
     """
-    notation = MISSING, separator, decimal, day_first, date_format, origin
-    request = Request(None, where or {}, *notation, time, None, None, group)
-    rows, labels, is_finely_timed = read_table(source, request, encoding, sheet, dose_rows)
+    notation = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    dates = {"day_first": day_first, "date_format": date_format, "origin": origin}
+    request = Request(time=time, group=group, where=where, **notation, **dates)  # type: ignore[arg-type]
+    rows, labels = read_table(source, request, dose_rows)
     if members is not None:
         rows, labels = _reordered(rows, labels, members := list(members)), members
     groups = None if labels is None else tuple(labels)
     present = list(rows.loc[~rows["resets"], "compartment"].unique())
-    amounts, lags = _by_compartment(into, present, "into"), _by_compartment(lag, present, "lag")
-    made, doses = functools.partial(_records, groups, is_finely_timed), list[Dose]()
+    options = {
+        "into": into,
+        "lag": lag,
+        "bioavailability": bioavailability,
+        "rate": rate,
+        "duration": duration,
+    }
+    values = {name: _by_compartment(x, present, name) for name, x in options.items()}
+    rows = rows.assign(is_constant=(rows["units"] == 0) & (rows["rate"] != 0))
+    doses = list[Dose]()
     for compartment in present:
-        own = rows[rows["compartment"] == compartment].groupby(_KIND)
-        doses += [made(x, amounts[compartment], lags[compartment]) for _, x in own]
-    resets = rows[rows["resets"]]
-    return doses + ([made(resets, None, 0)] if len(resets) else [])
+        own = {name: x[compartment] for name, x in values.items()}
+        given = _lagged(rows[rows["compartment"] == compartment], own["lag"])
+        doses += [_records(groups, x, **own) for _, x in given.groupby(_KIND)]
+    return doses + ([_records(groups, resets, None)] if len(resets := rows[rows["resets"]]) else [])
 
 
 def _reordered(rows: pd.DataFrame, labels: list | None, members: list) -> pd.DataFrame:
@@ -105,15 +131,41 @@ def _by_compartment(given: PyTree, present: list[int | str], name: str) -> dict[
             f"`into` has the keys {listing(given)}, but there are doses whose CMT is "
             f"{listing(x or 'empty' for x in absent)}. Give an entry for each, with 0 for empty."
         )
-    return {x: 0 if x in absent else given[keys[wanted[x]]] for x in present}
+    if name != "into" and (
+        unknown := [
+            x for key, x in keys.items() if x and not key.isdigit() and key not in wanted.values()
+        ]
+    ):
+        raise ValueError(
+            f"`{name}` has the key {unknown[0]!r}, but the doses go into {listing(present)}."
+        )
+    default = {"lag": 0, "bioavailability": 1}.get(name)
+    return {x: default if x in absent else given[keys[wanted[x]]] for x in present}
+
+
+def _lagged(rows: pd.DataFrame, lag: Real | PerMember) -> pd.DataFrame:
+    """The rows under a known lag. As in NONMEM, a late dose comes before a sample at its time."""
+    if is_traced(lag):
+        return rows
+    lags = as_table(checked_time(lag, "lag", is_length=True))[:, 0].take(rows["group"], mode="clip")
+    for place in rows["place"][
+        (rows["steady"] > 0) & ~rows["is_constant"] & (lags > rows["every"])
+    ]:
+        raise ValueError(
+            f"{place}, column 'SS': the lag is longer than II, for which NONMEM defines no steady "
+            "state. Write out the earlier doses with ADDL, or use a steady `Dose`."
+        )
+    return rows.assign(after_save=rows["after_save"] & (lags == 0))
 
 
 def _records(
     groups: tuple[Hashable, ...] | None,
-    is_finely_timed: bool,
     rows: pd.DataFrame,
-    amount: PyTree,
-    lag: Real | PerMember,
+    into: PyTree,
+    lag: Real | PerMember = 0,
+    bioavailability: Real | PerMember = 1,
+    rate: Real | PerMember | None = None,
+    duration: Real | PerMember | None = None,
 ) -> Records:
     """The `Records` for dose `rows` that are all of one kind, padded to a row for each group."""
     places = rows["group"].to_numpy(int), rows.groupby("group").cumcount().to_numpy()
@@ -121,5 +173,44 @@ def _records(
     table = {name: np.full(shape, padding) for name, padding in _PADDING.items()}
     for name, array in table.items():
         array[places] = rows[name].to_numpy(float)
-    kind = {x: bool(rows[x].iloc[0]) for x in _KIND}
-    return Records(table, groups, amount, lag, is_finely_timed=is_finely_timed, **kind)
+    kind, rates = rows.iloc[0], table.pop("rate")
+    is_rated = (rates > 0) | (rates == MODELLED_RATE)
+    reach = (table["duration"] + table["units"] / np.where(rates > 0, rates, np.inf)) / table[
+        "every"
+    ]
+    for name, code, given in (
+        ("duration", MODELLED_DURATION, duration),
+        ("rate", MODELLED_RATE, rate),
+    ):
+        if len(asking := rows[rows["rate"] == code]):
+            if given is None:
+                raise ValueError(
+                    f"{asking['place'].iloc[0]}, column 'RATE': {code} leaves the {name} to the "
+                    f"model. Give `{name}=`, with an entry for this row's CMT if it is a dict."
+                )
+            own = as_table(checked_time(given, name, is_length=True))
+            if name == "rate" and not is_traced(own) and not own.all():
+                raise ValueError("`rate` must be positive. For a bolus, set RATE to 0.")
+            table[name] = array_module(own).where(rates == code, own, table.get(name, rates))
+    rates = table.pop("rate", rates)
+    if kind["is_constant"]:  # It has flowed for ever, and ends with its row.
+        table, lag = table | {"units": rates, "duration": table["every"], "until": table["time"]}, 0
+    else:
+        share = as_table(checked_time(bioavailability, "bioavailability", is_length=True))
+        table["units"] = table["units"] * share
+        if is_rated.any():
+            xp = array_module(table, rates)
+            table["duration"] = xp.where(
+                is_rated, table["units"] / xp.where(is_rated, rates, 1), table["duration"]
+            )
+    return Records(
+        table,
+        groups,
+        into,
+        lag,
+        after_save=bool(kind["after_save"]),
+        steady=int(kind["steady"]),
+        resets=bool(kind["resets"]),
+        reach=int(reach.max()) if kind["steady"] else 0,
+        is_finely_timed=bool(kind["is_moved"]),
+    )

@@ -85,7 +85,7 @@ def _cells(path: Path) -> pd.DataFrame:
     In a column of names or formulas, NA is a name like any other.
     """
     try:
-        text = text_of(contents_of(path), None, None)[0]
+        text = text_of(contents_of(path)).unicode_markup or ""
         table = pd.read_csv(io.StringIO(text), sep="\t")
         names = [x for x in table if x.endswith(("Id", "Formula"))]
         texts = pd.read_csv(io.StringIO(text), sep="\t", dtype=str, na_filter=False)

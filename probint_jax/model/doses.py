@@ -95,6 +95,8 @@ class Records(Dose):
         amount: What one of the `units` adds.
         until: When a later reset or steady dose cancels what is left of each.
         resets: Whether they restore the initial state, and add nothing.
+        superposes: Whether their steady state adds to the state, and does not replace it.
+        reach: The whole intervals that a steady dose's longest infusion lasts, as the table has it.
         groups: The members' labels.
         is_finely_timed: Whether some rows keep their order only by times that float32 would round.
     """
@@ -102,6 +104,8 @@ class Records(Dose):
     units: np.ndarray | PerMember
     until: np.ndarray | PerMember
     resets: bool = eqx.field(static=True)
+    superposes: bool = eqx.field(static=True)
+    reach: int = eqx.field(static=True)
     groups: tuple[Hashable, ...] | None = eqx.field(static=True)
     is_finely_timed: bool = eqx.field(static=True)
 
@@ -113,15 +117,22 @@ class Records(Dose):
         lag: Real | PerMember,
         *,
         after_save: bool,
-        steady: bool,
+        steady: int,
         resets: bool,
+        reach: int,
         is_finely_timed: bool,
     ) -> None:
-        """The arrays of `table` are members × rows, padded with infinite times."""
-        super().__init__(0, amount, after_save=after_save, every=1, count=1, steady=steady, lag=lag)
-        own = {name: x[0] if groups is None else PerMember(x) for name, x in table.items()}
+        """The arrays of `table` are members × rows, padded with infinite times. `steady` is NONMEM's SS."""
+        super().__init__(
+            0, amount, after_save=after_save, every=1, count=1, steady=steady > 0, lag=lag
+        )
+        own = {
+            name: x[0] if groups is None and len(x) == 1 else PerMember(x)
+            for name, x in table.items()
+        }
         self.time, self.duration, self.every = own["time"], own["duration"], own["every"]  # type: ignore[assignment]
         self.units, self.until = own["units"], own["until"]
+        self.superposes, self.reach = steady == 2, reach
         self.resets, self.groups, self.is_finely_timed = resets, groups, is_finely_timed
 
 

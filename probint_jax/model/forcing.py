@@ -3,8 +3,7 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -15,9 +14,11 @@ from jaxtyping import Array, PyTree
 
 from ..backend import Count, HostOrDevice, Real, Scalar, row_of
 from ..checks import is_traced
-from .members import PerMember, first_member_of, is_per_member
+from .members import PerMember, fill_rows, first_member_of, is_per_member, split_rows
 from .state import as_arrays
 
+# The shares of an interval at which a table is tested for a cycle.
+_PROBES = (np.arange(64) + 2**-0.5) / 64
 _called: contextvars.ContextVar[list["Forcing"] | None] = contextvars.ContextVar(
     "called", default=None
 )
@@ -33,6 +34,7 @@ class Forcing(eqx.Module):
         ts: The knots, which must rise. They may be `PerMember`, as may the values.
         values: One value a knot, or one row of them.
         kind: `"linear"` joins the values by lines. `"step"` keeps each until the next knot.
+            `"next"` gives each the time since the knot before, up to and including its own.
     """
 
     ts: HostOrDevice | PerMember
@@ -44,10 +46,10 @@ class Forcing(eqx.Module):
         self,
         ts: ArrayLike | PerMember,
         values: ArrayLike | PerMember,
-        kind: Literal["linear", "step"] = "linear",
+        kind: str = "linear",
     ) -> None:
-        if kind not in ("linear", "step"):
-            raise ValueError(f'`kind` must be "linear" or "step", but is {kind!r}.')
+        if kind not in ("linear", "step", "next"):
+            raise ValueError(f'`kind` must be "linear", "step" or "next", but is {kind!r}.')
         self.ts, self.values, self.kind = _numbers(ts, "ts"), _numbers(values, "values"), kind
         knots, rows = first_member_of((self.ts, self.values))
         if knots.ndim != 1 or not len(knots) or rows.shape[:1] != knots.shape:
@@ -63,14 +65,37 @@ class Forcing(eqx.Module):
     def __call__(self, t: Real) -> Array:
         if (called := _called.get()) is not None:
             called.append(self)
-        if is_per_member(self.ts) or is_per_member(self.values):
+        table, rows = split_rows(self)
+        if rows and np.shape(t)[:1] != (len(rows[0]),):
             raise TypeError(
-                "A `Forcing` that holds `PerMember` must reach the field through `args`."
+                "A `Forcing` that holds `PerMember` must reach the field through `args`. Elsewhere "
+                "call it with a row of times for each member, such as the data's `ts`."
             )
-        return jax.vmap(self)(jnp.asarray(t)) if np.ndim(t) else self._at(jnp.asarray(t) * 1.0)
+        if rows:
+            return jax.vmap(lambda own, t: fill_rows(table, own)._at_each(t))(
+                rows, jnp.nan_to_num(t)
+            )
+        return self._at_each(t)
+
+    def held(self, t: Scalar, interval: Scalar) -> "Forcing":
+        """The table with its value at `t` throughout, unless it cycles in the intervals before."""
+        last, earlier = (self._at_each(t - (back + _PROBES) * interval) for back in (0, 1))
+        cycles = jnp.isclose(last, earlier, 1e-4, 0).all() & (last != last[:1]).any()
+        return eqx.tree_at(
+            lambda x: x.values, self, jnp.where(cycles, self.values, self._at(t)[None])
+        )
+
+    def _at_each(self, t: Real) -> Array:
+        return (
+            jax.vmap(self._at_each)(jnp.asarray(t))
+            if np.ndim(t)
+            else self._at(jnp.asarray(t) * 1.0)
+        )
 
     def _at(self, t: Scalar) -> Array:
         ts, values = jnp.asarray(self.ts, t.dtype), jnp.asarray(self.values)
+        if self.kind == "next" and len(ts) > 1:  # It is a step in reversed time.
+            return row_of(values, len(ts) - 1 - self._knot_before(-ts[::-1], -t, len(ts) - 1))
         if self.kind == "step" or len(ts) == 1:
             return row_of(values, self._knot_before(ts, t, len(ts) - 1))
         knot = self._knot_before(ts, t, len(ts) - 2)
@@ -95,6 +120,20 @@ def _knots_up_to(ts: Array, t: Scalar, is_even: bool) -> Count:
 
 # The name by which that search is known in a jaxpr.
 KNOT_SEARCH = "_knots_up_to"
+
+
+def forcing_by_group(tables: Sequence[np.ndarray], kind: str, is_grouped: bool) -> Forcing:
+    """One `Forcing` from each group's rows of times and of values, without the idle knots."""
+    kept = []
+    for table in tables:
+        changes = np.diff(table[1]) != 0
+        starts, ends = np.append(True, changes), np.append(changes, True)
+        kept.append(table[:, {"step": starts, "next": ends, "linear": starts | ends}[kind]])
+    # The padding lies past all times, where it costs no step.
+    length, far = max(x.shape[1] for x in kept), 2 * max(abs(x[0]).max() for x in tables) + 1
+    ts, values = np.stack([np.pad(x, ((0, 0), (0, length - x.shape[1])), "edge") for x in kept], 1)
+    ts = np.where(np.diff(ts, prepend=-np.inf) > 0, ts, far * np.arange(length))
+    return Forcing(*(PerMember(x) if is_grouped else x[0] for x in (ts, values)), kind)  # type: ignore[call-arg, arg-type]
 
 
 def knots_in(tree: PyTree) -> list[HostOrDevice | PerMember]:

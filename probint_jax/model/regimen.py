@@ -68,42 +68,63 @@ class Regimen(NamedTuple):
 
     Attributes:
         states: What they replace it with. `regimen_of` gives those of the resets alone.
+        superposed: So many of the `cycles`, the last, add to the state instead, in the last rows.
     """
 
     deliveries: Deliveries = Deliveries(*np.zeros((3, 1, 0)))
     after_save: tuple[bool, ...] = ()
     cycles: Cycles | None = None
     states: HostOrDevice | None = None
+    superposed: int = 0
+
+    def with_steady(self, periodic: HostOrDevice, start: HostOrDevice) -> "Regimen":
+        """The regimen with its cycles' `periodic` states. One that is superposed adds what it has
+        beyond the `start`."""
+        first, amounts = periodic.shape[1] - self.superposed, self.deliveries.amounts
+        states = joined([periodic[:, :first], *([] if self.states is None else [self.states])])
+        if self.superposed:
+            amounts = joined([amounts[:, : -self.superposed], periodic[:, first:] - start[:, None]])
+        deliveries = self.deliveries._replace(amounts=amounts)
+        return self._replace(deliveries=deliveries, states=states if states.shape[1] else None)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def regimen_of(problem: Problem, structure: Structure) -> Regimen:
     if not problem.doses:
         return Regimen()
-    given, steady, replacing, cycles, states = [], [], [], None, None
-    for dose in problem.doses:
+    given, steady, replacing, superposed, cycles, states = [], [], [], [], None, None
+
+    def nothing_at(times: HostOrDevice) -> Deliveries:
+        nothing = np.zeros((1, times.shape[1], structure.size), structure.dtype)
+        return Deliveries(times, nothing[..., 0], nothing)
+
+    for dose in sorted(problem.doses, key=lambda x: isinstance(x, Records) and x.superposes):
         timing = timing_of(dose)
         if isinstance(dose, Records) and dose.resets:
             replacing.append(timing.times)
             continue
-        amounts = _flattened(dose.amount, structure)[:, None]
+        amounts = flattened(dose.amount, structure)[:, None]
         if isinstance(dose, Records):
             amounts = _scaled(amounts, as_table(dose.units))
         given.append((_repeated(dose, timing, amounts, problem.span), dose.after_save))
         steady += [(*_broadcast(timing), amounts)] if dose.steady else []
+        if isinstance(dose, Records) and dose.superposes:
+            superposed.append((nothing_at(timing.times), dose.after_save))
+    added = sum(x.times.shape[1] for x, _ in superposed)
     if replacing:
-        start = _flattened(problem.y0, structure)[:, None]
+        start = flattened(problem.y0, structure)[:, None]
         states = _scaled(start, np.ones((1, joined(replacing).shape[1])))
     if steady:
         *timings, amounts = map(joined, zip(*steady, strict=True))
-        cycles, late = _cycles(Timing(*timings), amounts, problem.span)
-        given, replacing = [*given, (late, False)], [cycles.times, *replacing]
-    for times in reversed(replacing):
-        nothing = np.zeros((1, times.shape[1], structure.size), structure.dtype)
-        given.insert(0, (Deliveries(times, nothing[..., 0], nothing), False))
+        reach = max(x.reach if isinstance(x, Records) else 0 for x in problem.doses)
+        first = amounts.shape[1] - added
+        cycles, late = _cycles(Timing(*timings), amounts, problem.span, first, reach)
+        given = [*given, (late, False), *superposed]
+        replacing = [cycles.times[:, :first], *replacing]
+    given[:0] = [(nothing_at(times), False) for times in replacing]
     deliveries = Deliveries(*map(joined, zip(*(x for x, _ in given), strict=True)))
     after_save = tuple(flag for x, flag in given for _ in range(x.times.shape[1]))
-    return Regimen(deliveries, after_save, cycles, states)
+    return Regimen(deliveries, after_save, cycles, states, added)
 
 
 def joined(parts: Sequence[HostOrDevice]) -> HostOrDevice:
@@ -126,7 +147,7 @@ def _broadcast(timing: Timing) -> list[HostOrDevice]:
     return [array_module(x).broadcast_to(x, (len(x), timing.times.shape[1])) for x in timing]
 
 
-def _flattened(state: PyTree, structure: Structure) -> HostOrDevice:
+def flattened(state: PyTree, structure: Structure) -> HostOrDevice:
     pointers, rows = split_rows(state)
 
     def of_member(own: tuple[HostOrDevice, ...]) -> HostOrDevice:
@@ -184,16 +205,17 @@ def _repeats(
 
 
 def _cycles(
-    timing: Timing, amounts: HostOrDevice, span: tuple[Real, Real]
+    timing: Timing, amounts: HostOrDevice, span: tuple[Real, Real], replacing: int, reach: int
 ) -> tuple[Cycles, Deliveries]:
     """The `Cycles` of the steady doses, and what their earlier doses have yet to deliver.
 
-    That remainder is given after the state has been replaced.
+    That remainder is given after the state has been replaced. The first so many doses are
+    `replacing`. Traced lags and durations may add up to two intervals more than the `reach`.
     """
     times, lags, intervals, _, durations, until = timing
     reaches = (lags + durations) / intervals
     if is_traced(reaches):
-        earlier = 1 if are_zero(lags) and are_zero(durations) else 2
+        earlier = 1 if are_zero(lags) and are_zero(durations) else 2 + reach
     else:
         earlier = int(reaches.max()) + 1
     offsets = lags[..., None] - np.arange(1, earlier + 1)[None, None] * intervals[..., None]
@@ -201,7 +223,8 @@ def _cycles(
     cut = np.inf if _is_open(until) else (until - array_module(times).nan_to_num(times))[..., None]
     late = past._replace(times=offsets[..., :-1]).within(0.0, cut)
     late = late._replace(times=late.times + times[..., None]).flat()
-    is_valid = _are_apart(timing, span) & (reaches < earlier)
+    own = array_module(times).where(np.arange(times.shape[1]) < replacing, times, np.inf)
+    is_valid = _are_apart(timing._replace(times=own), span) & (reaches < earlier)
     if is_traced(is_valid):
         times = jax.numpy.where(is_valid, times, np.nan)
     return Cycles(times, intervals, past.within(-intervals[..., None], 0.0)), late

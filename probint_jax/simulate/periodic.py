@@ -2,7 +2,8 @@
 
 It is a fixed point of the map over one interval, whose Jacobian is J. A step of (I - θJ)⁻¹ times
 the map's change stands for a run of about 1 / (1 - θ) intervals. So the iteration starts as the
-true run does, ends as Newton's method, and keeps whatever amounts the field conserves.
+true run does, ends as Newton's method, and keeps whatever amounts the field conserves. A
+running total has no such point, so it keeps its initial value.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ..algebra.sparsity import dependence_of
 from ..backend import Count, Flag, HostOrDevice, Scalar, Vector
 from ..backend.cache.fingerprint import Fingerprint
 from ..backend.cache.programs import Packed, jit_while_used
@@ -23,6 +25,7 @@ from ..backend.jaxprs.staging import Staged, is_tracing
 from ..checks import is_traced, warn
 from ..engine import CounterDraws, Job, Members, PathCollector, run
 from ..methods import DOP853, Rosenbrock
+from ..model.forcing import Forcing
 from ..model.members import fill_rows, map_rows, split_rows
 from ..model.regimen import Cycles, are_zero
 from ..model.state import as_arrays
@@ -31,6 +34,7 @@ from ..stepping.roots.search import HIGHEST_ORDER
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, marked
 from .steps import DEFAULT_RTOL, Steps, mesh_and_saves
+from .traces import exercised
 
 # The state's error is in no band, so its solves are this much tighter than the run's own.
 TIGHTER = 1e-3
@@ -66,9 +70,9 @@ def periodic_states(
     if not is_traced(states) and (failed := int(jnp.isnan(states).any((1, 2)).sum())):
         warn(
             f"A steady dose leads to no stable periodic state in {failed:,} of {len(states):,} "
-            "members. The doses may pile up faster than they are cleared, a component may be a "
-            "running total, or the field may not repeat with `every`. Leave such a total out, or "
-            "leave `steady` out and give the earlier doses."
+            "members. The doses may pile up faster than they are cleared, or the field may not "
+            "repeat with `every`. Give what changes as a `Forcing` in `args`, which is held at the "
+            "dose, or leave `steady` out and give the earlier doses."
         )
     return states
 
@@ -101,13 +105,23 @@ def _states(
         structure = subject.scheme.structure
         start = structure.flatten(as_arrays(subject.start))
 
+        totals = _totals(subject.scheme, subject.args)
+
         def of_dose(cycle: Cycles) -> Vector:
+            def held(x: PyTree) -> PyTree:
+                at = jnp.where(jnp.isfinite(cycle.times), cycle.times, 0), cycle.intervals
+                return x.held(*at) if isinstance(x, Forcing) else x
+
+            args = jax.tree.map(held, subject.args, is_leaf=lambda x: isinstance(x, Forcing))
+
             def advanced(y: Vector, back: Count) -> tuple[Vector, Vector]:
-                job = _interval(subject, fingerprint, cycle, flows, y, back)
+                job = _interval(subject._replace(args=args), fingerprint, cycle, flows, y, back)
                 job = job.for_root(max(columns, 4, structure.size), is_order_limited=True)
                 *_, ys, stats = run(job, PathCollector(structure), Members(1))
                 end = structure.flatten(ys, leading=2)[0, 0]
-                return end, abs(end) if stats.scales is None else stats.scales[0]
+                return jnp.where(totals, start, end), abs(
+                    end
+                ) if stats.scales is None else stats.scales[0]
 
             assert subject.scheme.tolerance is not None
             found = _fixed_point(advanced, start, subject.scheme.tolerance, moves)
@@ -116,6 +130,23 @@ def _states(
         return jax.vmap(of_dose)(jax.tree.map(lambda x: x.astype(structure.dtype), cycles))
 
     return map_rows(of_member, rows)
+
+
+def _totals(scheme: Scheme, args: PyTree) -> np.ndarray:
+    """Which components are running totals: those that only other totals depend on."""
+    size, dtype = scheme.structure.size, scheme.structure.dtype
+
+    def values(y: Vector) -> Vector:
+        rates, *others = exercised(scheme, args, jnp.zeros((), dtype), y)
+        flat = scheme.structure.flatten(scheme.structure.conform(rates, "The field"))
+        return jnp.concatenate([flat, *map(jnp.ravel, jax.tree.leaves(as_arrays(others)))])
+
+    pattern, found = dependence_of(values, jnp.ones(size, dtype)), set[int]()
+    while pattern is not None:
+        read = set[int]().union(*(x for i, x in enumerate(pattern) if i not in found))
+        if found == (found := set(range(size)) - read):
+            break
+    return np.isin(np.arange(size), list(found))
 
 
 def _interval(

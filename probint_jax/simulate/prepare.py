@@ -14,7 +14,7 @@ from ..engine import CounterDraws, Draws, Job, Members
 from ..methods import DOP853, RK4, Method, Tsit5
 from ..model.members import split_rows
 from ..model.problem import LockedOnMesh, Problem, member_count, structure_of
-from ..model.regimen import joined, regimen_of
+from ..model.regimen import flattened, regimen_of
 from ..noise import Randomisation
 from ..stepping.mesh import resolution
 from ..stepping.scheme import Scheme
@@ -80,8 +80,7 @@ def prepare(
     if regimen.cycles is not None:
         subject = Subject(scheme, start, args, jumps)
         steady = periodic_states(subject, regimen.cycles, traits.fingerprint)
-        resets = [] if regimen.states is None else [regimen.states]
-        regimen = regimen._replace(states=joined([steady, *resets]))
+        regimen = regimen.with_steady(steady, flattened(problem.y0, scheme.structure))
     stops = Stops.of(problem, regimen, jumps)
     mesh, saves, control = mesh_and_saves(problem.span, scheme, stops, steps, save_at)
     (start, args, stops), rows = split_rows((start, args, stops))

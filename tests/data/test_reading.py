@@ -133,15 +133,17 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ("t,y\n1,12,5\n2,18,25\n", {}, "line 2 has 3 cells"),
         (CLEAN.replace("1026", "1,026"), {}, "line 4 has 4 cells"),
         ("t a b\n0 1 2\n1 3\n", {}, "line 3 has 2 cells"),
+        (CLEAN.replace("1026,", "1026"), {}, "line 4 has 2 cells"),
+        ("t,prey,predator,\n0,12.5,3,\n1,18.25,4.5,\n2,1026,,7\n", {}, "line 4: column 4"),
         ('t,y,note\n0,1,"\n1,2,"\n', {}, "line 2 opens a quotation"),
         (CLEAN + CLEAN, {}, "line 5 repeats the header"),
         ("t,prey\n0,1\n" + CLEAN, BOTH, "line 2 looks like data"),
         (CLEAN + "Total,9,9\n", {}, "line 5, column 't': 'Total'"),
         (CLEAN + "#N/A,9,9\n", {}, "line 5.*no time"),
         ("t,y,y\n0,1,2\n", {}, "2 columns named 'y'"),
-        ("t;y\n0;1,5\n1;2.5\n", {}, "decimal comma, but line 3"),
+        ("t;y\n0;1,5\n1;2.5\n", {}, "line 3.*',' as the decimal mark"),
         ("t;a;b\n0.5;1,5;1.026\n", {}, "column 'b'.*ambiguous"),
-        ("t,y\n0,1.5\n", {"decimal": ","}, "line 2.*decimal=','"),
+        ("t,y\n0,1.5\n", {"decimal": ","}, "line 2.*',' as the decimal mark"),
         *((f"t,y\n0,{text}\n", {}, "line 2, column 'y'") for text in ("12%", "1e999", "10²")),
         (timed("13/01/2021", "01/14/2021"), {}, "line 3.*order"),
         (timed("2021-13-01"), {}, "line 2"),
@@ -152,7 +154,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         (CLEAN, {"columns": "wolf"}, "no column 'wolf'.*'predator'"),
         (CLEAN, {"variable": "prey"}, "both"),
         (CLEAN, {"where": {"prey": 5}}, "no row has 5"),
-        ("t,kind,y\n0,S,1\n0,s,2\n", LONG, "line 3.*same time"),
+        ("t,kind,y\n0,S,1\n0,s,2\n", LONG, "line 3.*resembles 'S'"),
         ("t,kind,y\n0,a,1\n1,,2\n", LONG, "line 3, column 'kind'"),
     ],
 )
@@ -167,8 +169,6 @@ def test_errors(read, content, options, message):
         (CLEAN.replace("\n", "\nd,1/l,1/l\n", 1), "line 2 has no time"),
         (CLEAN + "Source: the pond\n", "line 5 has no time"),
         (CLEAN + "#3,4,5\n", "line 5: skipped as a comment"),
-        (CLEAN.replace("1026,", "1026"), "line 4: fewer cells"),
-        ("t,prey,predator,\n0,12.5,3,\n1,18.25,4.5,\n2,1026,,7\n", "line 4: column 4"),
         ("t prey predator\n1 0 12.5 3\n2 1 18.25 4.5\n3 2 1026 NA\n", "one name fewer"),
     ],
 )
@@ -179,8 +179,10 @@ def test_nothing_is_skipped_in_silence(read, content, message):
 
 
 def test_numbers_as_missing_marks(read):
-    with pytest.warns(UserWarning, match=r"missing=\[-999\]"):
+    with pytest.raises(ValueError, match=r"line 2.*missing=\[-999\]"):
         read("t;y\n0;-999,0\n")
+    assert read("t;y\n0;-999,0\n", missing=[]).values == -999
+    assert read("t,y\n0,-99\n1,-70\n").values.ravel().tolist() == [-99, -70]
     data = read("t;y\n0;-999,0\n1;0\n", missing=[-999, 0])
     assert np.isnan(data.values).all() and data.ts[0] == 0
 
@@ -202,11 +204,12 @@ def test_long_tables_keep_replicates(read):
     assert_array_equal(data.values, [[3, 1], [np.nan, 2], [4, np.nan]])
 
 
-@pytest.mark.parametrize(("label", "rows"), [("Prey", 3), ("pery", 2), ("*prey*", 2)])
-def test_stray_spellings_in_long_tables_are_reported(read, label, rows):
-    with pytest.warns(UserWarning, match="prey"):
-        data = read(f"t,kind,y\n0,prey,1\n1,{label},2\n2,prey,3\n", columns="prey", **LONG)
-    assert len(data.ts) == rows
+@pytest.mark.parametrize("label", ["Prey", "pery", "*prey*"])
+def test_stray_spellings_in_long_tables_are_refused(read, label):
+    text = f"t,kind,y\n0,prey,1\n1,{label},2\n2,prey,3\n"
+    with pytest.raises(ValueError, match=r"line 3.*resembles 'prey'.*where="):
+        read(text, columns="prey", **LONG)
+    assert read(text, where={"kind": ["prey"]}, **LONG).ts.tolist() == [0, 2]
 
 
 def test_where_compares_numbers_by_value(read):
@@ -220,7 +223,7 @@ def test_the_time_column_may_carry_a_unit(read):
     assert_clean(read("Age (days)" + CLEAN[1:], time="age"))
     with pytest.raises(ValueError, match="Say which holds the times"):
         read("time (h),time (min),y\n1,60,2\n")
-    with pytest.raises(ValueError, match="taken to be 'Time', 'point,y,z'"):
+    with pytest.raises(ValueError, match=r"column 'Time': '0.5,2.5,3'.*time="):
         read("Time point,y,z\n0.5,2.5,3\n")
 
 
@@ -282,8 +285,9 @@ def test_subjects_are_kept_apart_or_named(read):
     assert (data.groups, data.names) == ((7, 3), ("y",))
     assert_array_equal(data.ts, [[0, 2, np.nan], [0, 1, 3]])
     assert_array_equal(data.values[..., 0], [[1, 2, np.nan], [4, 5, 6]])
-    with pytest.warns(UserWarning, match="'Subject' tells 2 series apart"):
+    with pytest.raises(ValueError, match=r"line 4.*another series.*group='Subject'"):
         read(SUBJECTS, columns="y")
+    assert read(SUBJECTS, columns="y", group=[]).ts.tolist() == [0, 0, 1, 2, 3]
     assert read(SUBJECTS + "9,0,1\n", group="Subject", where={"Subject": [9, 7]}).groups == (7, 9)
     assert read(PETAB, group="simulationConditionId").values.ravel().tolist() == [1.026, 2]
 
@@ -299,7 +303,7 @@ def test_archives_and_open_files(read, monkeypatch):
     packed = [zipped.getvalue(), *(x.compress(CLEAN.encode()) for x in (gzip, bz2, lzma))]
     for file in io.StringIO(CLEAN), io.BytesIO(CLEAN.encode()), *map(io.BytesIO, packed):
         assert_clean(read_observations(file))
-    monkeypatch.setattr(sources, "MOST_UNPACKED", 10)
+    monkeypatch.setattr(sources, "MAX_UNPACKED", 10)
     for content in packed:
         with pytest.raises(ValueError, match="unpacks to more"):
             read(content)

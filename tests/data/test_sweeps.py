@@ -22,7 +22,7 @@ def read(folder, text, encoding="utf-8"):
         "sep=;\nk;b;\n1,5;2;\n0,125;4.000;\n",
         "Values of k for the second trial\n\nk\tb\n1.5\t2\n\n\t\n0.125\t4e3\n\n",
         '\ufeff"","k","b"\n"a","1,5","2"\n"b","0,125","4000"',
-        ",k, b\n0, 1.5, +2\n1,.125,4_000\n",
+        ",k, b\n0, 1.5, +2\n1,.125,4000\n",
         "# A remark\nk   b\n1.5 2\n0.125   4000\n",
     ],
 )

@@ -1,154 +1,120 @@
 """The doses and resets in a NONMEM-style table, with any additional doses written out."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
-from .dosing import NOT_A_NUMBER, codes, event_ids, item, restarts
-from .numbers import MISSING, is_marked, numbers_in, values_in
+from .items import NOT_A_CODE, codes, event_ids, item
+from .numbers import is_gap, labels_in
 from .request import Request
-from .subjects import Chosen, choose
+from .selection import Chosen, choose
 from .table import Table, listing
+from .times import hours_in
 
-MOST_DOSES = 10**7
-_SIZES = ("AMT", "RATE", "DUR", "II")
+MAX_DOSES = 10**7
+# The values of RATE that leave the rate, or the duration, to the model.
+MODELLED_RATE, MODELLED_DURATION = -1, -2
 
 
-class DoseRows(NamedTuple):
-    """The doses and resets of all subjects.
+def dose_rows(table: Table, request: Request) -> tuple[pd.DataFrame, list | None]:
+    """The doses and resets of all subjects, sorted by time, and the groups' labels.
 
-    Attributes:
-        rows: Each has a `group`, `time`, `units`, `duration`, `every`, `until` and `compartment`,
-            and says whether it is `after_save`, `steady` or one that `resets`.
-        labels: Those of the groups, or None.
-        is_finely_timed: Whether some rows keep their order only by times that float32 would round.
+    Besides the `timeline`, a row has its `place`, `group`, `compartment`, `units`, `rate`,
+    `duration`, `every`, its code `steady`, whether it `resets`, and the time `until` which it goes
+    on.
     """
-
-    rows: pd.DataFrame
-    labels: list | None
-    is_finely_timed: bool
-
-
-def dose_rows(table: Table, request: Request) -> DoseRows:
-    """Reads and checks the doses and resets of a table, sorted by time."""
     if item(table, "AMT") is None:
         raise ValueError(
             f"{table.header_place} has no column AMT, so it holds no doses. Give that name to the "
-            f"amounts. The columns are {listing(filter(None, table.header))}."
+            f"amounts. The columns are {listing(table.header)}."
         )
-    chosen = choose(table, request, has_doses=True)
-    assert chosen.order is not None
-    table, ids = chosen.table, event_ids(chosen.table)
+    chosen = choose(table, request, are_records=True)
+    table, rows, ids = chosen.table, chosen.rows, event_ids(chosen.table)
     _refuse(table, "EVID", ~np.isin(ids, range(5)), "is not supported. The codes are 0 to 4.")
-    if chosen.labels is None and (subjects := item(table, "ID")) is not None:
-        is_other = subjects.texts != subjects.texts.iloc[0]
-        subjects.refuse(is_other, f"starts a second subject. Give `group={subjects.name!r}`.")
-    is_dose = np.isin(ids, (1, 4))
-    doses = replace(table, rows=table.rows[is_dose])
-    ts, sizes = _times_and_sizes(chosen, doses, request)
-    own = pd.DataFrame(
-        {"group": chosen.groups, "time": ts, "after_save": chosen.order.follows_save}
-    )
-    given = own[is_dose].assign(**_checked(doses, sizes), compartment=_compartments(doses))
-    is_reset = np.isin(ids, (3, 4)) & ~own.index.isin(given.index[given["steady"]])
-    resets = own[is_reset].assign(units=0.0, duration=0.0, every=1.0, steady=False, resets=True)
-    rows = pd.concat([resets, _with_additional(given).assign(resets=False)], ignore_index=True)
-    rows["until"] = _cancellations(rows)
-    return DoseRows(
-        rows.sort_values("time", kind="stable"), chosen.labels, bool(chosen.order.shifts.any())
-    )
-
-
-def _refuse(table: Table, name: str, where: np.ndarray, complaint: str) -> None:
-    if (column := item(table, name)) is not None:
-        column.refuse(where, complaint)
-
-
-def _times_and_sizes(
-    chosen: Chosen, doses: Table, request: Request
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The times of all rows, and the doses' items that need not be whole numbers."""
-    columns = {name: x for name in _SIZES if (x := item(doses, name)) is not None}
-    ts, origin, marks = chosen.times(list(columns.values()), request)
-    if origin is not None and request.origin is None:
+    if column := item(table, "CMT"):
+        column.refuse(
+            column.texts.str.match("-[^-]"),
+            "turns a compartment off, which is not supported. Use EVID 3 to reset all of them, or an `Event`.",
+        )
+    if chosen.origin is not None and request.origin is None:
         raise ValueError(
             "the times are dates, so the doses and the measurements need the same time zero. "
             "Give `origin=data.origin`, or a date."
         )
-    chosen.table.column(chosen.used[0]).refuse(
-        restarts(chosen.table, ts, chosen.groups),
-        "goes back in time at a reset or a steady dose. Sort each subject's rows by time. If the "
-        "clock restarts there, add the time that has passed, or give each period its own group.",
-    )
-    sizes = dict.fromkeys(_SIZES, np.zeros(len(doses.rows)))
-    for (name, column), mark in zip(columns.items(), marks, strict=True):
-        sizes[name] = values_in(column, mark, request.marks, NOT_A_NUMBER)
-    return ts, sizes
+    doses = _doses(chosen.keep(np.isin(ids, (1, 4))))
+    washouts = rows.drop_duplicates(["group", "washout"]).dropna().assign(after_save=False)
+    is_reset = np.isin(ids, (3, 4)) & ~rows.index.isin(doses.index[doses["steady"] == 1])
+    resets = pd.concat([rows[is_reset], washouts.assign(time=washouts["washout"])])
+    # An additional dose comes after any row at its time.
+    doses = doses.loc[doses.index.repeat(doses["more"] + 1)].assign(since=lambda x: x["time"])
+    number = doses.groupby(level=0).cumcount()
+    doses["time"] += number * doses["every"]
+    doses["after_save"] |= number > 0
+    doses["steady"] *= number == 0
+    resets = resets.assign(units=0.0, rate=0.0, duration=0.0, every=1.0, steady=0, resets=True)
+    found = pd.concat([resets, doses.assign(resets=False)], ignore_index=True)
+    found = found.assign(until=_cancellations(found), is_moved=rows["is_moved"].any())
+    return found.sort_values("time", kind="stable"), chosen.labels
 
 
-def _checked(doses: Table, sizes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    amounts = sizes["AMT"]
-    rates, durations, intervals = (np.nan_to_num(sizes[x]) for x in ("RATE", "DUR", "II"))
-    more, steady = (np.nan_to_num(codes(doses, x)) for x in ("ADDL", "SS"))
+def _refuse(table: Table, name: str, where: np.ndarray, complaint: str) -> None:
+    if column := item(table, name):
+        column.refuse(where, complaint)
+
+
+def _doses(chosen: Chosen) -> pd.DataFrame:
+    table, zeros = chosen.table, np.zeros(len(chosen.rows))
+
+    def sizes(name: str) -> np.ndarray:
+        if (column := item(table, name)) is None:
+            return zeros
+        found = hours_in(column).copy()
+        found[np.isnan(found)] = chosen.notation.values(column.keep(np.isnan(found)), NOT_A_CODE)
+        return found
+
+    rates, durations, intervals = (np.nan_to_num(sizes(x)) for x in ("RATE", "DUR", "II"))
+    more, steady = (np.nan_to_num(codes(table, x)) for x in ("ADDL", "SS"))
+    is_constant = (steady > 0) & (rates != 0) & (intervals == 0) & ~(sizes("AMT") > 0)
+    amounts = np.where(is_constant, 0, sizes("AMT"))
     flowing = amounts / np.where(rates > 0, rates, np.inf)
-    disagree = (rates * durations > 0) & ~np.isclose(flowing, durations, 1e-3)
-    modelled = "asks the model for it, which is not supported. Give the number, or write a `Dose`."
+    has_hours = chosen.origin is not None and bool((chosen.rows["time"].round(6) % 1).any())
+    unit = "may count in hours, but dates count in days. Split them into DATE and TIME for hours, or give the times as numbers."
     for name, is_bad, complaint in (
-        ("SS", ~np.isin(steady, (0, 1)), "is not supported. The codes are 0 and 1."),
-        ("RATE", rates < 0, modelled),
-        ("DUR", durations < 0, modelled),
-        ("RATE", (rates > 0) & ~(amounts > 0), "flows for ever, which is not supported. Give AMT."),
+        ("SS", ~np.isin(steady, (0, 1, 2)), "is not supported. The codes are 0 to 2."),
+        ("RATE", (rates < 0) & ~np.isin(rates, (-1, -2)), "is not supported. The codes are -1 and -2."),
+        ("RATE", (rates != 0) & (amounts == 0) & ~is_constant, "flows for ever, which is not supported. Give AMT."),
+        ("RATE", is_constant & (rates == -2), "needs an amount. Give AMT and II."),
         ("AMT", ~(amounts >= 0), "is not the amount of a dose. Give 0 or more, or set EVID to 2."),
-        ("DUR", disagree, "is not AMT / RATE. Give one of them."),
+        ("DUR", durations < 0, "is negative. For a fitted duration, set RATE to -2."),
+        ("DUR", (rates * durations != 0) & ~np.isclose(flowing, durations, 1e-3), "is not AMT / RATE. Give one of them."),
         ("ADDL", (more < 0) | (more % 1 > 0), "is not a number of further doses. Give 0 or more."),
         ("ADDL", (more > 0) & (intervals <= 0), "needs the interval between the doses. Give II."),
-        ("ADDL", np.cumsum(more) > MOST_DOSES, f"makes over {MOST_DOSES:,} doses. Correct it."),
-        ("SS", (steady > 0) & (intervals <= 0), "needs the interval between the doses. Give II."),
+        ("ADDL", np.cumsum(more) > MAX_DOSES, f"makes over {MAX_DOSES:,} doses. Correct it."),
+        ("SS", (steady > 0) & (intervals <= 0) & ~is_constant, "needs the interval. Give II."),
+        *((k, (x > 0) & has_hours, unit) for k, x in {"II": intervals, "RATE": rates, "DUR": durations}.items()),
     ):  # fmt: skip
-        _refuse(doses, name, is_bad, complaint)
-    return {
-        "units": amounts,
-        "duration": np.where(rates > 0, flowing, durations),
-        "every": np.where(intervals > 0, intervals, 1),
-        "more": more.astype(int),
-        "steady": steady > 0,
-    }
-
-
-def _compartments(doses: Table) -> np.ndarray:
-    """Each dose's compartment, as a whole number or a name. The default compartment is 0."""
-    if (column := item(doses, "CMT")) is None:
-        return np.zeros(len(doses.rows), int).astype(object)
-    numbers = np.where(is_marked(column, MISSING), 0, numbers_in(column))
-    is_off = (numbers < 0) | column.texts.str.match("-[^-]").to_numpy(bool)
-    column.refuse(
-        is_off | (numbers % 1 > 0), "is not supported. Give a compartment's number or name."
+        _refuse(table, name, is_bad, complaint)
+    column = item(table, "CMT")  # The default compartment is 0.
+    compartments = (
+        labels_in(column._replace(cells=column.texts.mask(is_gap(column), "0"))) if column else 0
     )
-    whole = np.nan_to_num(numbers).astype(int).astype(object)
-    return np.where(np.isnan(numbers), column.texts.to_numpy(), whole)
-
-
-def _with_additional(doses: pd.DataFrame) -> pd.DataFrame:
-    """The doses, with a row of its own for each additional dose that ADDL asks for.
-
-    An additional dose comes after any row at its time. `since` is the time of its own row.
-    """
-    rows = doses.loc[doses.index.repeat(doses["more"] + 1)]
-    number = rows.groupby(level=0).cumcount()
-    return rows.assign(
-        since=rows["time"],
-        time=rows["time"] + number * rows["every"],
-        after_save=rows["after_save"] | (number > 0),
-        steady=rows["steady"] & (number == 0),
+    every = np.where(intervals > 0, intervals, 1)
+    places = [f"{table.unit} {x}" for x in table.rows.index]
+    return chosen.rows.assign(
+        place=places,
+        units=amounts,
+        rate=rates,
+        duration=durations * (rates == 0),
+        every=every,
+        more=more.astype(int),
+        steady=steady.astype(int),
+        compartment=compartments,
     )
 
 
 def _cancellations(rows: pd.DataFrame) -> np.ndarray:
     """For each dose, the time of the next row that replaces its subject's state."""
     until = np.full(len(rows), np.inf)
-    is_replacing = (rows["resets"] | rows["steady"]).to_numpy(bool)
+    is_replacing = (rows["resets"] | (rows["steady"] == 1)).to_numpy(bool)
     ts, since = rows["time"].to_numpy(), rows["since"].fillna(np.inf).to_numpy()
     for own in rows.groupby("group").indices.values():
         stops = np.append(np.sort(ts[own[is_replacing[own]]]), [np.inf, np.inf])

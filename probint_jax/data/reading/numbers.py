@@ -1,7 +1,10 @@
-"""Numbers and gaps as people write them. pandas reads the plain ones."""
+"""Numbers and gaps as people write them."""
 
+import itertools
 import re
-from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,11 +26,16 @@ _NUMBER = re.compile(
     r"|[1-9]\d?(?:,\d\d)+,\d{3})"  # As in India: 1,02,600.
     r"(?:\.(?P<fraction>\d*))?(?:[eE](?P<power>[-+]?\d+)|[dD](?P<fortran>[-+]\d+))?"
 )
+NOT_A_VALUE = "is not a finite number. Correct it, or give `missing=[{}]` to read it as a gap."
 
 
-def to_number(text: str, decimal: str = ".") -> float:
+def to_number(cell: object, decimal: str = ".") -> float:
     """The number in a cell if `decimal` is the decimal mark, or NaN."""
-    text = _KEPT_AS_TEXT.sub(lambda match: match[1] or match[2] or "", text)
+    if not isinstance(cell, str):
+        return (
+            float(cell) if isinstance(cell, Real | Decimal) and type(cell) is not bool else np.nan
+        )
+    text = _KEPT_AS_TEXT.sub(lambda match: match[1] or match[2] or "", cell)
     text = (text if decimal == "." else text.translate(_SWAPPED)).translate(_SIGNS_AND_SPACES)
     if (parts := _NUMBER.fullmatch(text)) is None:
         return np.nan
@@ -35,90 +43,86 @@ def to_number(text: str, decimal: str = ".") -> float:
     return float(f"{parts['sign']}{whole}.{parts['fraction'] or 0}e{power}")
 
 
-def is_number(content: object) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell holds a number under either decimal mark."""
-    return any(not np.isnan(to_number(str(content), decimal)) for decimal in ".,")
+    return any(not np.isnan(to_number(cell, decimal)) for decimal in ".,")
 
 
 def numbers_in(column: Column, decimal: str = ".") -> np.ndarray:
     """The number in each of a column's cells, or NaN where a cell holds none."""
-    if column.cells.dtype.kind != "O":
-        is_numeric = column.cells.dtype.kind in "iuf"
-        return (
-            column.cells.to_numpy(float, True, np.nan)
-            if is_numeric
-            else np.full(len(column.cells), np.nan)
-        )
-    texts = column.cells.to_numpy()
-    if decimal == ",":
-        texts = np.array("\0".join(texts).translate(_SWAPPED).split("\0"), object)
-    try:
-        found = texts.astype(float)
-    except ValueError:
-        found = np.array(pd.to_numeric(texts, errors="coerce"), float)
-        found[np.isfinite(found)] = texts[np.isfinite(found)].astype(float)  # It rounds better.
-    is_odd = ~np.isfinite(found) | ("_" in "".join(texts))
-    codes, odd = pd.factorize(texts[is_odd])
-    found[is_odd] = np.array(list(map(to_number, odd)), float)[codes]
-    return found
+    if column.cells.dtype.kind in "iuf":
+        return column.cells.to_numpy(float, True, np.nan)
+    codes, cells = pd.factorize(column.cells, use_na_sentinel=False)
+    is_plain = re.compile(rf"-?[0-9]+(?:[{decimal}][0-9]*)?").fullmatch
+    found = [
+        float(x.replace(",", ".")) if type(x) is str and is_plain(x) else to_number(x, decimal)
+        for x in cells.tolist()
+    ]
+    return np.array(found, float)[codes]
 
 
-def is_marked(column: Column, marks: Iterable[str]) -> np.ndarray:
-    """Whether each cell is missing: one of the `marks` in text, or NaN in other columns."""
-    if column.cells.dtype.kind != "O":
-        return column.cells.isna().to_numpy()
-    return column.cells.str.casefold().isin(marks).to_numpy()
+def is_gap(column: Column, marks: tuple[str, ...] | None = None) -> np.ndarray:
+    own = MISSING | {x.strip().casefold() for x in marks or ()}
+    return column.texts.map(str.casefold).isin(own).to_numpy()
 
 
-def infer_decimals(columns: Sequence[Column], prefers_point: bool, given: str | None) -> list[str]:
-    """Each column's decimal mark, from the cells that can be read in only one way."""
-    own = [given] if given else list(map(_evident_decimal, columns))
-    if len(evident := set(own) - {None}) == 1:
-        return [str(*evident)] * len(columns)
-    # Where the columns disagree, neither they nor the format can vouch for one another.
-    for column in (x for x, mark in zip(columns, own, strict=True) if mark is None):
-        doubtful = "[,，]" if prefers_point and not evident else "[.,．，]"
-        if column.cells.dtype.kind == "O" and re.search(doubtful, "".join(column.cells.tolist())):
-            point, comma = numbers_in(column, "."), numbers_in(column, ",")
-            if (differs := (abs(point - comma) > 0) & column.cells.str.contains(doubtful)).any():
-                readings = f"{point[differs][0]:g} with `decimal='.'`, and {comma[differs][0]:g}"
-                column.refuse(differs, f"is ambiguous: {readings} with `decimal=','`. Give one.")
-    return [mark or "." for mark in own]
+def labels_in(column: Column) -> np.ndarray:
+    """The cells as whole numbers if they all are, and else as text."""
+    texts, numbers = column.texts, numbers_in(column)
+    are_whole = ((np.floor(numbers) == numbers) & (abs(numbers) < 2**53)).all()
+    are_whole &= len(set(numbers)) == texts.nunique()
+    return numbers.astype(int).astype(object) if are_whole else texts.to_numpy()
 
 
-def _evident_decimal(column: Column) -> str | None:
-    text = "".join(column.cells.tolist()) if column.cells.dtype.kind == "O" else ""
-    if not re.search("[,，]", text):
-        marked = (
-            (x for x in column.cells if "." in x or "．" in x) if re.search("[.．]", text) else ()
-        )
-        return next(("." for x in marked if is_number(x) and np.isnan(to_number(x, ","))), None)
-    point, comma = (~np.isnan(numbers_in(column, mark)) for mark in ".,")
-    if not (point & ~comma).any():
-        return "," if (comma & ~point).any() else None
-    column.refuse(
-        comma & ~point,
-        f"has a decimal comma, but {column.describe(point & ~comma)} has a decimal point. Write "
-        "both in the same way; `decimal=` finds the cells that differ.",
+def evident_decimal(column: Column) -> str | None:
+    """The decimal mark of the first cell that can be read in only one way."""
+    marked = (x for x in column.cells.tolist() if type(x) is str and re.search("[.,．，]\\d", x))
+    readings = (
+        [x for x in ".," if np.isfinite(to_number(y, x))] for y in itertools.islice(marked, 1000)
     )
-    return "."
+    return next((x[0] for x in readings if len(x) == 1), None)
 
 
-def values_in(column: Column, decimal: str, marks: frozenset[str], complaint: str) -> np.ndarray:
-    """A column's numbers, with NaN where a cell holds one of the `marks` for a gap.
+class Notation(NamedTuple):
+    """How a table writes numbers: the user's options, and the decimal marks seen in its columns."""
 
-    A mark that is a number matches however it is written. Any other cell without a finite number is
-    refused with the `complaint`.
-    """
-    found = numbers_in(column, decimal)
-    rest = column._replace(cells=column.cells[~np.isfinite(found)])
-    rest = rest._replace(cells=rest.cells[~is_marked(rest, marks)][:1])
-    for text in rest.texts:
-        if is_number(text) and np.isnan(to_number(text, decimal)):
-            complaint = f"is not a number with `decimal={decimal!r}`. Correct it or the option."
-        rest.refuse(np.ones(1, bool), complaint.replace("{}", repr(text)))
-    codes = np.array([to_number(mark, x) for mark in marks for x in {".", decimal}], float)
-    if column.cells.dtype.kind == "f":  # A narrow column holds the mark as it has rounded it.
-        with np.errstate(over="ignore"):
-            codes = codes.astype(f"f{column.cells.dtype.itemsize}")
-    return np.where(np.isinf(found) | np.isin(found, codes), np.nan, found)
+    decimal: str | None
+    missing: tuple[str, ...] | None
+    evident: set[str]
+    prefers_point: bool
+
+    def values(self, column: Column, complaint: str = NOT_A_VALUE) -> np.ndarray:
+        """A column's numbers, with NaN in its gaps. Any other cell gets the `complaint`."""
+        decimal = self.decimal or evident_decimal(column) or self._shared_decimal(column)
+        found = numbers_in(column, decimal)
+        rest = column.keep(~np.isfinite(found))
+        for text in rest.texts[is_bad := ~is_gap(rest, self.missing)][:1]:
+            if is_number(text) and np.isnan(to_number(text, decimal)):
+                complaint = f"is not a number with {decimal!r} as the decimal mark. Write all alike, or give `decimal=`."
+            rest.refuse(is_bad, complaint.replace("{}", repr(text)))
+        codes = np.array([to_number(x, y) for x in self.missing or () for y in (".", decimal)])
+        if column.cells.dtype.kind == "f":  # A narrow column holds the mark as it has rounded it.
+            with np.errstate(over="ignore"):
+                codes = codes.astype(f"f{column.cells.dtype.itemsize}")
+        found[np.isinf(found) | np.isin(found, codes)] = np.nan
+        # Among other negative values, such a number may well be a measurement.
+        for code in (-99, -999, -9999) * (self.missing != ()):
+            remedy = f"Give `missing=[{code}]` if it is one, and else `missing=[]`."
+            if set(found[found < code / 10]) == {code}:
+                column.refuse(found == code, f"looks like the mark of a gap. {remedy}")
+        return found
+
+    def _shared_decimal(self, column: Column) -> str:
+        """The decimal mark for a column that does not show its own."""
+        if len(self.evident) == 1:
+            return str(*self.evident)
+        # Where the columns disagree, neither they nor the format can vouch for one another.
+        doubtful = "[,，]" if self.prefers_point and not self.evident else "[.,．，]"
+        if column.cells.dtype.kind == "O":
+            marked = column.keep(column.texts.str.contains(doubtful).astype(bool))
+            marked.refuse(
+                abs(numbers_in(marked, ".") - numbers_in(marked, ",")) > 0,
+                "is ambiguous, since its mark may set off thousands. Write a fourth decimal or no "
+                "mark, or give `decimal=`.",
+            )
+        return "."

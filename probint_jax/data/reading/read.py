@@ -11,10 +11,8 @@ import pandas as pd
 
 from ..observations import Observations
 from .extraction import extract
-from .files import table_from_frame, table_from_text
-from .numbers import MISSING
-from .request import Request, as_tuple
-from .sources import text_of
+from .request import Request
+from .sources import table_from_file, table_from_frame
 from .table import Table
 
 Source: TypeAlias = str | os.PathLike[str] | IO | pd.DataFrame
@@ -28,10 +26,11 @@ def read_observations(
     columns: str | Iterable[str] | None = None,
     variable: str | None = None,
     value: str | None = None,
-    group: str | None = None,
+    group: str | Iterable[str] | None = None,
     covariates: str | Iterable[str] = (),
+    carry: str | None = None,
     where: Mapping[str, object] | None = None,
-    missing: str | float | Iterable[str | float] = (),
+    missing: str | float | Iterable[str | float] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -55,8 +54,12 @@ def read_observations(
         variable: In a long table, the column that says what each row measures. A PEtab
             measurement table needs neither this nor `value`.
         value: In a long table, the column of measurements.
-        group: The column of subjects or conditions, each of which keeps its own times.
-        covariates: Columns that hold one number or text for each group, such as its weight.
+        group: The column of subjects or conditions, each of which keeps its own times, or several
+            columns. An empty list pools the rows, whatever tells them apart.
+        covariates: Columns that describe each group, such as its weight. One that changes within a
+            group comes as a `Forcing`, and with `carry` all that hold numbers do.
+        carry: Between two rows such a covariate has the `"next"` value, the `"last"`, or is
+            `"linear"`. The default is `"next"` in dosing records, and else `"last"`.
         where: Keeps the rows with the given contents, as in `{"site": "pond", "year": [1, 2]}`.
         missing: Marks for a missing value besides the usual ones, as in `["<LOQ", -999]`.
         encoding: The file's encoding, such as `"cp1251"`.
@@ -70,28 +73,13 @@ def read_observations(
     Raises:
         ValueError: If the source is ambiguous or unreadable. The message names the line, the
             column and the option that settles it.
-
-    Warns:
-        UserWarning: If a line that may be data is skipped or completed.
     """
-    # A DataFrame's columns may be labelled by integers.
-    time, variable, value, group = (
-        x if x is None else str(x) for x in (time, variable, value, group)
-    )
-    single = time, variable, value, group
-    names = None if columns is None else tuple(map(str, as_tuple(columns)))
-    marks = MISSING | {str(mark).strip().casefold() for mark in as_tuple(missing)}
-    notation = marks, separator, decimal, day_first, date_format, origin
-    request = Request(names, where or {}, *notation, *single, tuple(map(str, as_tuple(covariates))))
-    return read_table(source, request, encoding, sheet, extract)
+    options = dict(locals())
+    return read_table(options.pop("source"), Request(**options), extract)
 
 
 def read_table(
-    source: Source,
-    request: Request,
-    encoding: str | None,
-    sheet: str | None,
-    interpret: Callable[[Table, Request], Found],
+    source: Source, request: Request, interpret: Callable[[Table, Request], Found]
 ) -> Found:
     """What `interpret` makes of the source's table. Errors and warnings name the source."""
     label = "DataFrame"
@@ -99,14 +87,23 @@ def read_table(
         if isinstance(source, pd.DataFrame):
             table = table_from_frame(source, request)
         elif isinstance(source, str | os.PathLike):
-            data = Path(label := os.fspath(source)).expanduser().read_bytes()
-            table = table_from_text(*text_of(data, encoding, sheet), request)
+            table = table_from_file(
+                Path(label := os.fspath(source)).expanduser().read_bytes(), request
+            )
         elif hasattr(source, "read"):
             label = getattr(source, "name", "the file")
-            table = table_from_text(*text_of(source.read(), encoding, sheet), request)
+            start = source.tell() if source.seekable() else None
+            table = table_from_file(source.read(), request)
+            if start is not None:  # A fit reads its doses more than once.
+                source.seek(start)
         else:
             raise TypeError("`source` must be a file or a DataFrame. `Observations` takes arrays.")
         found = interpret(table, request)
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise ValueError(
+            f"{label}: line {line} is not valid {error.encoding}. Give `encoding=`."
+        ) from None
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from None
     for message in table.warnings:

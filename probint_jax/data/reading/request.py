@@ -4,100 +4,85 @@ import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
-from .table import Table, fold, listing
+from .table import fold, listing
 
-USUAL_TIME_NAMES = ("t", "time", "date")
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]$")
-PETAB_VARIABLE, PETAB_VALUE, PETAB_TIME = "observableId", "measurement", "time"
-PETAB_CONDITIONS = ("simulationConditionId", "preequilibrationConditionId", "experimentId")
+PETAB_VARIABLE, PETAB_VALUE = "observableId", "measurement"
 
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `read_observations`. `marks` are those for a missing value."""
+    """The options of `read_observations`, with names as text."""
 
-    columns: tuple[str, ...] | None
-    where: Mapping[str, object]
-    marks: frozenset[str]
-    separator: str | None
-    decimal: str | None
-    day_first: bool | None
-    date_format: str | None
-    origin: str | float | datetime.date | None
-    time: str | None
-    variable: str | None
-    value: str | None
-    group: str | None
-    covariates: tuple[str, ...] = ()
-
-    fewest_columns: ClassVar[int] = 2
+    time: str | None = None
+    columns: tuple[str, ...] | None = None
+    variable: str | None = None
+    value: str | None = None
+    group: tuple[str, ...] | None = None
+    covariates: tuple[str, ...] | None = None
+    carry: str | None = None
+    where: Mapping[str, object] | None = None
+    missing: tuple[str, ...] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    date_format: str | None = None
+    origin: str | float | datetime.date | None = None
+    sheet: str | None = None
+    fewest_columns: int = 2
 
     def __post_init__(self) -> None:
+        # A DataFrame's columns may be labelled by integers.
+        for name in ("time", "variable", "value", "columns", "group", "covariates", "missing"):
+            if (given := getattr(self, name)) is not None:
+                is_single = name in ("time", "variable", "value")
+                texts = str(given) if is_single else tuple(map(str, as_tuple(given)))
+                object.__setattr__(self, name, texts)
         names, mark = self.columns, str(self.separator or ",")
         for name, is_valid, remedy in (
             ("value", (self.variable is None) == (self.value is None), "both it and `variable`"),
             ("columns", names is None or 0 < len(set(names)) == len(names), "each name once"),
+            ("carry", self.carry in (None, "next", "last", "linear"), "'next', 'last' or 'linear'"),
             ("separator", len(mark) == 1 and mark not in '"\r\n', "one character, such as ' '"),
-            ("where", isinstance(self.where, Mapping), "a dict such as {'site': 'pond'}"),
+            ("where", isinstance(self.where, Mapping | None), "a dict such as {'site': 'pond'}"),
             ("decimal", self.decimal in (None, ".", ","), "'.' or ','"),
             ("day_first", self.day_first in (None, True, False), "True or False"),
+            ("date_format", "%" in (self.date_format or "%"), "codes, as in '%d/%m/%Y'"),
         ):
             if not is_valid:
                 raise ValueError(f"`{name}` is {getattr(self, name)!r}. Give {remedy}.")
 
-    def time_names(self, header: Sequence[str]) -> list[str]:
-        """The names under which this header may hold the times."""
-        present = {fold(name) for name in header}
-        if self.time is not None and fold(self.time) in present:
-            return [self.time]
+    def keys_in(self, header: Sequence[str]) -> list[str]:
+        """The names by which a line is known as the header: those that may hold the times."""
+        usual = [["t", "time", "date"], ["day"]]
         # PEtab fixes the name, so the same call reads a wide file and its PEtab form.
-        if is_petab(header) and PETAB_TIME in present:
-            return [PETAB_TIME]
-        wanted = USUAL_TIME_NAMES if self.time is None else (fold(self.time),)
-        with_unit = [x for x in header if (bare := _UNIT.sub("", x)) != x and fold(bare) in wanted]
-        found = [name for name in wanted if name in present] + with_unit
-        return found or ["day"] * (self.time is None and "day" in present)
-
-    def time_position(self, table: Table) -> int:
-        """The position of the column of times."""
-        names = self.time_names(table.header) or [self.time or "time"]
-        if len(names) > 1:
-            raise ValueError(
-                f"{table.header_place} has the columns {listing(names)}. "
-                "Say which holds the times with `time=`."
-            )
-        return table.position(names[0], "time")
-
-    def long_names(self, header: Sequence[str]) -> tuple[str, str] | None:
-        """The variable and value columns, or `None` for a wide table."""
-        if self.variable is not None and self.value is not None:
-            return self.variable, self.value
-        return (PETAB_VARIABLE, PETAB_VALUE) if is_petab(header) else None
-
-    def text_names(self, header: Sequence[str]) -> list[str]:
-        """The columns that hold labels or dates, even if those look like numbers or gaps."""
-        variable = (self.long_names(header) or [None])[0]
-        names = self.group, variable, self.date_format and self.time_names(header)[0]
-        return list(filter(None, (*names, *self.where, *PETAB_CONDITIONS)))
+        for wanted in [[fold(self.time)], ["time"] * is_petab(header)] if self.time else usual:
+            exact = [x for x in header if x == self.time]
+            if found := exact or [
+                x for x in header if {fold(x), fold(_UNIT.sub("", x))} & {*wanted}
+            ]:
+                return found
+        return []
 
     def no_header(self, seen: str) -> str:
-        wanted = listing([self.time] if self.time is not None else USUAL_TIME_NAMES)
+        wanted = listing([self.time] if self.time else ["t", "time", "date"])
         return (
             f"no line is a header with a time column ({wanted}) and another column.{seen} "
             "Name the time column with `time=`, or give `separator=`."
         )
 
-    def count_found(self, header: Sequence[str]) -> int:
-        """How many of the wanted columns, the times apart, this header has."""
-        wanted = self.long_names(header) or self.columns or ()
-        return len({fold(name) for name in wanted} & {fold(name) for name in header})
+    def long_names(self, header: Sequence[str]) -> tuple[str, ...]:
+        """The variable and value columns, or nothing for a wide table."""
+        if self.variable is not None and self.value is not None:
+            return self.variable, self.value
+        return (PETAB_VARIABLE, PETAB_VALUE) * is_petab(header)
 
 
 def is_petab(header: Sequence[str]) -> bool:
     """Whether this is the header of a PEtab measurement table."""
-    return {fold(PETAB_VARIABLE), PETAB_VALUE} <= {fold(name) for name in header}
+    return {fold(PETAB_VARIABLE), PETAB_VALUE} <= set(map(fold, header))
 
 
 def as_tuple(given: object) -> tuple:

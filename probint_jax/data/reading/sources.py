@@ -1,79 +1,90 @@
-"""From a file, an archive or a workbook to lines of text."""
+"""From a file, a workbook or a DataFrame to a table."""
 
-import codecs
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from dataclasses import replace
 
-from .archives import DAMAGE, is_workbook, unpacked
-from .table import as_text, listing, visible
+import pandas as pd
+from bs4 import UnicodeDammit
 
-MOST_UNPACKED, MOST_CELLS = 2**28, 10**7
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {"utf-32": (b"\xff\xfe\0\0", b"\0\0\xfe\xff"), "utf-16": (b"\xff\xfe", b"\xfe\xff")}
+from .archives import DAMAGE, ZIP, unpacked
+from .layout import table_from_text
+from .request import Request
+from .table import NOT_UTF8, Table, listing, visible
+
+MAX_UNPACKED, MAX_CELLS = 2**28, 10**7
 _NOT_TEXT = "Save it as CSV or .xlsx, or load it with pandas (`read_excel`) and pass the DataFrame."
 
 
-def text_of(data: bytes | str, encoding: str | None, sheet: str | None) -> tuple[str, str]:
-    """The text, and how it was come by: "decoded", "guessed" or "workbook"."""
-    if isinstance(data, bytes):
-        try:
-            if is_workbook(data := unpacked(data, MOST_UNPACKED)):
-                return visible("\n".join(_sheet_lines(data, sheet))), "workbook"
-        except (KeyError, SyntaxError, *DAMAGE) as error:
-            raise ValueError(f"the file is damaged ({error}). {_NOT_TEXT}") from None
-    if sheet is not None:
+def text_of(data: bytes) -> UnicodeDammit:
+    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252"])
+
+
+def table_from_file(data: bytes | str, request: Request) -> Table:
+    try:
+        if isinstance(data, bytes) and (data := unpacked(data, MAX_UNPACKED)).startswith(ZIP):
+            return _table_from_workbook(data, request)
+    except (KeyError, SyntaxError, *DAMAGE) as error:
+        raise ValueError(f"the file is damaged ({error}). {_NOT_TEXT}") from None
+    if request.sheet is not None:
         raise ValueError("this is not a workbook, so `sheet=` does not apply. Leave it out.")
-    text, how = (data, "decoded") if isinstance(data, str) else _decoded(data, encoding)
-    # A few zero bytes are padding after a cell; more are a binary file or a wider encoding.
-    if "\x00" in text and re.search("\x00[^\x00]\x00[^\x00]\x00|^.HDF|^Ð", text):
-        raise ValueError(f"this is not text, or it needs another `encoding=`. {_NOT_TEXT}")
-    text = re.sub("\r*\n|\r", "\n", text) if "\r" in text else text
-    return visible(text).rstrip("\x1a"), how
+    if isinstance(data, str):
+        return table_from_text(data, request)
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x89HDF", b"PAR1")):
+        raise ValueError(f"this is not text. {_NOT_TEXT}")
+    if request.encoding:
+        return table_from_text(data.decode(request.encoding), request)
+    found = text_of(data)
+    is_unicode = "utf" in str(found.original_encoding) and not found.contains_replacement_characters
+    return table_from_text(found.unicode_markup or "", request, NOT_UTF8 * (not is_unicode))
 
 
-def _sheet_lines(data: bytes, wanted: str | None) -> Iterator[str]:
+def table_from_frame(frame: pd.DataFrame, request: Request) -> Table:
+    """A table of a DataFrame's columns, after the levels of its index that have a name."""
+    if frame.columns.empty or isinstance(frame.columns, pd.MultiIndex):
+        raise ValueError("it needs columns of times and of values, each with a single name.")
+    levels = [x for x in frame.index.names if x is not None and x not in frame.columns]
+    header = [visible(str(x)).strip() for x in (*levels, *frame.columns)]
+    columns = [*map(frame.index.get_level_values, levels), *(x for _, x in frame.items())]
+    is_timed = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+    if is_timed and frame.index.name is None and not request.keys_in(header):
+        header, columns = [request.time or "time", *header], [frame.index, *columns]
+    rows = pd.concat([_typed(pd.Series(x.array)) for x in columns], axis=1).set_axis(header, axis=1)
+    # `read_csv` calls a column without a name, such as a saved index, "Unnamed: 0".
+    rows = rows.set_axis(frame.index.to_flat_index()).filter(regex="^(?!Unnamed: ).")
+    return Table(rows[(rows.notna() & (rows != "")).any(axis=1)], "the header", "row", True)
+
+
+def _typed(cells: pd.Series) -> pd.Series:
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return cells.dt.start_time
+    if (cells := cells.infer_objects()).dtype.kind in "iufmM":
+        return cells
+    given = cells.to_numpy(object, na_value="")
+    return pd.Series([visible(x).strip() if isinstance(x, str) else x for x in given], dtype=object)
+
+
+def _table_from_workbook(data: bytes, request: Request) -> Table:
+    """pandas's `read_excel` would take errors, and formulas that have no value, for gaps."""
     import openpyxl  # It is slow to import.
 
-    book, formulas = (openpyxl.load_workbook(io.BytesIO(data), True, data_only=x) for x in (1, 0))
-    for sheet in (*book, *formulas):
+    book, written = (openpyxl.load_workbook(io.BytesIO(data), True, data_only=x) for x in (1, 0))
+    for sheet in (*book, *written):
         sheet.reset_dimensions()
-    names = [x.title for x in formulas if any(map(any, itertools.islice(x.values, 2**20)))]
-    if not names:
-        raise ValueError("every sheet of the workbook is empty.")
-    if (wanted := wanted or (names[0] if len(names) == 1 else None)) not in names:
-        raise ValueError(f"the sheets with data are {listing(names)}. Choose one with `sheet=`.")
-    count = 0
-    for row, written in zip(book[wanted].rows, formulas[wanted].rows, strict=True):
-        if (count := count + len(row) + 1) > MOST_CELLS:
-            raise ValueError(f"the sheet has more than {MOST_CELLS:,} cells. Save it as CSV.")
-        # A formula whose value is the empty text has that type.
-        for cell in (
-            x
-            for stored, x in zip(row, written, strict=True)
-            if stored.value is None and stored.data_type == "n"
-        ):
-            if cell.data_type == "f":
+    names = [x.title for x in written if any(map(any, itertools.islice(x.values, 2**20)))]
+    if (name := request.sheet or (names[0] if len(names) == 1 else None)) not in names:
+        sheets = listing(names) or "none"
+        raise ValueError(f"the sheets with data are {sheets}. Keep one, or give `sheet=`.")
+    rows, count = [], 0
+    for row, formulas in zip(book[name].rows, written[name].rows, strict=True):
+        if (count := count + len(row) + 1) > MAX_CELLS:
+            raise ValueError(f"the sheet has more than {MAX_CELLS:,} cells. Save it as CSV.")
+        for cell, own in zip(row, formulas, strict=True):
+            if (cell.value, cell.data_type, own.data_type) == (None, "n", "f"):
                 raise ValueError(
-                    f"the formula in {cell.coordinate} has no value. Open the file, and save it."
+                    f"the formula in {own.coordinate} has no value. Open it, and save."
                 )
-        yield "\t".join(re.sub(r'[\s"]+', " ", as_text(x.value)) for x in row)
-
-
-def _decoded(data: bytes, encoding: str | None) -> tuple[str, str]:
-    data = data.removeprefix(codecs.BOM_UTF8)
-    encoding = encoding or next((x for x, marks in _MARKS.items() if data.startswith(marks)), None)
-    # In UTF-16 without a mark, every digit and separator has a zero byte on the same side.
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if not encoding and max(even, odd) > len(data[:4096]) / 4 > 4 * min(even, odd):
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8"), "decoded"
-    except LookupError:
-        raise ValueError(f"`encoding={encoding!r}` is unknown. Use one like 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        if not encoding:  # Code pages agree on digits and separators, so only names are at risk.
-            return data.decode("cp1252", errors="replace"), "guessed"
-        line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
-        raise ValueError(f"line {line} is not valid {encoding}. Give `encoding=`.") from None
+        rows.append(["" if x.value is None else x.value for x in row])
+    text = "\n".join("\t".join(re.sub(r'[\s"]+', " ", str(x)) for x in row) for row in rows)
+    return table_from_text(text, replace(request, separator="\t"), typed=rows)

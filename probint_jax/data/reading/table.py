@@ -3,103 +3,81 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from numbers import Number
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
-_THREE_DECIMALS = re.compile(r"-?\d+\.\d{3}")
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\x1a\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+NOT_UTF8 = " The file is not UTF-8, so it may need `encoding=`."
 
 
 class Column(NamedTuple):
-    """A named column of cells: text, or a DataFrame's own numbers and dates.
-
-    The index counts in `unit`s: lines or rows.
-    """
+    """A named column of text, numbers or dates. Its index counts in `unit`s: lines or rows."""
 
     name: str
     cells: pd.Series
     unit: str
 
-    def describe(self, where: np.ndarray | pd.Series) -> str:
-        """The place and the content of the first cell that is flagged."""
-        first = self.cells[np.asarray(where)].iloc[:1]
-        return f"{self.unit} {first.index[0]}, column {self.name!r}: {first.tolist()[0]!r}"
+    def keep(self, where: np.ndarray | pd.Series) -> "Column":
+        return self._replace(cells=self.cells[np.asarray(where)])
 
     def refuse(self, where: np.ndarray | pd.Series, complaint: str) -> None:
-        if where.any():
-            raise ValueError(f"{self.describe(where)} {complaint}")
+        """Raises a `ValueError` with the place and the content of the first flagged cell."""
+        for place, cell in self.keep(where).texts[:1].items():
+            raise ValueError(f"{self.unit} {place}, column {self.name!r}: {cell!r} {complaint}")
 
     @property
     def texts(self) -> pd.Series:
-        return self.cells.astype(object).where(self.cells.notna(), "").map(as_label)
+        return self.cells.astype(object).where(self.cells.notna(), "").map(str).astype(object)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Table:
-    """A header, whose names may be empty or repeated, and the rows under it.
+    """Rows under a header, whose names may repeat.
 
     Attributes:
         prefers_point: Whether the source's format makes 1.026 a fraction, other signs lacking.
-        encoding_is_guessed: Whether letters outside ASCII may have been decoded wrongly.
-        warnings: What the user has to be told about rows that were skipped or completed.
+        encoding_hint: What to add to a message, if names may have been decoded wrongly.
+        warnings: What the user has to be told about lines that were skipped.
     """
 
-    header: list[str]
-    header_place: str
     rows: pd.DataFrame
+    header_place: str
     unit: str
     prefers_point: bool
-    encoding_is_guessed: bool = False
+    encoding_hint: str = ""
     warnings: list[str] = field(default_factory=list)
 
-    def column(self, position: int) -> Column:
-        return Column(self.header[position], self.rows[position], self.unit)
+    @property
+    def header(self) -> list[str]:
+        return list(self.rows.columns)
 
-    def position(self, name: str, option: str, hint: str = "") -> int:
-        """The position of the one column that `option` refers to as `name`."""
+    @property
+    def columns(self) -> list[Column]:
+        return [Column(name, cells, self.unit) for name, cells in self.rows.items()]
+
+    def keep(self, where: np.ndarray | pd.Series) -> "Table":
+        return replace(self, rows=self.rows[np.asarray(where)])
+
+    def column(self, name: str, option: str = "columns") -> Column:
+        """The one column that `option` refers to as `name`."""
         if len(found := matches(name, self.header)) == 1:
-            return found[0]
+            return Column(found[0], self.rows[found[0]], self.unit)
         raise ValueError(
-            f"{self.header_place} has {len(found)} columns named {name!r}. Give each its own name."
+            f"{self.header_place} has {len(found)} columns named {found[0]!r}. Give each its own name."
             if found
             else f"{self.header_place} has no column {name!r}. Choose `{option}=` from "
-            f"{listing(filter(None, self.header))}.{encoding_hint(self.encoding_is_guessed)}{hint}"
+            f"{listing(self.header)}.{self.encoding_hint}"
+            + " A long table needs `variable=` and `value=`."
+            * (option == "columns")
         )
 
 
 def visible(text: str) -> str:
     """`text` without its invisible characters, in Unicode's composed form."""
-    return text if _is_plain(text) else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-
-
-def _is_plain(text: str) -> bool:
-    return text.isascii() and "\x00" not in text and "\x1b" not in text
-
-
-def as_text(cell: object) -> str:
-    """A cell's content as visible text, without surrounding spaces.
-
-    A true number gets an ending if its three decimals could be taken for thousands.
-    """
-    text = "" if cell is None else visible(str(cell)).strip()
-    return text + "0e0" * (isinstance(cell, Number) and bool(_THREE_DECIMALS.fullmatch(text)))
-
-
-def as_label(cell: object) -> str:
-    """A cell's text, without the ending that `as_text` may have added."""
-    text = str(cell)
-    return text[:-3] if text.endswith("0e0") and _THREE_DECIMALS.fullmatch(text[:-3]) else text
-
-
-def as_texts(cells: list) -> list[str]:
-    """`as_text` for each cell. Plain text, which is the rule, is checked all at once."""
-    if set(map(type, cells)) == {str} and _is_plain("".join(cells)):
-        return list(map(str.strip, cells))
-    return list(map(as_text, cells))
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 
 def fold(name: str) -> str:
@@ -108,10 +86,9 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_]", "", re.sub(r"^'(.*)'$", r"\1", plain))
 
 
-def matches(name: str, names: Sequence[str]) -> list[int]:
-    """The positions of `name`. Exact spelling wins, since S and s may be different species."""
-    exact = [position for position, other in enumerate(names) if other == name]
-    return exact or [position for position, other in enumerate(names) if fold(other) == fold(name)]
+def matches(name: str, names: Sequence[str]) -> list[str]:
+    """Those of `names` that `name` means. Exact spelling wins, since S and s may be two species."""
+    return [x for x in names if x == name] or [x for x in names if fold(x) == fold(name)]
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:
@@ -119,7 +96,3 @@ def listing(items: Iterable[object], limit: int = 12) -> str:
     distinct = [repr(item) for item in dict.fromkeys(items)]
     rest = f" and {len(distinct) - limit} more" if len(distinct) > limit else ""
     return ", ".join(distinct[:limit]) + rest
-
-
-def encoding_hint(is_guessed: bool) -> str:
-    return " The file is not UTF-8, so it may need `encoding=`." if is_guessed else ""
