@@ -173,7 +173,14 @@ def _is_plain_rearrangement(equation: core.JaxprEqn) -> bool:
     return is_definite and jnp.issubdtype(kind.dtype, np.floating) and kind.dtype.itemsize >= 4
 
 
-@_RULES.add(ALL_ELEMENTWISE)
+@_RULES.add("bitcast_convert_type", "new_dtype")
+def _reinterpreted(
+    equation: core.JaxprEqn, _: list[_Value], sources: list[np.ndarray]
+) -> list[np.ndarray] | None:
+    return sources if sources[0].shape == aval_of(equation.outvars[0]).shape else None
+
+
+@_RULES.add({**ALL_ELEMENTWISE, "polynomial": "unroll", "igamma igammac regularized_incomplete_beta": ""})
 def _elementwise(
     equation: core.JaxprEqn, inputs: list[_Value], sources: list[np.ndarray]
 ) -> list[np.ndarray]:

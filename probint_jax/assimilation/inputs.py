@@ -39,6 +39,8 @@ def cycle_bounds(problem: Problem, data: Observations, eps: float) -> tuple[np.n
             "A filter follows one system, but the data have groups. Assimilate each group's rows "
             "in a call of its own, or give the groups as columns of one table."
         )
+    if data.censored.any():
+        raise ValueError("A filter cannot use censored data. Mark them as missing, or use `calibrate`.")
     start, end = map(float, problem.span)
     slack = 4 * eps * max(abs(start), abs(end))
     if data.ts[0] < start - slack or data.ts[-1] > end + slack or end < start:

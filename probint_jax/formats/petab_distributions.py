@@ -110,6 +110,15 @@ class Measured(dist.Distribution):
         value = self.loc + self.spread * noise
         return jnp.where(self.is_log, jnp.exp(value), value)
 
+    def cdf(self, value: Array) -> Array:
+        gap = (jnp.where(self.is_log, jnp.log(value), value) - self.loc) / self.spread
+        return jnp.where(self.is_laplace, dist.Laplace().cdf(gap), dist.Normal().cdf(gap))
+
+    @property
+    def mean(self) -> Array:
+        """The simulated value, which on the logarithmic scale is the median."""
+        return self.simulated
+
     @property
     def scale(self) -> Array:
         return self.spread

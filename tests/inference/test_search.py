@@ -17,7 +17,7 @@ from probint_jax.inference.algorithms.density import Density
 from probint_jax.inference.algorithms.objectives import Objective
 from probint_jax.inference.algorithms.pointwise import for_each_point
 from probint_jax.inference.likelihoods.choices import model_of
-from probint_jax.inference.model.measurement import Measurement
+from probint_jax.inference.model.endpoint import Endpoint
 from probint_jax.simulate import Steps
 from tests.support import approx, central_difference, decay
 
@@ -146,7 +146,7 @@ def test_a_box_has_decades_for_a_logarithmic_prior_and_leaves_other_priors_alone
 )
 def test_the_matrix_is_fishers_and_a_gap_adds_nothing(family, information):
     def statistics(x):
-        measurement = Measurement(family(jnp.full(2, x[0]), x[1]), is_flat=True)
+        measurement = Endpoint.of(family(jnp.full(2, x[0]), x[1]), (2, 1))
         values, weights = measurement.statistics(jnp.array([[4.0], [np.nan]]))
         return values.ravel(), weights.ravel()
 

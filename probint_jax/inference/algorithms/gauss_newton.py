@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..likelihoods.choices import SPARE_COLUMNS
-from ..likelihoods.information import Effort, fisher_matrix, informed
+from ..likelihoods.information import Effort, gauss_newton, informed
 from .density import Density
 from .pointwise import for_each_point
 
@@ -65,14 +64,12 @@ class Expander:
 
 
 def _expansion(density: Density, x: Array, volume: Array, *effort: Array) -> tuple:
-    def differentiated(x: Array) -> tuple[tuple[Array, Array], tuple]:
+    def differentiated(x: Array) -> tuple:
         parameters, _, log_prior, log_volume = density.unpacked(x)
-        by_group, statistics, cost = informed(density.model, parameters, Effort(*effort))
+        by_group, measurement, cost = informed(density.model, parameters, Effort(*effort))
         likelihood = by_group.sum()
         potential = -(likelihood + log_prior + volume * log_volume)
-        return (potential, statistics.values), (potential, likelihood, statistics.weights, cost)
+        return potential, measurement, (potential, likelihood, cost)
 
-    (gradient, slopes), (potential, likelihood, weights, cost) = jax.jacfwd(
-        differentiated, has_aux=True
-    )(x)
-    return potential, likelihood, gradient, fisher_matrix(slopes, weights), cost
+    gradient, information, (potential, likelihood, cost) = gauss_newton(density.model, differentiated, x, is_exact=False)
+    return potential, likelihood, gradient, information, cost

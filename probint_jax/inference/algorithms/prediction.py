@@ -43,7 +43,7 @@ def _replicate(density: Density, position: Array, key: Array) -> Array:
     path_key, data_key = jax.random.split(jax_key(key))
     states = _Paths(None, None, at_data=True).solution(model, parameters, latent, path_key).states
     y = model.simulation(parameters).job.scheme.structure.unflatten(states)
-    values = model.measurement(y, parameters).sample(data_key, model.values.shape)
+    values = model.measurement(y, parameters).sample(data_key, model.values)
     return jnp.where(jnp.isnan(states).any(), jnp.nan, values)
 
 

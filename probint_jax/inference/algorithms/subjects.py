@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..likelihoods.choices import SPARE_COLUMNS
-from ..likelihoods.information import Cost, Effort, fisher_matrix, has_information, informed
+from ..likelihoods.information import Cost, Effort, gauss_newton, has_gauss_newton, informed
 from ..model.priors import Parameters, log_factors
 from .density import Density
 from .effects import Effects
@@ -155,23 +155,19 @@ def _expansion(
         own = jax.ops.segment_sum(factors, owners, groups + 1)[:-1]
         return -jnp.append(own, sum(density.unpacked(moved)[2:]) - own.sum())
 
-    if has_information(model, parameters_at(zeros)):
-        data = _with_fisher(lambda x: informed(model, parameters_at(x), Effort(*effort)), zeros)
+    def potentials(moves: Array) -> tuple:
+        likelihoods, measurement, cost = informed(model, parameters_at(moves), Effort(*effort))
+        return -likelihoods, measurement, (-likelihoods, cost)
+
+    if has_gauss_newton(model):
+        gradients, matrices, (values, cost) = gauss_newton(model, potentials, zeros, is_exact=True)
+        data = values, gradients, matrices, cost
     else:
         found = _with_hessian(lambda x: -model.by_group(parameters_at(x), None), zeros)
         data = *found, Cost(jnp.array(300.0), jnp.array(False))
     priors = _with_hessian(priors_at, zeros)
     totals = (own + prior[:-1] for own, prior in zip(data[:3], priors, strict=True))
     return *totals, -data[0].sum(), priors[0][-1], priors[1][-1], data[3]
-
-
-def _with_fisher(function: Callable[[Array], tuple], at: Array) -> tuple[Array, Array, Array, Cost]:
-    def differentiated(moves: Array) -> tuple[tuple[Array, Array], tuple]:
-        likelihoods, statistics, cost = function(moves)
-        return (-likelihoods, statistics.values), (-likelihoods, statistics.weights, cost)
-
-    (gradients, slopes), (values, weights, cost) = jax.jacfwd(differentiated, has_aux=True)(at)
-    return values, gradients, jax.vmap(fisher_matrix, in_axes=1)(slopes, weights), cost
 
 
 def _with_hessian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:

@@ -24,7 +24,8 @@ from ...noise import Randomisation
 from ...simulate import Steps
 from ...stepping.mesh import decimal, fixed_times
 from ..model.inverse import InverseProblem, on_example
-from ..model.measurement import NormalForm
+from ..model.endpoint import NormalForm
+from ..model.measurement import Columns
 from ..model.priors import Parameters, Priors, constrained, typical_draws
 from ..model.structure import VARYING_SPREAD, filter_obstacle, treats_rows_alike
 from .direction import has_one_direction
@@ -65,6 +66,7 @@ def model_of(
         inverse.problem,
         inverse.observe,
         data.values,  # type: ignore[arg-type]
+        Columns.of(data),
         _solver(inverse, method, noise, steps),
         tuple(times if data.groups is None else map(tuple, times)),
         bool(np.isnan(data.values).any()),
@@ -156,11 +158,13 @@ def _settled(model: Model, marginalize: str, parameters: Parameters) -> Model:
     ones = structure.unflatten(
         jnp.ones((*model.values.shape[:-1], structure.size), structure.dtype)
     )
-    has_counts = model.measurement(ones, parameters).distribution.is_discrete
+    measurement = model.measurement(ones, parameters)
+    has_counts = measurement.has_counts or measurement.is_censored
+    is_masked = any(x.mask is not None for x in measurement.endpoints)
     model = dataclasses.replace(
         model,
         solver=dataclasses.replace(model.solver, most_columns=columns),
-        drops_values=model.drops_values or has_counts,
+        drops_values=model.drops_values or has_counts or is_masked,
     )
     choose = functools.partial(dataclasses.replace, model, most_forward=forward)
     if noise is None:
@@ -185,7 +189,7 @@ def _settled(model: Model, marginalize: str, parameters: Parameters) -> Model:
     return choose(marginalize="latent", latent_size=simulation.normals * (model.groups or 1))
 
 
-_COUNTS = "the data are counts"
+_COUNTS = "the data are counts, or are censored"
 
 
 def _obstacle(

@@ -22,7 +22,7 @@ from ...checks import is_traced
 from ...engine import Job, breakpoints_of, draw_counts, start_of
 from ...noise import Memory
 from ...stepping.breakpoints import Breakpoints
-from ..model.measurement import NormalForm
+from ..model.endpoint import NormalForm
 
 
 class Belief(NamedTuple):

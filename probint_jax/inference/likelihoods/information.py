@@ -1,17 +1,20 @@
 """The likelihood with what a Gauss–Newton search needs, from a solve of adjustable effort."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...backend import Count, Flag, Scalar
 from ...simulate.steady import loosened
-from ..model.measurement import Statistics
+from ..model.endpoint import Endpoint
+from ..model.measurement import Measurement
 from ..model.priors import Parameters
 from .direction import PerGroup
 from .model import Model, unless_failed
@@ -48,12 +51,14 @@ EXACT = Effort()
 ROUGH = 1e-5
 
 
-def has_information(model: Model, parameters: Parameters) -> bool:
-    """Whether the data have a Fisher matrix that a Gauss–Newton search can use.
+def has_gauss_newton(model: Model) -> bool:
+    """On a mesh the solver's noise is part of the model, so the data's curvature would mislead."""
+    return not model.solver.has_fixed_steps or model.solver.noise is None
 
-    On a mesh the solver's noise is part of the model, so with noise that matrix would mislead.
-    """
-    if model.solver.has_fixed_steps and model.solver.noise is not None:
+
+def has_information(model: Model, parameters: Parameters) -> bool:
+    """Whether the data have a Fisher matrix, at least roughly, that a search can use."""
+    if not has_gauss_newton(model):
         return False
     structure = model.simulation(parameters).job.scheme.structure
     states = jnp.ones((*model.values.shape[:-1], structure.size), structure.dtype)
@@ -63,8 +68,8 @@ def has_information(model: Model, parameters: Parameters) -> bool:
 
 def informed(
     model: Model, parameters: Parameters, effort: Effort
-) -> tuple[PerGroup, Statistics, Cost]:
-    """Each group's log-likelihood, with the data's statistics at the plain solution."""
+) -> tuple[PerGroup, Measurement, Cost]:
+    """Each group's log-likelihood, with the data's distribution at the plain solution."""
     with loosened(jnp.where(effort.is_rough, 1e3, 1)) as steps_to_rest:
         simulation = model.simulation(parameters, dataclasses.replace(model.solver, noise=None))
     structure = simulation.job.scheme.structure
@@ -84,16 +89,50 @@ def informed(
     steps = plain.stats.steps.max() + sum(steps_to_rest) / (model.groups or 1)
     work = (steps + 30.0) * (structure.size + 6)
     cost = Cost(work, jnp.array(False) if stiff is None else stiff.any())
-    return value, model.statistics(parameters, structure, states), cost
+    return value, model.measurement(structure.unflatten(states), parameters), cost
 
 
-def fisher_matrix(
-    slopes: Float[Array, "*data parameters"], weights: Float[Array, "*data"]
+def gauss_newton(
+    model: Model, function: Callable[[Array], tuple[Array, Measurement, PyTree]], x: Array, is_exact: bool
+) -> tuple[Array, Array, PyTree]:
+    """The gradient of `function`'s value at `x`, the data's information, and its last result.
+
+    The information is Fisher's matrix. If it `is_exact` it is each group's, and a family that has
+    none in closed form gives the Hessian of its log density, with its parameters linear in `x`.
+    """
+    values = jnp.asarray(model.values)
+
+    def differentiated(x: Array) -> tuple[tuple, tuple]:
+        value, measurement, rest = function(x)
+        parts = [(own, y, own.has_exact_fisher or not is_exact) for own, y in measurement.parts(values)]
+        known = [own.statistics(y) for own, y, is_known in parts if is_known]
+        others = [(eqx.filter(own, eqx.is_inexact_array), y) for own, y, is_known in parts if not is_known]
+        whole = [own for own, _, is_known in parts if not is_known]
+        moving = value, [x.values for x in known], [x for x, _ in others]
+        return moving, ([x.weights for x in known], list(zip(whole, (y for _, y in others), strict=True)), rest)
+
+    (gradient, jacobians, tangents), (weights, others, rest) = jax.jacfwd(differentiated, has_aux=True)(x)
+    fisher = jax.vmap(_fisher_matrix, in_axes=1) if is_exact else _fisher_matrix
+    hessians = (_hessians(*pair, own, x) for pair, own in zip(others, tangents, strict=True))
+    return gradient, sum(map(fisher, jacobians, weights)) + sum(hessians), rest
+
+
+def _fisher_matrix(
+    jacobian: Float[Array, "*data parameters"], weights: Float[Array, "*data"]
 ) -> Float[Array, "parameters parameters"]:
-    """The Fisher matrix of some data, from the `slopes` and the `weights` of their `Statistics`."""
-    slopes, weights = slopes.reshape(weights.size, slopes.shape[-1]), weights.reshape(-1, 1)
-    rows = jnp.where(weights > 0, slopes * jnp.sqrt(weights), 0)
+    jacobian, weights = jacobian.reshape(weights.size, jacobian.shape[-1]), weights.reshape(-1, 1)
+    rows = jnp.where(weights > 0, jacobian * jnp.sqrt(weights), 0)
     return jnp.matmul(rows.T, rows, precision="highest")
+
+
+def _hessians(endpoint: Endpoint, values: Array, jacobians: Endpoint, x: Array) -> Array:
+    """Each group's Hessian of minus an endpoint's log density, whose numbers have these `jacobians`."""
+
+    def potential(move: Array) -> PerGroup:
+        changes = jax.tree.map(lambda j: jnp.where(jnp.isfinite(j), j, 0) @ move, jacobians)
+        return -eqx.apply_updates(endpoint, changes).log_densities(values).sum((-2, -1))
+
+    return jax.jacfwd(jax.jacfwd(potential))(jnp.zeros_like(x))
 
 
 def _loosening(simulation: Simulation, effort: Effort) -> Scalar:

@@ -22,8 +22,9 @@ from ...simulate import Steps
 from ...simulate.prepare import scheme_of
 from ...simulate.traces import exercised, is_own
 from ...stepping.status import Status
+from ..model.endpoint import NormalForm
 from ..model.inverse import problem_at
-from ..model.measurement import Measurement, NormalForm, Statistics, measurement_of
+from ..model.measurement import Columns, Measurement, measurement_of
 from ..model.priors import Parameters
 from ..model.structure import FEW_ROWS
 from . import direction, filtering
@@ -48,6 +49,7 @@ class Model(eqx.Module):
     problem: Callable[[Parameters], Problem]
     observe: Callable[[PyTree, Parameters], PyTree] | None
     values: Float[Array, "*groups times columns"]
+    columns: Columns
     solver: Solver
     ts: tuple = eqx.field(static=True)
     drops_values: bool = eqx.field(static=True)
@@ -88,7 +90,7 @@ class Model(eqx.Module):
                 return packed.numbers, calls
             states = jnp.ones((*self.values.shape[:-1], structure.size), structure.dtype)
             found = self.measurement(structure.unflatten(states), parameters)
-            forms.append(type(found.distribution))
+            forms.extend(type(x.distribution) for x in found.endpoints)
             return packed.numbers, calls, found.log_densities(jnp.ones(self.values.shape))
 
         if all(isinstance(x, Unchanging) for x in owners) and not has_functions:
@@ -106,7 +108,7 @@ class Model(eqx.Module):
     def measurement(self, y: PyTree, parameters: Parameters) -> Measurement:
         assert self.observe is not None
         lengths = jax.tree.leaves(y)[0].shape[: self.values.ndim - 1]
-        return measurement_of(self.observe, y, parameters, (*lengths, self.values.shape[-1]))
+        return measurement_of(self.observe, y, parameters, lengths, self.columns)
 
     def filtered(self, simulation: Simulation, parameters: Parameters) -> Belief:
         return run_filter(simulation.job, *self._filter_inputs(simulation, parameters))
@@ -152,12 +154,6 @@ class Model(eqx.Module):
     def form(self, p: Parameters, structure: Structure, states: Array, values: Array) -> NormalForm:
         return self._safely(
             lambda x: self.measurement(structure.unflatten(x), p).normal_form(values), states
-        )
-
-    def statistics(self, p: Parameters, structure: Structure, states: Array) -> Statistics:
-        values = jnp.asarray(self.values)
-        return self._safely(
-            lambda x: self.measurement(structure.unflatten(x), p).statistics(values), states
         )
 
     def _filter_inputs(

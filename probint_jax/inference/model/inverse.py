@@ -16,7 +16,7 @@ from ...model.doses import Records
 from ...model.problem import Problem, member_count, structure_of
 from ...model.state import Structure
 from ...model.system import call_user
-from .measurement import measurement_of
+from .measurement import Columns, measurement_of
 from .priors import Parameters, example_parameters
 from .structure import sources_of
 
@@ -31,7 +31,7 @@ class InverseProblem:
         problem: A function from a dict of parameters to a `Problem`.
         priors: A continuous NumPyro distribution for each parameter, by name.
         observe: A function `observe(y, p)` that returns the NumPyro distribution of the data,
-            shaped times × columns. `y` is the state at the data's times, with times first.
+            shaped times × columns, or a dict with one for each column by its name. `y` is the state at the data's times, with times first.
         data: The measurements. If they have groups, `PerMember` in the problem holds one row a
             group, and `y` and the distribution lead with an axis of groups.
         nominal: Values of the parameters that come with the problem, as those of a PEtab file do.
@@ -117,9 +117,8 @@ def _check_model(inverse: InverseProblem, parameters: Parameters) -> None:
         _check_subjects(problem, inverse.data)
         structure: Structure = structure_of(problem.y0)
         y = structure.unflatten(jnp.ones((*inverse.data.ts.shape, structure.size), structure.dtype))
-        measurement_of(inverse.observe, y, parameters, inverse.data.values.shape).check(
-            inverse.data
-        )
+        data = inverse.data
+        measurement_of(inverse.observe, y, parameters, data.ts.shape, Columns.of(data)).check(data)
         _check_names(inverse, parameters, problem, structure)
     except KeyError as error:
         raise ValueError(
@@ -146,7 +145,7 @@ def _check_names(
         return
 
     def densities(y: PyTree) -> Array:
-        found = measurement_of(inverse.observe, y, parameters, data.values.shape)
+        found = measurement_of(inverse.observe, y, parameters, data.ts.shape, Columns.of(data))
         return found.log_densities(jnp.ones_like(data.values))
 
     sources, columns = sources_of(densities, structure, data.ts.shape), len(data.names)

@@ -28,6 +28,7 @@ from numpyro.distributions import (
 from ...backend.cache.programs import QUICK_TO_COMPILE, Packed
 from ...backend.normals import jax_key
 from ...checks import array_module
+from .supports import validating
 
 Parameters: TypeAlias = dict[str, Array]
 
@@ -262,7 +263,7 @@ def _constrained(prior: Distribution, free: Array) -> tuple[Array, Array, Array]
     is_flat = type(core) is LogUniform or hasattr(core, "counts_on_log_scale")
     shift = jnp.log(value).sum() if is_flat else 0
     volume = jnp.sum(transform.log_abs_det_jacobian(free, value))
-    return value, prior.log_prob(value).sum() + shift, volume - shift
+    return value, validating(prior).log_prob(value).sum() + shift, volume - shift
 
 
 def factors_of(prior: Distribution) -> Distribution:
@@ -280,7 +281,7 @@ def log_factors(priors: Priors, free: Array) -> Float[Array, " factors"]:
         if prior.shape():
             factors, own = factors_of(prior), own.reshape(free_shape(prior))
             value = (transform := biject_to(factors.support))(own)
-            found.append(factors.log_prob(value) + transform.log_abs_det_jacobian(own, value))
+            found.append(validating(factors).log_prob(value) + transform.log_abs_det_jacobian(own, value))
     return jnp.concatenate(list(map(jnp.ravel, found)))
 
 

@@ -22,7 +22,7 @@ from ...backend.jaxprs.primitives import (
 )
 from ...backend.jaxprs.staging import aval_of, equations_in
 from ...model.state import Structure
-from .measurement import NormalForm
+from .endpoint import NormalForm
 
 # The rows on which `observe` is called when the filter needs one time alone.
 FEW_ROWS = 3
