@@ -180,9 +180,9 @@ def _reinterpreted(
     return sources if sources[0].shape == aval_of(equation.outvars[0]).shape else None
 
 
-@_RULES.add(ALL_ELEMENTWISE)
 @_RULES.add({"polynomial": "unroll", "igamma igammac regularized_incomplete_beta": ""})
 @_RULES.add("cos exp exp2 expm1 log log1p logistic rsqrt sin sqrt tanh", "accuracy")
+@_RULES.add(ALL_ELEMENTWISE)
 def _elementwise(
     equation: core.JaxprEqn, inputs: list[_Value], sources: list[np.ndarray]
 ) -> list[np.ndarray]:
