@@ -24,14 +24,14 @@ if _typing.TYPE_CHECKING:
     from .formats.dose_records import read_doses
     from .formats.petab import read_petab
     from .formats.sbml import read_sbml
-    from .inference.algorithms.algorithm import MAP
-    from .inference.algorithms.approximations import Laplace, Variational
-    from .inference.algorithms.calibration import calibrate
-    from .inference.algorithms.nuts import NUTS
-    from .inference.algorithms.posterior import Posterior
-    from .inference.algorithms.smc import SMC
+    from .inference.calibration import calibrate
     from .inference.likelihoods.likelihood import log_likelihood
     from .inference.model.inverse import InverseProblem
+    from .inference.posterior.posterior import Posterior
+    from .inference.samplers.algorithm import MAP
+    from .inference.samplers.approximations import Laplace, Variational
+    from .inference.samplers.nuts import NUTS
+    from .inference.samplers.smc import SMC
     from .methods import (
         DOP853,
         RK4,
@@ -90,12 +90,12 @@ _OPTIONAL = {
     "formats.dose_records": "read_doses",
     "formats.petab": "read_petab",
     "formats.sbml": "read_sbml",
-    "inference.algorithms.algorithm": "MAP",
-    "inference.algorithms.approximations": "Laplace Variational",
-    "inference.algorithms.calibration": "calibrate",
-    "inference.algorithms.nuts": "NUTS",
-    "inference.algorithms.posterior": "Posterior",
-    "inference.algorithms.smc": "SMC",
+    "inference.samplers.algorithm": "MAP",
+    "inference.samplers.approximations": "Laplace Variational",
+    "inference.calibration": "calibrate",
+    "inference.samplers.nuts": "NUTS",
+    "inference.posterior.posterior": "Posterior",
+    "inference.samplers.smc": "SMC",
     "inference.likelihoods.likelihood": "log_likelihood",
     "inference.model.inverse": "InverseProblem",
 }

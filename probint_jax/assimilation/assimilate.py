@@ -98,10 +98,15 @@ def assimilate(
         timetable, intervals, layouts = plan_forecasts(job, chosen, times, slack)
         output = checked_output(of, job, chosen)
         if output is None:
-            picks = picks_of(data, structure.component_names(problem.names), "the state has")
+            written = structure.places_as_written(problem._key_order)
+            picks = picks_of(
+                data, structure.component_names(problem.names), written, "the state has"
+            )
         else:
             names = output.structure.component_names(getattr(of, "names", None))
-            picks = picks_of(data, names, "`of` returns")
+            picks = picks_of(
+                data, names, output.structure.places_as_written(output.key_order), "`of` returns"
+            )
         shape = structure.size, len(picks)
         shared = Filter(
             _without_times(job._replace(args=rejoined(job.args, chosen.rows))),

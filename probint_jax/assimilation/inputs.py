@@ -40,7 +40,9 @@ def cycle_bounds(problem: Problem, data: Observations, eps: float) -> tuple[np.n
             "in a call of its own, or give the groups as columns of one table."
         )
     if data.censored.any():
-        raise ValueError("A filter cannot use censored data. Mark them as missing, or use `calibrate`.")
+        raise ValueError(
+            "A filter cannot use censored data. Mark them as missing, or use `calibrate`."
+        )
     start, end = map(float, problem.span)
     slack = 4 * eps * max(abs(start), abs(end))
     if data.ts[0] < start - slack or data.ts[-1] > end + slack or end < start:
@@ -52,20 +54,20 @@ def cycle_bounds(problem: Problem, data: Observations, eps: float) -> tuple[np.n
 
 
 def picks_of(
-    data: Observations, names: tuple[str, ...], source: str
+    data: Observations, names: tuple[str, ...], written: np.ndarray, source: str
 ) -> Int[np.ndarray, " columns"]:
-    """Which of the values with these `names` predicts each column: by name, or else by position."""
-    places = {name: place for place, name in enumerate(names)}
-    if all(name in places for name in data.names):
-        return np.array([places[name] for name in data.names], np.int32)
-    is_in_order = all(places.get(name, i) == i for i, name in enumerate(data.names))
+    """Which of the values with these `names` predicts each column: by name, or as `written`."""
+    places = data.places_among(names)
+    if None not in places:
+        return np.array(places, np.int32)
+    is_in_order = all(x in (None, own) for x, own in zip(places, written, strict=False))
     if len(names) != len(data.names) or not is_in_order:
         raise ValueError(
             f"The data have {len(data.names):,} columns ({_listed(data.names)}), but {source} "
             f"{len(names):,} values ({_listed(names)}). Name each column after one of those, or "
             "give an `of(t, y, args)` that returns one value a column, in their order."
         )
-    return np.arange(len(names), dtype=np.int32)
+    return written
 
 
 def _listed(names: tuple[str, ...]) -> str:

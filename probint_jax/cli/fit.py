@@ -15,7 +15,7 @@ from .choices import defined_in, noise_of, steps_of
 from .names import ALGORITHMS
 
 if TYPE_CHECKING:
-    from ..inference.algorithms.algorithm import Algorithm
+    from ..inference.samplers.algorithm import Algorithm
 
 _SIZES = "starts", "draws", "chains", "warmup", "particles", "target_accept"
 
@@ -51,6 +51,8 @@ def main(options: argparse.Namespace) -> int:
         else:
             posterior.save(path)
     files.write_pictures(options.plot, posterior.plot_fit)
+    if options.profile:
+        print(posterior.profile())
     print(f"Wrote {', '.join(map(str, [*options.out, *options.plot]))}.")
     return 0
 

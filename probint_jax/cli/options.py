@@ -49,6 +49,7 @@ def _fit(parser: _Parser) -> None:
     add("--inference", type=_among(ALGORITHMS), choices=ALGORITHMS, help=default)
     add("--starts", type=int, help="the starts of the search for the best point")
     add("--start", nargs="+", metavar="NAME=VALUE", help="one more (default: any nominal values)")
+    add("--profile", action="store_true", help="print each parameter's profile interval")
     add("--time-limit", type=float, metavar="SECONDS", help="when the search stops at the latest")
     for name in "draws", "chains", "warmup", "particles":
         add(f"--{name}", type=int, help="an option of the inference")

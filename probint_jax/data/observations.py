@@ -1,7 +1,7 @@
 """Measured values and the times at which they were taken."""
 
 import datetime
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -74,6 +74,21 @@ class Observations:
             raise ValueError(f"There is no group {group!r}. The data's groups are {groups[:20]}.")
         return groups.index(group)
 
+    def places_among(self, names: Sequence[str]) -> list[int | None]:
+        """The place of each column's name among `names`, in any letter case if that is clear."""
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(names):
+            places.setdefault(name.casefold(), []).append(place)
+        alike = (places.get(x.casefold(), []) for x in self.names)
+        found = [
+            next((i for i in own if len(own) == 1 or names[i] == x), None)
+            for x, own in zip(self.names, alike, strict=True)
+        ]
+        return [
+            i if i is None or names[i] == x or names[i] not in self.names else None
+            for x, i in zip(self.names, found, strict=True)
+        ]
+
     def __repr__(self) -> str:
         count, is_row = self.ts.shape[-1], ~np.isnan(self.ts)
         times = "1 time" if count == 1 else f"{count} times"
@@ -107,7 +122,8 @@ def _checked_covariate(
 ) -> np.ndarray | Callable:
     if not callable(given) and np.shape(given) != shape:
         raise ValueError(
-            f"The covariate {name!r} has shape {np.shape(given)}, and not {shape}. Give one value for each group."
+            f"The covariate {name!r} has shape {np.shape(given)}, and not {shape}. Give one value "
+            "for each group."
         )
     return given if callable(given) else np.array(given)
 

@@ -122,7 +122,7 @@ class Records(Dose):
         reach: int,
         is_finely_timed: bool,
     ) -> None:
-        """The arrays of `table` are members × rows, padded with infinite times. `steady` is NONMEM's SS."""
+        """`table` has members × rows, padded with infinite times. `steady` is NONMEM's SS."""
         super().__init__(
             0, amount, after_save=after_save, every=1, count=1, steady=steady > 0, lag=lag
         )

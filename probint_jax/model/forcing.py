@@ -77,12 +77,12 @@ class Forcing(eqx.Module):
             )
         return self._at_each(t)
 
-    def held(self, t: Scalar, interval: Scalar) -> "Forcing":
+    def held(self, t: Scalar, interval: HostOrDevice) -> "Forcing":
         """The table with its value at `t` throughout, unless it cycles in the intervals before."""
         last, earlier = (self._at_each(t - (back + _PROBES) * interval) for back in (0, 1))
         cycles = jnp.isclose(last, earlier, 1e-4, 0).all() & (last != last[:1]).any()
         return eqx.tree_at(
-            lambda x: x.values, self, jnp.where(cycles, self.values, self._at(t)[None])
+            lambda x: x.values, self, jnp.where(cycles, jnp.asarray(self.values), self._at(t)[None])
         )
 
     def _at_each(self, t: Real) -> Array:

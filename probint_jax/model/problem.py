@@ -15,7 +15,7 @@ from ..checks import MAX_COMPONENTS, instance, is_traced, real_number
 from .doses import Dose, Records, checked_time
 from .events import Event
 from .members import PerMember, count_members, first_member_of, map_per_member
-from .state import NUMBERS, Structure, as_arrays, kind_of_number
+from .state import NUMBERS, Structure, as_arrays, key_order, kind_of_number
 
 
 class Problem(eqx.Module):
@@ -46,6 +46,7 @@ class Problem(eqx.Module):
     events: tuple[Event, ...]
     positive: bool = eqx.field(static=True)
     find_switches: bool = eqx.field(static=True)
+    _key_order: tuple | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -68,6 +69,7 @@ class Problem(eqx.Module):
                 raise TypeError(f"`{name}` must be True or False, but is {flag!r}.")
         self.field = field
         self.y0 = _checked_start(y0, bool(positive))
+        self._key_order = key_order(y0)
         self.span = _checked_span(span)
         self.args = args
         structure = structure_of(self.y0)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
@@ -30,6 +31,16 @@ def as_arrays(tree: PyTree) -> PyTree:
         tree,
         is_leaf=_is_numeric_sequence,
     )
+
+
+def key_order(tree: PyTree) -> tuple | None:
+    """The order in which a dict, and those within it, were written. JAX sorts their keys."""
+    return tuple((k, key_order(x)) for k, x in tree.items()) if type(tree) is dict else None
+
+
+def as_written(tree: PyTree, order: tuple | None, kind: type = dict) -> PyTree:
+    """`tree` with its dicts as this `kind` of mapping, in the `key_order` that they had."""
+    return tree if order is None else kind((k, as_written(tree[k], x, kind)) for k, x in order)
 
 
 def _is_numeric_sequence(node: PyTree) -> bool:
@@ -156,6 +167,12 @@ class Structure:
         leaves = jax.tree.leaves(self.conform(value, f"{what}, if not one number,"))
         pairs = zip(leaves, self.is_complex, strict=True)
         return self.flatten([x * (1 + 1j) if is_complex else x for x, is_complex in pairs])
+
+    def places_as_written(self, order: tuple | None) -> np.ndarray:
+        """The components' places, in the `key_order` in which the state was written."""
+        places = self.unflatten(np.arange(float(self.size)))  # type: ignore[arg-type]
+        leaves = jax.tree.leaves(as_written(places, order, OrderedDict))
+        return np.concatenate([np.ravel(x).view(float) for x in leaves]).astype(np.int32)
 
     def describe(self) -> str:
         return _describe(jax.tree.unflatten(self.treedef, map(_Shape, self.shapes)))

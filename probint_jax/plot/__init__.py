@@ -1,7 +1,17 @@
 """Pictures of results. Users reach these through each result's `plot` method."""
 
-from .inference import fit, marginals, optima
+from .inference import fit, marginals, optima, predictive_check, profiles
 from .paths import bands, half_widths, phase
 from .rates import convergence
 
-__all__ = ["bands", "convergence", "fit", "half_widths", "marginals", "optima", "phase"]
+__all__ = [
+    "bands",
+    "convergence",
+    "fit",
+    "half_widths",
+    "marginals",
+    "optima",
+    "phase",
+    "predictive_check",
+    "profiles",
+]

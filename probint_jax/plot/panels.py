@@ -58,7 +58,7 @@ def band_levels(level: float) -> np.ndarray:
     return np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
 
 
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, columns: int = 4) -> None:
     """A legend that covers no data, with each label once."""
     handles, labels = ax.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
@@ -68,4 +68,4 @@ def legend_above(ax: Axes) -> None:
             "bbox_to_anchor": (0, 1),
             "borderaxespad": 0.2,
         }
-        ax.legend(unique.values(), unique, ncols=4, frameon=False, fontsize="small", **place)
+        ax.legend(unique.values(), unique, ncols=columns, frameon=False, fontsize="small", **place)

@@ -1,5 +1,6 @@
 """A function of each member's whole path."""
 
+import itertools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend import Times, gate_derivatives
+from ..checks import is_traced, plotting
 from ..model.state import Structure, as_arrays
 from ..model.system import call_user
 from .statistics import Statistics
@@ -37,12 +39,14 @@ class Mapped(eqx.Module):
         return self._in_own_form(self._series.quantile(q, skip_failed), jnp.asarray(q).ndim)
 
     def plot(self, **options: object) -> object:
-        """As `Ensemble.plot`, for values with one row a save time, or one row fewer."""
+        """As `Ensemble.plot`, for values with one row a save time, or one row fewer.
+
+        Other values get a histogram each, with the options of `Posterior.plot`.
+        """
         if not self._is_series:
-            raise ValueError(
-                "Only values with one row a save time, or one row fewer, can be drawn against "
-                "time. For others draw a histogram of `ys`."
-            )
+            values = {k: x[np.isfinite(x)] for k, x in self._by_name().items()}
+            ax, chosen = options.pop("ax", None), options.pop("components", None)
+            return plotting().marginals(values, {}, ax, chosen, ylabel="density", **options)
         return self._series.plot(**options)  # type: ignore[arg-type]
 
     @property
@@ -55,7 +59,22 @@ class Mapped(eqx.Module):
     def __repr__(self) -> str:
         shapes = [x.shape for x in jax.tree.leaves(self.ys)]
         forms = ", ".join(str(shape[1:]) for shape in shapes)
-        return f"Mapped({shapes[0][0]:,} members, values of shape {forms})"
+        facts = f"{shapes[0][0]:,} members, values of shape {forms}"
+        if self._is_series or is_traced(self.ys):
+            return f"Mapped({facts})"
+        rows = (
+            f"  {name} = {x.mean():.6g} ± {x.std(ddof=len(x) > 1):.2g}, 95% in "
+            f"[{np.quantile(x, 0.025):.6g}, {np.quantile(x, 0.975):.6g}]"
+            for name, x in itertools.islice(self._by_name().items(), 8)
+        )
+        return "\n".join([f"Mapped({facts})", *rows])
+
+    def _by_name(self) -> dict[str, np.ndarray]:
+        structure = self._series.structure
+        values = np.asarray(structure.flatten_anywhere(self.ys, leading=1))
+        return dict(
+            zip(self._series.names if values.shape[1] > 1 else ["value"], values.T, strict=True)
+        )
 
     def _in_own_form(self, values: PyTree, axis: int) -> PyTree:
         return values if self._is_series else jax.tree.map(lambda x: x.squeeze(axis), values)

@@ -56,7 +56,9 @@ def switches_in(jaxpr: core.Jaxpr, inputs: Sequence[Varies], with_kinks: bool) -
     divisors = {id(x.invars[1]) for x in equations_in(jaxpr) if x.primitive.name == "div"}
 
     def rules(equation: core.JaxprEqn, in_loop: bool = False) -> Operation | None:
-        if (varies := seen.get(id(equation))) is None or not any(aval_of(x).size for x in equation.outvars):
+        if (varies := seen.get(id(equation))) is None or not any(
+            aval_of(x).size for x in equation.outvars
+        ):
             return None
         if (operation := operation_of(equation)) is None or not operation.is_kink:
             return operation

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import probint_jax as pj
-from probint_jax.inference.algorithms import search
+from probint_jax.inference.optimiser import search
 from tests.formats.models import model_file
 from tests.formats.test_petab import INDEX
 from tests.support import approx

@@ -14,7 +14,7 @@ import probint_jax as pj
 from benchmarks.problems import inverse as inverse_problems
 from benchmarks.problems.truth import true_solution
 from benchmarks.studies import calibration
-from probint_jax.inference.algorithms.diagnostics import report_mixing
+from probint_jax.inference.samplers.diagnostics import report_mixing
 from tests.support import approx, decay, shared_file, square
 
 

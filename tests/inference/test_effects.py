@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import probint_jax as pj
-from probint_jax.inference.algorithms.effects import find_effects
+from probint_jax.inference.effects.structure import find_effects
 from probint_jax.inference.likelihoods.choices import model_of
 from probint_jax.simulate import Steps
 from tests.support import approx, decay, shared_file

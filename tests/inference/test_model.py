@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import probint_jax as pj
-from probint_jax.inference.algorithms.diagnostics import mixing
+from probint_jax.inference.samplers.diagnostics import mixing
 from tests.support import approx, cases, decay
 
 STEPS = {"on a mesh": {"dt": 0.05}, "to a tolerance": {}}

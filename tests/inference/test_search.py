@@ -11,13 +11,15 @@ import pytest
 from scipy import optimize
 
 import probint_jax as pj
-from probint_jax.inference.algorithms import calibration, multistart, runs, search, trust_region
-from probint_jax.inference.algorithms.box import Box
-from probint_jax.inference.algorithms.density import Density
-from probint_jax.inference.algorithms.objectives import Objective
-from probint_jax.inference.algorithms.pointwise import for_each_point
+from probint_jax.inference import calibration
 from probint_jax.inference.likelihoods.choices import model_of
 from probint_jax.inference.model.endpoint import Endpoint
+from probint_jax.inference.optimiser import multistart, runs, search, trust_region
+from probint_jax.inference.optimiser.box import Box
+from probint_jax.inference.optimiser.objectives import Objective
+from probint_jax.inference.target.batching import for_each_point
+from probint_jax.inference.target.density import Density
+from probint_jax.inference.target.evaluation import Evaluation
 from probint_jax.simulate import Steps
 from tests.support import approx, central_difference, decay
 
@@ -62,7 +64,7 @@ class Squares(Objective):
 
     def at(self, zs):
         pairs = zip(zs, map(self.squares, zs), strict=True)
-        return [trust_region.Quadratic(z, r @ r / 2, 0, r @ s, s.T @ s, 1e5) for z, (r, s) in pairs]
+        return [Evaluation(z, r @ r / 2, 0, r @ s, s.T @ s, 1e5) for z, (r, s) in pairs]
 
     def descent(self, start):
         return trust_region.descent(start, self.low, self.high)
@@ -226,7 +228,7 @@ def test_the_limit_on_steps_does_not_hide_the_best_fit(monkeypatch):
 
     def noting(*arguments):
         found = first_runs(*arguments)
-        limits.append(found[0].effort.most_steps)
+        limits.append(found[0].accuracy.max_steps)
         return found
 
     monkeypatch.setattr(search, "_first_runs", noting)

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import probint_jax as pj
-from probint_jax.inference.algorithms.metric import rescaling, stages
+from probint_jax.inference.samplers.metric import rescaling, stages
 from tests.support import approx
 
 

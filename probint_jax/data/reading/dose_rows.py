@@ -33,7 +33,8 @@ def dose_rows(table: Table, request: Request) -> tuple[pd.DataFrame, list | None
     if column := item(table, "CMT"):
         column.refuse(
             column.texts.str.match("-[^-]"),
-            "turns a compartment off, which is not supported. Use EVID 3 to reset all of them, or an `Event`.",
+            "turns a compartment off, which is not supported. Use EVID 3 to reset all of them, "
+            "or an `Event`.",
         )
     if chosen.origin is not None and request.origin is None:
         raise ValueError(
@@ -76,21 +77,25 @@ def _doses(chosen: Chosen) -> pd.DataFrame:
     is_constant = (steady > 0) & (rates != 0) & (intervals == 0) & ~(sizes("AMT") > 0)
     amounts = np.where(is_constant, 0, sizes("AMT"))
     flowing = amounts / np.where(rates > 0, rates, np.inf)
+    disagree = (rates * durations != 0) & ~np.isclose(flowing, durations, 1e-3)
     has_hours = chosen.origin is not None and bool((chosen.rows["time"].round(6) % 1).any())
-    unit = "may count in hours, but dates count in days. Split them into DATE and TIME for hours, or give the times as numbers."
+    unit = (
+        "may count in hours, but dates count in days. Split them into DATE and TIME for hours, "
+        "or give the times as numbers."
+    )
     for name, is_bad, complaint in (
         ("SS", ~np.isin(steady, (0, 1, 2)), "is not supported. The codes are 0 to 2."),
-        ("RATE", (rates < 0) & ~np.isin(rates, (-1, -2)), "is not supported. The codes are -1 and -2."),
-        ("RATE", (rates != 0) & (amounts == 0) & ~is_constant, "flows for ever, which is not supported. Give AMT."),
+        ("RATE", (rates < 0) & ~np.isin(rates, (-1, -2)), "is no code. Those are -1 and -2."),
+        ("RATE", (rates != 0) & (amounts == 0) & ~is_constant, "flows for ever. Give AMT."),
         ("RATE", is_constant & (rates == -2), "needs an amount. Give AMT and II."),
         ("AMT", ~(amounts >= 0), "is not the amount of a dose. Give 0 or more, or set EVID to 2."),
         ("DUR", durations < 0, "is negative. For a fitted duration, set RATE to -2."),
-        ("DUR", (rates * durations != 0) & ~np.isclose(flowing, durations, 1e-3), "is not AMT / RATE. Give one of them."),
+        ("DUR", disagree, "is not AMT / RATE. Give one of them."),
         ("ADDL", (more < 0) | (more % 1 > 0), "is not a number of further doses. Give 0 or more."),
         ("ADDL", (more > 0) & (intervals <= 0), "needs the interval between the doses. Give II."),
         ("ADDL", np.cumsum(more) > MAX_DOSES, f"makes over {MAX_DOSES:,} doses. Correct it."),
         ("SS", (steady > 0) & (intervals <= 0) & ~is_constant, "needs the interval. Give II."),
-        *((k, (x > 0) & has_hours, unit) for k, x in {"II": intervals, "RATE": rates, "DUR": durations}.items()),
+        *((name, (sizes(name) > 0) & has_hours, unit) for name in ("II", "RATE", "DUR")),
     ):  # fmt: skip
         _refuse(table, name, is_bad, complaint)
     column = item(table, "CMT")  # The default compartment is 0.

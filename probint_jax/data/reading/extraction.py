@@ -96,7 +96,8 @@ def _measured(chosen: Chosen, request: Request) -> tuple[Column | None, list[str
         return None, names, columns
     if len(columns) > 1:
         raise ValueError(
-            f"the column {variable.name!r} tells the endpoints {listing(labels)} apart. Name one column of values in `columns=`, or choose an endpoint with `where=`."
+            f"the column {variable.name!r} tells the endpoints {listing(labels)} apart. Name one "
+            "column of values in `columns=`, or choose an endpoint with `where=`."
         )
     labels = sorted(labels, key=lambda x: int(x) if x.isdecimal() else 0)
     return (
@@ -148,7 +149,8 @@ def _variables(chosen: Chosen, column: Column, wanted: list[str]) -> tuple[list[
     for place, name in enumerate(names):
         if not (found := matches(name, labels)):
             raise ValueError(
-                f"no row has {name!r} in the column {column.name!r}. Choose `columns=` from {listing(labels)}.{chosen.table.encoding_hint}"
+                f"no row has {name!r} in the column {column.name!r}. Choose `columns=` from "
+                f"{listing(labels)}.{chosen.table.encoding_hint}"
             )
         places[found[0]] = place
     times = chosen.rows["time"].groupby(texts.to_numpy()).agg(set)
@@ -160,7 +162,8 @@ def _variables(chosen: Chosen, column: Column, wanted: list[str]) -> tuple[list[
         fills_gaps = len(times[label]) < len(times[name]) and times[label].isdisjoint(times[name])
         column.refuse(
             (texts == label) & (fold(label) == fold(name) or (is_alike and fills_gaps)),
-            f"resembles {name!r}. Spell them alike if they are one variable. Otherwise name both in `columns=`, or list those to keep in `where=`.",
+            f"resembles {name!r}. Spell them alike if they are one variable. Otherwise name both "
+            "in `columns=`, or list those to keep in `where=`.",
         )
     return names, texts.map(places).fillna(-1).to_numpy(int)
 
@@ -200,7 +203,10 @@ def _refuse_pooling(chosen: Chosen, rows: pd.DataFrame, read: list[str], request
         if is_pooled or is_label or _PETAB_CONDITION.fullmatch(name):
             column.refuse(
                 own != own.groupby(rows["group"].to_numpy()).transform("first"),
-                f"starts another series, among {listing(column.texts)}. Give `group={[*request.group, name] if request.group else name!r}` for subjects or conditions, `variable={name!r}` and `value=` for a long table, `where=` for one of them, or `group=[]` to pool them.",
+                f"starts another series, among {listing(column.texts)}. Give "
+                f"`group={[*request.group, name] if request.group else name!r}` for subjects or "
+                f"conditions, `variable={name!r}` and `value=` for a long table, `where=` for one "
+                "of them, or `group=[]` to pool them.",
             )
 
 
@@ -233,7 +239,8 @@ def _censored(chosen: Chosen, column: Column, count: int, request: Request) -> n
     is_unknown = np.isnan(values) | ((values == 0) & (fold(flags.name)[:4] != "cens"))
     column.refuse(
         (signs != 0) & is_unknown,
-        f"is censored by {flags.name!r}, but gives no limit. Write the limit here, or in a column LLOQ.",
+        f"is censored by {flags.name!r}, but gives no limit. Write the limit here, or in a column "
+        "LLOQ.",
     )
     column.refuse(
         signs * (values - limits) < (signs != 0) * 1e-300,

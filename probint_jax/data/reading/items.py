@@ -72,7 +72,7 @@ def are_dosing_records(table: Table, subjects: np.ndarray) -> bool:
 
 
 def refuse_unsupported(table: Table, named: Iterable[str]) -> None:
-    """Refuses the items that are not honoured, unless they say nothing or the user has `named` them."""
+    """Refuses the items that are not honoured, unless they are empty or are `named`."""
     for column in table.columns:
         if _UNSUPPORTED.fullmatch(column.name) and not matches(column.name, list(named)):
             is_set = ~is_gap(column) & (numbers_in(column) != 0)

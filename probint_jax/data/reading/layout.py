@@ -56,8 +56,8 @@ def table_from_text(
                 raise ValueError(f"line {start} opens a quotation that takes in rows. Close it.")
     width, lengths = len(names) + 1, pd.Series(map(len, rows), starts)
     # One last column takes all that lies beyond a row's name and its cells.
-    rows = ([*x[:width], "".join(x[width:])] if len(x) > width else x for x in rows)
-    columns = itertools.zip_longest([""] * width, *rows, fillvalue="")
+    folded = ([*x[:width], "".join(x[width:])] if len(x) > width else x for x in rows)
+    columns = itertools.zip_longest([""] * width, *folded, fillvalue="")
     cells = pd.DataFrame(
         np.array([[*map(str.strip, x[1:])] for x in columns], object).T, starts, dtype=object
     )
@@ -106,7 +106,7 @@ def _header(lines: Sequence[str], request: Request, encoding_hint: str) -> _Reco
     if not filled:
         raise ValueError("the file is empty. It needs a header and at least one row.")
     last = min([_LINES_SEARCHED, *[i for i in filled if lines[i][0].isdigit()][50:]])
-    merits, seen = {}, ""
+    merits, seen = dict[tuple, tuple[_Record, list[_Record]]](), ""
     for separator in [request.separator] if request.separator else _SEPARATORS:
         records = [
             x for i in filled if i <= last and any((x := _record(lines, i, separator)).cells)
@@ -177,7 +177,8 @@ def _has_row_names(
         return header.separator != "," or not re.match(r"[-+]?\d+\D", labels.iloc[0])
     is_numbered = header.separator != "," and [*labels] == [*map(str, range(1, len(labels) + 1))]
     warnings += [
-        f"line {header.line} has one name fewer than the rows have cells, so the first cell of each is taken as its number."
+        f"line {header.line} has one name fewer than the rows have cells, so the first cell of "
+        "each is taken as its number."
     ] * is_numbered
     return is_numbered
 

@@ -98,7 +98,10 @@ class Notation(NamedTuple):
         rest = column.keep(~np.isfinite(found))
         for text in rest.texts[is_bad := ~is_gap(rest, self.missing)][:1]:
             if is_number(text) and np.isnan(to_number(text, decimal)):
-                complaint = f"is not a number with {decimal!r} as the decimal mark. Write all alike, or give `decimal=`."
+                complaint = (
+                    f"is not a number with {decimal!r} as the decimal mark. Write all alike, or "
+                    "give `decimal=`."
+                )
             rest.refuse(is_bad, complaint.replace("{}", repr(text)))
         codes = np.array([to_number(x, y) for x in self.missing or () for y in (".", decimal)])
         if column.cells.dtype.kind == "f":  # A narrow column holds the mark as it has rounded it.

@@ -64,7 +64,7 @@ def choose(table: Table, request: Request, are_records: bool = False) -> Chosen:
     witnesses = (
         x
         for x in table.columns
-        if are_records or matches(x.name, named + [*(request.covariates or ())])
+        if are_records or matches(x.name, [*named, *(request.covariates or ())])
     )
     evident = set(filter(None, map(evident_decimal, witnesses)))
     notation = Notation(request.decimal, request.missing, evident, table.prefers_point)
@@ -73,7 +73,8 @@ def choose(table: Table, request: Request, are_records: bool = False) -> Chosen:
         times = times._replace(cells=table.column("date").texts + " " + times.texts)
     elif others:
         raise ValueError(
-            f"{table.header_place} has the columns {listing(keys)}. Say which holds the times with `time=`."
+            f"{table.header_place} has the columns {listing(keys)}. Say which holds the times "
+            "with `time=`."
         )
     if are_records:
         for ids in map(
@@ -132,7 +133,8 @@ def _has_any(column: Column, wanted: object) -> np.ndarray:
             is_equal = np.where(np.isnan(numbers), numbers_in(column, ","), numbers) == choice
         if not is_equal.any():
             raise ValueError(
-                f"no row has {choice!r} in the column {column.name!r}. Choose `where=` from {listing(distinct)}."
+                f"no row has {choice!r} in the column {column.name!r}. Choose `where=` from "
+                f"{listing(distinct)}."
             )
         found |= is_equal
     if isinstance(wanted, str):

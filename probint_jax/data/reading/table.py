@@ -66,7 +66,8 @@ class Table:
         if len(found := matches(name, self.header)) == 1:
             return Column(found[0], self.rows[found[0]], self.unit)
         raise ValueError(
-            f"{self.header_place} has {len(found)} columns named {found[0]!r}. Give each its own name."
+            f"{self.header_place} has {len(found)} columns named {found[0]!r}. Give each its own "
+            "name."
             if found
             else f"{self.header_place} has no column {name!r}. Choose `{option}=` from "
             f"{listing(self.header)}.{self.encoding_hint}"

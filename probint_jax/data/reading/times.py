@@ -102,7 +102,8 @@ def stamps_in(column: Column, request: Request, order: str | None = None) -> pd.
     best = min(readings, key=lambda x: x.isna().sum())
     column.refuse(
         best.isna(),
-        f"is not a date in the order that `day_first=` or the other rows give. Correct it, or {_LAYOUT}.",
+        "is not a date in the order that `day_first=` or the other rows give. Correct it, or "
+        f"{_LAYOUT}.",
     )
     for rival in (x for x in readings if x.notna().all() and (x != best).any()):
         both = " or ".join(f"{x[rival != best].iloc[0]:%d %B %Y}" for x in (best, rival))

@@ -23,28 +23,24 @@ from ...model.state import Structure
 from ...noise import Randomisation
 from ...simulate import Steps
 from ...stepping.mesh import decimal, fixed_times
-from ..model.inverse import InverseProblem, on_example
 from ..model.endpoint import NormalForm
+from ..model.inverse import InverseProblem, on_example
 from ..model.measurement import Columns
 from ..model.priors import Parameters, Priors, constrained, typical_draws
 from ..model.structure import VARYING_SPREAD, filter_obstacle, treats_rows_alike
 from .direction import has_one_direction
+from .errors import STEPS_UNKNOWN, Direction, Ignored, KalmanFilter, Latent
 from .model import Model
 from .solver import Simulation, Solver
 
 # Above this many components the filter's Jacobians cost more than sampling the noise does.
-MOST_FILTERED = 32
+MAX_FILTERED = 32
 # In forward mode each parameter of each group is one more member, and this many are nearly free.
 FREE_MEMBERS = 32
 # This many more are worth it, if one program then gives both the value and the derivatives.
 SPARE_COLUMNS = 4
 # A problem is surely stiff if a mode decays this many times over within the span.
 STIFF_DECAYS = 1000
-STEPS_UNKNOWN = (
-    "To a tolerance, or with events, `after_save` or doses that differ by group, the steps are not "
-    'known beforehand. That rules out `marginalize="latent"`, and all noises but `LocalError` with '
-    'numbers as its scale. Use that with "auto", or `noise=None`.'
-)
 
 
 def model_of(
@@ -66,10 +62,11 @@ def model_of(
         inverse.problem,
         inverse.observe,
         data.values,  # type: ignore[arg-type]
-        Columns.of(data),
+        on_example(inverse, lambda p: Columns.of(data, inverse.problem(p))),
         _solver(inverse, method, noise, steps),
         tuple(times if data.groups is None else map(tuple, times)),
         bool(np.isnan(data.values).any()),
+        Ignored(),
     )
     model = on_example(inverse, functools.partial(_settled, model, marginalize))
     if model.solver.method is None and _is_stiff(inverse, model):
@@ -174,19 +171,17 @@ def _settled(model: Model, marginalize: str, parameters: Parameters) -> Model:
         raise ValueError(STEPS_UNKNOWN)
     if marginalize != "latent":
         obstacle = _obstacle(model, parameters, simulation, has_counts)
-        if obstacle is None and (marginalize == "filter" or structure.size <= MOST_FILTERED):
+        if obstacle is None and (marginalize == "filter" or structure.size <= MAX_FILTERED):
             trace = functools.partial(_traced, model, parameters, structure)
-            return choose(
-                marginalize="filter", takes_few_rows=treats_rows_alike(trace, len(model.ts))
-            )
+            return choose(error=KalmanFilter(treats_rows_alike(trace, len(model.ts))))
         is_suited = (
             simulation.job.has_own_steps or model.groups or obstacle in (VARYING_SPREAD, _COUNTS)
         )
         if has_direction and (is_suited or marginalize == "filter"):
-            return choose(marginalize="filter", is_one_direction=True)
+            return choose(error=Direction())
         if marginalize == "filter":
             raise ValueError(f'The filter does not apply: {obstacle}. Use `marginalize="latent"`.')
-    return choose(marginalize="latent", latent_size=simulation.normals * (model.groups or 1))
+    return choose(error=Latent(latent_size=simulation.normals * (model.groups or 1)))
 
 
 _COUNTS = "the data are counts, or are censored"

@@ -22,9 +22,9 @@ from ...noise import LocalError, Randomisation
 # One number, or one for each group.
 PerGroup: TypeAlias = Float[Array, "*groups"]
 
-MOST_ITERATIONS = 30
+MAX_ITERATIONS = 30
 # Where the data's density curves the wrong way, ζ gets at most twice its prior's width.
-LEAST_PRECISION = 0.25
+MIN_PRECISION = 0.25
 _SHARES = np.array([1, 0.5, 0.1, 0.01, 0])
 
 
@@ -63,7 +63,7 @@ def left_out(terms_at: Callable[[PerGroup], Array], found: Integral) -> Array:
     """
     terms, slopes, bends = _derivatives(terms_at, found.mean)
     precision = found.precision[..., None, None]
-    without = jnp.maximum(precision + bends, LEAST_PRECISION)
+    without = jnp.maximum(precision + bends, MIN_PRECISION)
     return terms - (slopes**2 / without + jnp.log(precision / without)) / 2
 
 
@@ -78,7 +78,7 @@ def _expansion(
 ) -> tuple[PerGroup, PerGroup, PerGroup]:
     """The value of `joint` at `z`, its slope, and minus its curvature, kept above a floor."""
     value, slope, bend = _derivatives(joint, z)
-    return value, slope, jnp.maximum(-bend, LEAST_PRECISION)
+    return value, slope, jnp.maximum(-bend, MIN_PRECISION)
 
 
 def _top(joint: Callable[[PerGroup], PerGroup], zero: PerGroup) -> PerGroup:
@@ -97,4 +97,4 @@ def _top(joint: Callable[[PerGroup], PerGroup], zero: PerGroup) -> PerGroup:
         return z + share * step, is_open.any(), count + 1
 
     start = zero, jnp.array(True), jnp.int32(0)
-    return lax.while_loop(lambda x: x[1] & (x[2] < MOST_ITERATIONS), climb, start)[0]
+    return lax.while_loop(lambda x: x[1] & (x[2] < MAX_ITERATIONS), climb, start)[0]

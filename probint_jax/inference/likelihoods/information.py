@@ -1,8 +1,9 @@
-"""The likelihood with what a Gauss–Newton search needs, from a solve of adjustable effort."""
+"""The likelihood with what a Gauss–Newton search needs, from a solve of adjustable accuracy."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,17 +22,17 @@ from .model import Model, unless_failed
 from .solver import Simulation, Solution, refinement
 
 
-class Effort(NamedTuple):
+class Accuracy(NamedTuple):
     """How hard a solve to a tolerance tries.
 
     Attributes:
         is_rough: Whether to leave the solver's error out, and to loosen a tight tolerance.
-        most_steps: A point that needs more counts as impossible.
+        max_steps: A point that needs more counts as impossible.
         tightening: Otherwise, what the tolerances are divided by.
     """
 
     is_rough: Flag | np.bool_ = np.False_
-    most_steps: Count | np.int32 = np.int32(2**30)
+    max_steps: Count | np.int32 = np.int32(2**30)
     tightening: Count | np.int32 = np.int32(1)
 
 
@@ -46,7 +47,7 @@ class Cost(NamedTuple):
 
 
 # The solve that the user has asked for.
-EXACT = Effort()
+EXACT = Accuracy()
 # A rough solve may have this relative tolerance.
 ROUGH = 1e-5
 
@@ -67,18 +68,18 @@ def has_information(model: Model, parameters: Parameters) -> bool:
 
 
 def informed(
-    model: Model, parameters: Parameters, effort: Effort
+    model: Model, parameters: Parameters, accuracy: Accuracy
 ) -> tuple[PerGroup, Measurement, Cost]:
     """Each group's log-likelihood, with the data's distribution at the plain solution."""
-    with loosened(jnp.where(effort.is_rough, 1e3, 1)) as steps_to_rest:
+    with loosened(jnp.where(accuracy.is_rough, 1e3, 1)) as steps_to_rest:
         simulation = model.simulation(parameters, dataclasses.replace(model.solver, noise=None))
     structure = simulation.job.scheme.structure
     if model.solver.has_fixed_steps:
         plain = simulation.solved()
     elif model.solver.noise is None:
-        plain = _solved(simulation, _loosening(simulation, effort), effort.most_steps)
+        plain = _solved(simulation, _loosening(simulation, accuracy), accuracy.max_steps)
     else:
-        plain, error = _with_error(simulation, effort)
+        plain, error = _with_error(simulation, accuracy)
     states = unless_failed(plain)
     if model.solver.noise is None:
         value = model.log_density(parameters, structure, states)
@@ -93,7 +94,10 @@ def informed(
 
 
 def gauss_newton(
-    model: Model, function: Callable[[Array], tuple[Array, Measurement, PyTree]], x: Array, is_exact: bool
+    model: Model,
+    function: Callable[[Array], tuple[Array, Measurement, PyTree]],
+    x: Array,
+    is_exact: bool,
 ) -> tuple[Array, Array, PyTree]:
     """The gradient of `function`'s value at `x`, the data's information, and its last result.
 
@@ -104,17 +108,25 @@ def gauss_newton(
 
     def differentiated(x: Array) -> tuple[tuple, tuple]:
         value, measurement, rest = function(x)
-        parts = [(own, y, own.has_exact_fisher or not is_exact) for own, y in measurement.parts(values)]
-        known = [own.statistics(y) for own, y, is_known in parts if is_known]
-        others = [(eqx.filter(own, eqx.is_inexact_array), y) for own, y, is_known in parts if not is_known]
-        whole = [own for own, _, is_known in parts if not is_known]
-        moving = value, [x.values for x in known], [x for x, _ in others]
-        return moving, ([x.weights for x in known], list(zip(whole, (y for _, y in others), strict=True)), rest)
+        known, others = list[Any](), []
+        for endpoint, own in measurement.parts(values):
+            if endpoint.has_exact_fisher or not is_exact:
+                known.append(endpoint.statistics(own))
+            else:
+                others.append((endpoint, own))
+        numbers = [eqx.filter(endpoint, eqx.is_inexact_array) for endpoint, _ in others]
+        return (value, [x.values for x in known], numbers), (
+            [x.weights for x in known],
+            others,
+            rest,
+        )
 
-    (gradient, jacobians, tangents), (weights, others, rest) = jax.jacfwd(differentiated, has_aux=True)(x)
+    (gradient, jacobians, tangents), (weights, others, rest) = jax.jacfwd(
+        differentiated, has_aux=True
+    )(x)
     fisher = jax.vmap(_fisher_matrix, in_axes=1) if is_exact else _fisher_matrix
-    hessians = (_hessians(*pair, own, x) for pair, own in zip(others, tangents, strict=True))
-    return gradient, sum(map(fisher, jacobians, weights)) + sum(hessians), rest
+    hessians = [_hessians(a, b, own, x) for (a, b), own in zip(others, tangents, strict=True)]
+    return gradient, functools.reduce(jnp.add, [*map(fisher, jacobians, weights), *hessians]), rest
 
 
 def _fisher_matrix(
@@ -126,7 +138,7 @@ def _fisher_matrix(
 
 
 def _hessians(endpoint: Endpoint, values: Array, jacobians: Endpoint, x: Array) -> Array:
-    """Each group's Hessian of minus an endpoint's log density, whose numbers have these `jacobians`."""
+    """Each group's Hessian of minus a log density, whose numbers have these `jacobians`."""
 
     def potential(move: Array) -> PerGroup:
         changes = jax.tree.map(lambda j: jnp.where(jnp.isfinite(j), j, 0) @ move, jacobians)
@@ -135,31 +147,31 @@ def _hessians(endpoint: Endpoint, values: Array, jacobians: Endpoint, x: Array) 
     return jax.jacfwd(jax.jacfwd(potential))(jnp.zeros_like(x))
 
 
-def _loosening(simulation: Simulation, effort: Effort) -> Scalar:
-    """The factor by which `effort` lengthens or shortens the steps."""
+def _loosening(simulation: Simulation, accuracy: Accuracy) -> Scalar:
+    """The factor by which `accuracy` lengthens or shortens the steps."""
     scheme = simulation.job.scheme
     assert scheme.tolerance is not None
     factor = jnp.clip(ROUGH / scheme.tolerance.rtol, 1, 100)
-    return jnp.where(effort.is_rough, factor, 1 / effort.tightening) ** (1 / scheme.error_power)
+    return jnp.where(accuracy.is_rough, factor, 1 / accuracy.tightening) ** (1 / scheme.error_power)
 
 
-def _solved(simulation: Simulation, ratio: Scalar, most_steps: Count | np.int32) -> Solution:
-    return simulation._replace(job=simulation.job.with_effort(ratio, most_steps)).solved()
+def _solved(simulation: Simulation, ratio: Scalar, max_steps: Count | np.int32) -> Solution:
+    return simulation._replace(job=simulation.job.with_effort(ratio, max_steps)).solved()
 
 
-def _with_error(simulation: Simulation, effort: Effort) -> tuple[Solution, Solution]:
+def _with_error(simulation: Simulation, accuracy: Accuracy) -> tuple[Solution, Solution]:
     """The solution without noise, and its error as estimated by a tighter solve.
 
     Unlike `Solver.with_error` it solves in turn, so that a rough evaluation pays for one solve.
     """
     ratio, removed = refinement(simulation)
-    ratios = _loosening(simulation, effort) * jnp.array([1, ratio])
-    limits = jnp.stack([effort.most_steps, jnp.where(effort.is_rough, 0, np.int32(2**30))])
+    ratios = _loosening(simulation, accuracy) * jnp.array([1, ratio])
+    limits = jnp.stack([accuracy.max_steps, jnp.where(accuracy.is_rough, 0, np.int32(2**30))])
     both = lax.map(lambda x: _solved(simulation, *x), (ratios, limits))
     plain, better = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
 
     def chosen(rough: Array, fine: Array) -> Array:
-        return jnp.where(effort.is_rough, rough, fine)
+        return jnp.where(accuracy.is_rough, rough, fine)
 
     better = jax.tree.map(chosen, plain, better)
     return plain, better._replace(states=(better.states - plain.states) / removed)

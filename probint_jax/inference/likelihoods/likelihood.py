@@ -28,7 +28,7 @@ class LogLikelihood:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.marginalize, self.latent_size = model.marginalize, model.latent_size
+        self.marginalize, self.latent_size = model.error.name, model.error.latent_size
 
     @in_own_precision
     def __call__(self, parameters: Mapping[str, Times]) -> Array:

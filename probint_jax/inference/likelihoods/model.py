@@ -1,7 +1,10 @@
 """The likelihood of the parameters, with the solver's noise integrated out or as an unknown."""
 
+import abc
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,6 +18,7 @@ from ...backend.cache.fingerprint import Fingerprint, Unchanging
 from ...backend.cache.programs import Packed
 from ...backend.derivatives.singular import with_finite_slopes
 from ...backend.jaxprs.staging import stage
+from ...engine import Job
 from ...model.members import first_member_of
 from ...model.problem import Problem
 from ...model.state import Structure
@@ -27,11 +31,41 @@ from ..model.inverse import problem_at
 from ..model.measurement import Columns, Measurement, measurement_of
 from ..model.priors import Parameters
 from ..model.structure import FEW_ROWS
-from . import direction, filtering
 from .direction import Integral, PerGroup, integrate
-from .filtering import Belief, run_filter
 from .gradient import finite_or_impossible
-from .solver import Simulation, Solution, Solver
+from .solver import Simulate, Simulation, Solution, Solver
+
+
+@dataclass(frozen=True)
+class SolverError(abc.ABC):
+    """A way of treating the solver's error. Its `name` is the value of `marginalize`."""
+
+    latent_size: int = field(default=0, kw_only=True)
+    name: ClassVar[str | None] = None
+
+    @abc.abstractmethod
+    def by_group(self, model: "Model", p: Parameters, latent: Array | None) -> PerGroup:
+        """Each group's log-likelihood. Where that is not finite, its derivatives may be NaN."""
+
+    @abc.abstractmethod
+    def left_out(self, model: "Model", p: Parameters, latent: Array | None) -> Array:
+        """Each datum's log density given all the others, which leave-one-out validation needs."""
+
+    @abc.abstractmethod
+    def path(
+        self,
+        model: "Model",
+        p: Parameters,
+        latent: Array | None,
+        key: Array,
+        simulate: Simulate | None,
+    ) -> Solution:
+        """A draw of the solution given the data: at their times, or as `simulate` prepares it."""
+
+    def best_path(self, model: "Model", p: Parameters, latent: Array | None) -> Array:
+        """The states at the data's times, with any latent noise and no other."""
+        solver = model.solver if latent is not None else replace(model.solver, noise=None)
+        return model.simulation(p, solver).solved(latent).states
 
 
 class Model(eqx.Module):
@@ -41,8 +75,6 @@ class Model(eqx.Module):
         observe: None for a model that only predicts.
         ts: The data's times. With groups, a row for each, padded with its last.
         drops_values: Whether some of `observe`'s values go unused, as in a gap or below a floor.
-        is_one_direction: Whether `"filter"` follows the global error alone, and no covariance.
-        takes_few_rows: Whether `observe` gives the same for a time on its own as in the series.
         most_forward: Up to this many parameters, the gradient is taken in forward mode.
     """
 
@@ -53,10 +85,7 @@ class Model(eqx.Module):
     solver: Solver
     ts: tuple = eqx.field(static=True)
     drops_values: bool = eqx.field(static=True)
-    marginalize: str | None = eqx.field(static=True, default=None)
-    latent_size: int = eqx.field(static=True, default=0)
-    is_one_direction: bool = eqx.field(static=True, default=False)
-    takes_few_rows: bool = eqx.field(static=True, default=False)
+    error: SolverError = eqx.field(static=True)
     most_forward: int = eqx.field(static=True, default=0)
 
     @property
@@ -66,6 +95,9 @@ class Model(eqx.Module):
     def simulation(self, parameters: Parameters, solver: Solver | None = None) -> Simulation:
         problem = problem_at(self.problem, parameters, self.groups)
         return (solver or self.solver).simulation(problem, self.ts, self.groups)
+
+    def simulator(self, parameters: Parameters) -> Simulate:
+        return functools.partial(self.simulation, parameters)
 
     def calls(self, problem: Problem, fill: ArrayLike) -> tuple[Structure, list[PyTree]]:
         """The state's structure, and what the problem's functions give where all is `fill`."""
@@ -110,27 +142,7 @@ class Model(eqx.Module):
         lengths = jax.tree.leaves(y)[0].shape[: self.values.ndim - 1]
         return measurement_of(self.observe, y, parameters, lengths, self.columns)
 
-    def filtered(self, simulation: Simulation, parameters: Parameters) -> Belief:
-        return run_filter(simulation.job, *self._filter_inputs(simulation, parameters))
-
-    def pointwise(self, parameters: Parameters, latent: Array | None) -> Array:
-        """Each datum's log density given all the others, which leave-one-out validation needs."""
-        simulation = self.simulation(parameters)
-        structure = simulation.job.scheme.structure
-        if self.marginalize != "filter":
-            return self._terms(parameters, structure, simulation.solved(latent).states)
-        if not self.is_one_direction:
-            return filtering.left_out(simulation.job, *self._filter_inputs(simulation, parameters))
-        pair = self.with_error(functools.partial(self.simulation, parameters))
-        centre, error = map(unless_failed, pair)
-        return direction.left_out(
-            lambda z: self._terms(parameters, structure, centre + z[..., None, None] * error),
-            self.integrated(parameters, structure, *pair),
-        )
-
-    def with_error(
-        self, simulation_of: Callable[[Solver], Simulation]
-    ) -> tuple[Solution, Solution]:
+    def with_error(self, simulation_of: Simulate) -> tuple[Solution, Solution]:
         """The plain solution, and the direction in which the noise moves it."""
         plain, error = self.solver.with_error(simulation_of)
         return plain, self.with_scale(simulation_of(self.solver).job.scheme.structure, error)
@@ -156,24 +168,27 @@ class Model(eqx.Module):
             lambda x: self.measurement(structure.unflatten(x), p).normal_form(values), states
         )
 
-    def _filter_inputs(
-        self, simulation: Simulation, parameters: Parameters
-    ) -> tuple[Callable[[Array, Array], NormalForm], Array]:
-        form_at = functools.partial(self._form_of_row, parameters, simulation.job.scheme.structure)
-        return form_at, ~jnp.isnan(jnp.asarray(self.values))
+    def filter_inputs(
+        self, p: Parameters, takes_few_rows: bool
+    ) -> tuple[Job, Callable[[Array, Array], NormalForm], Array]:
+        job = self.simulation(p).job
+        form_at = functools.partial(self._form_of_row, p, job.scheme.structure, takes_few_rows)
+        return job, form_at, ~jnp.isnan(jnp.asarray(self.values))
 
-    def _form_of_row(self, p: Parameters, structure: Structure, row: Array, x: Array) -> NormalForm:
+    def _form_of_row(
+        self, p: Parameters, structure: Structure, takes_few_rows: bool, row: Array, x: Array
+    ) -> NormalForm:
         values = jnp.asarray(self.values)
-        if self.takes_few_rows:
+        if takes_few_rows:
             values, row = jnp.tile(row_of(values, row), (FEW_ROWS, 1)), jnp.int32(0)
         form = self.form(p, structure, jnp.broadcast_to(x, (len(values), len(x))), values)
         return jax.tree.map(lambda part: row_of(part, row).astype(x.dtype), form)
 
     def log_density(self, parameters: Parameters, structure: Structure, states: Array) -> PerGroup:
-        total = self._terms(parameters, structure, states).sum((-2, -1)).astype(states.dtype)
+        total = self.terms(parameters, structure, states).sum((-2, -1)).astype(states.dtype)
         return jnp.where(jnp.isnan(states).any((-2, -1)), -np.inf, total)
 
-    def _terms(self, parameters: Parameters, structure: Structure, states: Array) -> Array:
+    def terms(self, parameters: Parameters, structure: Structure, states: Array) -> Array:
         def terms(states: Array) -> Array:
             measurement = self.measurement(structure.unflatten(states), parameters)
             return measurement.log_densities(jnp.asarray(self.values))
@@ -184,18 +199,7 @@ class Model(eqx.Module):
         return with_finite_slopes(function, states) if self.drops_values else function(states)
 
     def _unguarded(self, parameters: Parameters, latent: Array | None) -> Scalar:
-        return self.by_group(parameters, latent).sum()
-
-    def by_group(self, parameters: Parameters, latent: Array | None) -> PerGroup:
-        """Each group's log-likelihood. Where that is not finite, its derivatives may be NaN."""
-        simulation = self.simulation(parameters)
-        structure = simulation.job.scheme.structure
-        if self.is_one_direction:
-            pair = self.with_error(functools.partial(self.simulation, parameters))
-            return self.integrated(parameters, structure, *pair).log_likelihood
-        if self.marginalize == "filter":
-            return self.filtered(simulation, parameters).log_likelihood
-        return self.log_density(parameters, structure, unless_failed(simulation.solved(latent)))
+        return self.error.by_group(self, parameters, latent).sum()
 
 
 def unless_failed(solution: Solution) -> Array:

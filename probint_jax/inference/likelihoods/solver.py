@@ -4,7 +4,7 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,12 +17,13 @@ from ...backend.jaxprs.staging import as_traced
 from ...engine import GivenDraws, Job, Members, MemberStats, PathCollector, draw_shapes, run
 from ...methods import Method
 from ...model.problem import Problem
+from ...model.state import Structure
 from ...noise import LocalError, Randomisation
 from ...simulate import Steps, prepare
 from ...stepping.saves import locate_saves
 
 # The finer of two solves has steps of half the length, or at most this much less tolerance.
-MOST_TIGHTENED = 32
+MAX_TIGHTENED = 32
 
 
 class Solution(NamedTuple):
@@ -45,6 +46,10 @@ class Simulation(NamedTuple):
     members: Members
     groups: int | None
     times: Float[np.ndarray, "groups times"] | None
+
+    @property
+    def structure(self) -> Structure:
+        return self.job.scheme.structure
 
     @property
     def normals(self) -> int:
@@ -152,6 +157,10 @@ class Solver(eqx.Module):
         )
 
 
+# A function that prepares one problem's solve for any solver.
+Simulate: TypeAlias = Callable[[Solver], Simulation]
+
+
 def _corrected(simulation: Simulation) -> Solution:
     """The paths at ζ = 0 and ζ = 1, where each step gains its own estimated error.
 
@@ -171,7 +180,7 @@ def _refined(simulation: Simulation) -> tuple[Solution, float]:
 
 def refinement(simulation: Simulation) -> tuple[float, float]:
     """The factor on a better solve's step lengths, and the share of error that it removes."""
-    ratio = max(0.5, MOST_TIGHTENED ** (-1 / simulation.job.scheme.error_power))
+    ratio = max(0.5, MAX_TIGHTENED ** (-1 / simulation.job.scheme.error_power))
     return ratio, 1 - ratio**simulation.job.scheme.method.order
 
 

@@ -14,7 +14,7 @@ from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 # of the series' total, though no floor is higher than `HIGHEST_FLOOR`.
 UNRESOLVED, ROUNDINGS, HIGHEST_FLOOR = 1e-9, 4, 1e-3
 # A mean that is negative by more than this share of the series' peak is the model's own fault.
-MOST_NEGATIVE = 1e-3
+MAX_NEGATIVE = 1e-3
 _NEGATIVE_BINOMIALS = (
     dist.GammaPoisson,
     dist.NegativeBinomial2,
@@ -55,5 +55,5 @@ def _floored(means: Array, time_axis: int) -> Array:
     peak, total = sizes.max(time_axis, keepdims=True), sizes.sum(time_axis, keepdims=True)
     floor = jnp.maximum(UNRESOLVED * jnp.minimum(peak, 1), ROUNDINGS * kind.eps * total)
     floor = jnp.clip(floor, kind.tiny**0.25, HIGHEST_FLOOR)
-    is_fault = means < -MOST_NEGATIVE * (peak + MOST_NEGATIVE)
+    is_fault = means < -MAX_NEGATIVE * (peak + MAX_NEGATIVE)
     return jnp.where(is_fault, jnp.nan, jnp.where(means < floor, floor, means))

@@ -16,8 +16,8 @@ from numpyro.distributions import constraints
 from ...backend import gate_derivatives
 from ...checks import is_traced
 from .counts import with_resolved_means
-from .supports import validating
 from .fisher import BY_MEAN, LOCATION_SCALE, Statistics, of_location_scale, of_moments
+from .supports import validating
 
 _CENSORED = {dist.LeftCensoredDistribution: 1, dist.RightCensoredDistribution: -1}
 
@@ -34,7 +34,7 @@ class NormalForm(NamedTuple):
 
 
 class Endpoint(eqx.Module):
-    """One distribution, without NumPyro's wrappers. Its methods take and give tables of its columns.
+    """A distribution without NumPyro's wrappers. Its methods take and give tables of its columns.
 
     Attributes:
         mask: Which values count, or None for all.
@@ -57,7 +57,9 @@ class Endpoint(eqx.Module):
         limits: Array | None = None,
     ) -> "Endpoint":
         is_flat, mask = len(given.shape()) < len(shape), None
-        censored, limits = (x[..., 0] if is_flat and x is not None else x for x in (censored, limits))
+        censored, limits = (
+            x[..., 0] if is_flat and x is not None else x for x in (censored, limits)
+        )
         while True:
             if isinstance(given, dist.MaskedDistribution):
                 own = jnp.expand_dims(jnp.asarray(given._mask), range(-given.event_dim, 0))
@@ -93,7 +95,9 @@ class Endpoint(eqx.Module):
             exact = self._gated(present & ~is_tail).distribution.log_prob(x)
             # A prediction of exactly zero is surely below any limit, and has no derivative.
             is_open = is_tail & (lax.stop_gradient(self._log_tails(x)) != 0)
-            terms = jnp.where(is_tail, jnp.where(is_open, self._gated(is_open)._log_tails(x), 0), exact)
+            terms = jnp.where(
+                is_tail, jnp.where(is_open, self._gated(is_open)._log_tails(x), 0), exact
+            )
         terms = jnp.where(present.all(-1) if self.distribution.event_dim else present, terms, 0)
         return terms.reshape(*values.shape[:-1], -1)
 
@@ -116,12 +120,16 @@ class Endpoint(eqx.Module):
                 zero = jnp.zeros(x.shape)
                 gradient = jax.grad(lambda shift: self._log_tails(x, shift).sum())
                 curvature = -jax.jvp(gradient, (zero,), (zero + 1,))[1]
-                tails = Statistics(jnp.stack([residual / base.scale, zero]), jnp.stack([curvature, zero]))
+                tails = Statistics(
+                    jnp.stack([residual / base.scale, zero]), jnp.stack([curvature, zero])
+                )
                 found = jax.tree.map(lambda a, b: jnp.where(self.censored != 0, a, b), tails, found)
         elif (found := of_moments(self.distribution, x.shape)) is None:  # type: ignore[assignment]
             return None
         counts = present & jnp.isfinite(found.values + found.weights).all(0) & (found.weights > 0)
-        return jax.tree.map(lambda part: jnp.where(counts, part, 0).reshape(2, *values.shape), found)
+        return jax.tree.map(
+            lambda part: jnp.where(counts, part, 0).reshape(2, *values.shape), found
+        )
 
     def fitted(self, values: Array) -> tuple[Array, Array]:
         """The prediction of each value, and its weighted residual.
@@ -138,7 +146,9 @@ class Endpoint(eqx.Module):
         else:
             centre, residual = own.mean, special.ndtri(own.cdf(x))
         residual = residual if self.censored is None else jnp.where(self.censored, np.nan, residual)
-        return jnp.broadcast_to(centre, x.shape).reshape(values.shape), residual.reshape(values.shape)
+        return jnp.broadcast_to(centre, x.shape).reshape(values.shape), residual.reshape(
+            values.shape
+        )
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         batch = shape[:-1] if self.is_flat or self.distribution.event_dim else shape
@@ -157,7 +167,9 @@ class Endpoint(eqx.Module):
             fits = is_traced(part) and part.shape == is_used.shape
             return gate_derivatives(is_used, part) if fits else part
 
-        return eqx.tree_at(lambda x: x.distribution, self, validating(jax.tree.map(gated, self.distribution)))
+        return eqx.tree_at(
+            lambda x: x.distribution, self, validating(jax.tree.map(gated, self.distribution))
+        )
 
     def _transforms(self) -> list[dist.transforms.Transform]:
         return _unwound(self.distribution)[1]
@@ -186,7 +198,9 @@ class Endpoint(eqx.Module):
             if base.is_discrete:
                 end = jnp.where(side > 0, jnp.ceil(end) - 1, jnp.floor(end))
             below = base.cdf(end)
-            return jnp.log(jnp.maximum(jnp.where(side > 0, below, 1 - below), np.finfo(x.dtype).tiny))
+            return jnp.log(
+                jnp.maximum(jnp.where(side > 0, below, 1 - below), np.finfo(x.dtype).tiny)
+            )
 
         whole = log_tail(x)
         if self.limits is None:

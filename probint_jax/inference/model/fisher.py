@@ -1,4 +1,4 @@
-"""The Fisher information of one datum, for the families of distributions that have it in closed form."""
+"""The Fisher information of one datum, for the families that have it in closed form."""
 
 import math
 from collections.abc import Callable
@@ -42,7 +42,9 @@ class Statistics(NamedTuple):
 
 def of_location_scale(family: dist.Distribution, residual: Array) -> Statistics:
     centre, spread = LOCATION_SCALE[type(family)](family)
-    return _stacked(residual.shape, residual, jnp.log(family.scale), centre / family.scale**2, spread)
+    return _stacked(
+        residual.shape, residual, jnp.log(family.scale), centre / family.scale**2, spread
+    )
 
 
 def of_moments(family: dist.Distribution, shape: tuple[int, ...]) -> Statistics | None:
@@ -57,7 +59,9 @@ def of_moments(family: dist.Distribution, shape: tuple[int, ...]) -> Statistics 
         return _stacked(shape, family.mean, other, 1 / family.variance, weight)
     try:
         has_scale = hasattr(family, "loc") and hasattr(family, "scale")
-        centre, variance = (family.loc, family.scale**2) if has_scale else (family.mean, family.variance)
+        centre, variance = (
+            (family.loc, family.scale**2) if has_scale else (family.mean, family.variance)
+        )
     except NotImplementedError:
         return None
     return _stacked(shape, centre, jnp.log(variance) / 2, 1 / variance, 2.0)

@@ -1,7 +1,7 @@
 """A calibration problem, as the user states it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from numpyro.distributions import Distribution
 
 from ...backend.jaxprs.staging import Result
-from ...checks import instance, is_traced, warn
+from ...checks import instance, is_traced
 from ...data.observations import Observations
 from ...model.doses import Records
 from ...model.problem import Problem, member_count, structure_of
@@ -31,8 +31,10 @@ class InverseProblem:
         problem: A function from a dict of parameters to a `Problem`.
         priors: A continuous NumPyro distribution for each parameter, by name.
         observe: A function `observe(y, p)` that returns the NumPyro distribution of the data,
-            shaped times × columns, or a dict with one for each column by its name. `y` is the state at the data's times, with times first.
-        data: The measurements. If they have groups, `PerMember` in the problem holds one row a
+            shaped times × columns, or a dict with one for each column by its name. `y` is the state
+            at the data's times, with times first.
+        data: The measurements. Columns that are named for components are put where `observe`
+            predicts those. If they have groups, `PerMember` in the problem holds one row a
             group, and `y` and the distribution lead with an axis of groups.
         nominal: Values of the parameters that come with the problem, as those of a PEtab file do.
         start_priors: For any of the parameters, the distribution from which the search for the
@@ -117,9 +119,15 @@ def _check_model(inverse: InverseProblem, parameters: Parameters) -> None:
         _check_subjects(problem, inverse.data)
         structure: Structure = structure_of(problem.y0)
         y = structure.unflatten(jnp.ones((*inverse.data.ts.shape, structure.size), structure.dtype))
-        data = inverse.data
-        measurement_of(inverse.observe, y, parameters, data.ts.shape, Columns.of(data)).check(data)
-        _check_names(inverse, parameters, problem, structure)
+        columns = Columns.of(inverse.data, problem)
+        if not measurement_of(
+            inverse.observe, y, parameters, inverse.data.ts.shape, columns
+        ).is_named:
+            object.__setattr__(
+                inverse, "data", _matched_by_name(inverse, parameters, problem, structure)
+            )
+        columns = Columns.of(data := inverse.data, problem)
+        measurement_of(inverse.observe, y, parameters, data.ts.shape, columns).check(data)
     except KeyError as error:
         raise ValueError(
             f"The model asks for {error}, but the priors are {list(inverse.priors)}. "
@@ -127,38 +135,43 @@ def _check_model(inverse: InverseProblem, parameters: Parameters) -> None:
         ) from error
 
 
-def _check_names(
+def _matched_by_name(
     inverse: InverseProblem, parameters: Parameters, problem: Problem, structure: Structure
-) -> None:
-    """Warns if a data column is named for one component but is compared with others.
-
-    Such a column is surely misplaced.
-    """
-    data = inverse.data
-    components = [x.casefold() for x in structure.component_names(problem.names)]
-    named = {
-        i: components.index(x.casefold())
-        for i, x in enumerate(data.names)
-        if x.casefold() in components
-    }
-    if all(column == component for column, component in named.items()):
-        return
+) -> Observations:
+    """The data, with a column that is named for a component where `observe` predicts that."""
+    data, components = inverse.data, structure.component_names(problem.names)
+    named = {i: x for i, x in enumerate(data.places_among(components)) if x is not None}
+    if not named:
+        return data
 
     def densities(y: PyTree) -> Array:
-        found = measurement_of(inverse.observe, y, parameters, data.ts.shape, Columns.of(data))
-        return found.log_densities(jnp.ones_like(data.values))
+        columns = Columns.of(data, problem)
+        found = measurement_of(inverse.observe, y, parameters, data.ts.shape, columns)
+        # The columns of a joint distribution are told apart by its mean.
+        family = found.endpoints[0].distribution
+        return family.mean if family.event_dim else found.log_densities(jnp.ones(data.values.shape))
 
-    sources, columns = sources_of(densities, structure, data.ts.shape), len(data.names)
-    for column, component in named.items() if sources and len(sources) == data.values.size else ():
-        read = {place for row in sources[column::columns] for _, place in row}  # type: ignore[index]
-        if read and component not in read:
-            other = structure.component_names(problem.names)[min(read)]
-            warn(
-                f"`observe` compares the data's column {data.names[column]!r} with the component "
-                f"{other!r}, although another has that very name. Put the columns in the order of "
-                "`names`, or reorder `y` in `observe`."
-            )
-            return
+    count = len(data.names)
+    try:
+        sources = sources_of(densities, structure, data.ts.shape)
+    except NotImplementedError:
+        sources = None
+    if not sources or len(sources) != data.values.size:
+        return data
+    reads = [{place for row in sources[i::count] for _, place in row} for i in range(count)]
+    if not (crossed := [i for i, own in named.items() if reads[i] and own not in reads[i]]):
+        return data
+    owners = [[i for i, own in named.items() if own in read] for read in reads]
+    rest = [i for i in range(count) if i not in named]
+    order = [i for own in owners for i in own or rest]
+    if sorted(order) != list(range(count)) or len(rest) > 1 or max(map(len, owners)) > 1:
+        raise ValueError(
+            f"`observe` compares the data's column {data.names[crossed[0]]!r} with the component "
+            f"{components[min(reads[crossed[0]])]!r}, although another has that very name. If that "
+            "is meant, return a dict of distributions under the columns' names."
+        )
+    tables = {k: getattr(data, k)[..., order] for k in ("values", "censored", "limits")}
+    return replace(data, names=[data.names[i] for i in order], **tables)  # type: ignore[arg-type]
 
 
 def _check_subjects(problem: Problem, data: Observations) -> None:

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ...checks import is_traced
 from ...data.observations import Observations
+from ...model.problem import Problem
+from ...model.state import as_written
 from ...model.system import call_user
 from .endpoint import Endpoint, NormalForm
 from .fisher import Statistics
@@ -20,28 +22,38 @@ Table: TypeAlias = Float[Array, "*groups times columns"]
 
 
 class Columns(eqx.Module):
-    """What `observe`'s distributions must know of the data: their names and their censoring."""
+    """What `observe`'s distributions must know of the data: their names and their censoring.
+
+    `key_order` is that of `y0`, in which `observe` gets a dict.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    is_censored: tuple[bool, ...] = eqx.field(static=True, default=())
-    censored: np.ndarray | None = None
-    limits: np.ndarray | None = None
+    key_order: tuple | None = eqx.field(static=True)
+    is_censored: tuple[bool, ...] = eqx.field(static=True)
+    censored: np.ndarray | None
+    limits: np.ndarray | None
 
     @classmethod
-    def of(cls, data: Observations) -> "Columns":
+    def of(cls, data: Observations, problem: Problem) -> "Columns":
         flags = tuple(data.censored.reshape(-1, len(data.names)).any(0).tolist())
         limits = None if np.isnan(data.limits).all() else data.limits
-        return cls(data.names, flags, data.censored if any(flags) else None, limits)
+        return cls(
+            data.names, problem._key_order, flags, data.censored if any(flags) else None, limits
+        )
 
     def censoring(self, own: slice) -> list[np.ndarray | None]:
         is_wanted = any(self.is_censored[own])
-        return [x[..., own] if is_wanted and x is not None else None for x in (self.censored, self.limits)]
+        return [
+            x[..., own] if is_wanted and x is not None else None
+            for x in (self.censored, self.limits)
+        ]
 
 
 class Measurement(eqx.Module):
     """One endpoint for all the data's columns, or one for each. Methods are those of `Endpoint`."""
 
     endpoints: tuple[Endpoint, ...]
+    is_named: bool = eqx.field(static=True, default=False)
 
     @property
     def has_counts(self) -> bool:
@@ -71,7 +83,11 @@ class Measurement(eqx.Module):
     def parts(self, values: Table) -> Iterator[tuple[Endpoint, Table]]:
         """Each endpoint with its own columns of the `values`."""
         count = len(self.endpoints)
-        return zip(self.endpoints, [values[..., i : i + 1] for i in range(count)] if count > 1 else [values], strict=True)
+        return zip(
+            self.endpoints,
+            [values[..., i : i + 1] for i in range(count)] if count > 1 else [values],
+            strict=True,
+        )
 
     def _joined(self, function: Callable[[Endpoint, Array], PyTree], values: Table) -> PyTree:
         found = [function(*x) for x in self.parts(values)]
@@ -86,8 +102,9 @@ class Measurement(eqx.Module):
             kind = type(family).__name__
             if family.event_dim and (missing.any(-1) != missing.all(-1)).any():
                 raise ValueError(
-                    "`observe` returns a joint distribution of each row, but some rows are partly "
-                    "missing. Use a distribution of single values, or mark those rows wholly missing."
+                    "`observe` returns a joint distribution of each row, but some rows are "
+                    "partly missing. Use a distribution of single values, or mark those rows "
+                    "wholly missing."
                 )
             if endpoint.censored is not None and type(family).cdf is dist.Distribution.cdf:
                 raise ValueError(
@@ -98,7 +115,9 @@ class Measurement(eqx.Module):
                 continue
             with jax.ensure_compile_time_eval():
                 is_allowed = family.support.check(values[..., 0] if endpoint.is_flat else values)
-                impossible = ~np.asarray(is_allowed).reshape(missing.shape) & np.asarray(endpoint.counted(values))
+                impossible = ~np.asarray(is_allowed).reshape(missing.shape) & np.asarray(
+                    endpoint.counted(values)
+                )
             for *row, column in np.argwhere(impossible)[:1]:
                 raise ValueError(
                     f"{data.names[first + column]} is {values[(*row, column)]:g} at t = "
@@ -108,13 +127,20 @@ class Measurement(eqx.Module):
 
 
 def measurement_of(
-    observe: Callable[..., PyTree], y: PyTree, parameters: PyTree, rows: tuple[int, ...], columns: Columns
+    observe: Callable[..., PyTree],
+    y: PyTree,
+    parameters: PyTree,
+    rows: tuple[int, ...],
+    columns: Columns,
 ) -> Measurement:
     """Calls the user's `observe`, and checks that its result fits data with these `rows`."""
-    given, names = call_user(observe, "observe", y=y, p=parameters), columns.names
-    if isinstance(given, Mapping):
+    given = call_user(observe, "observe", y=as_written(y, columns.key_order), p=parameters)
+    names = columns.names
+    if is_named := isinstance(given, Mapping):
         keys = {str(x).casefold(): x for x in given} | {str(x): x for x in given}
         chosen = [keys.get(x, keys.get(x.casefold())) for x in names]
+        if names == tuple(f"y{i}" for i in range(len(given))) and not any(chosen):
+            chosen = list(given)  # The columns have no names.
         if None in chosen or len(set(chosen)) < len(names):
             raise ValueError(
                 f"`observe` returned distributions for {list(given)}, but the data's columns are "
@@ -124,8 +150,16 @@ def measurement_of(
     if not isinstance(given, list | tuple):
         return Measurement((_endpoint(given, (*rows, len(names)), columns.censoring(slice(None))),))
     if len(given) != len(names):
-        raise ValueError(f"`observe` returned {len(given)} distributions. Give one for each of {list(names)}.")
-    return Measurement(tuple(_endpoint(x, (*rows, 1), columns.censoring(slice(i, i + 1))) for i, x in enumerate(given)))
+        raise ValueError(
+            f"`observe` returned {len(given)} distributions. Give one for each of {list(names)}."
+        )
+    return Measurement(
+        tuple(
+            _endpoint(x, (*rows, 1), columns.censoring(slice(i, i + 1)))
+            for i, x in enumerate(given)
+        ),
+        is_named,
+    )
 
 
 def _endpoint(given: dist.Distribution, shape: tuple[int, ...], censoring: list) -> Endpoint:
@@ -141,8 +175,8 @@ def _endpoint(given: dist.Distribution, shape: tuple[int, ...], censoring: list)
         axes = ("groups", "times", "columns")[-len(shape) :]
         wanted = " × ".join(f"{n} {axis}" for n, axis in zip(shape, axes, strict=True))
         raise ValueError(
-            f"`observe` returned a distribution of shape {given.shape()}, but the data are {wanted}. "
-            "Pick the observed components, as in `y[..., :1]`, and keep a row for each time, as "
-            "`jnp.diff(x, prepend=0)` does."
+            f"`observe` returned a distribution of shape {given.shape()}, but the data are "
+            f"{wanted}. Pick the observed components, as in `y[..., :1]`, and keep a row for each "
+            "time, as `jnp.diff(x, prepend=0)` does."
         )
     return found

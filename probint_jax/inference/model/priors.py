@@ -281,7 +281,9 @@ def log_factors(priors: Priors, free: Array) -> Float[Array, " factors"]:
         if prior.shape():
             factors, own = factors_of(prior), own.reshape(free_shape(prior))
             value = (transform := biject_to(factors.support))(own)
-            found.append(validating(factors).log_prob(value) + transform.log_abs_det_jacobian(own, value))
+            found.append(
+                validating(factors).log_prob(value) + transform.log_abs_det_jacobian(own, value)
+            )
     return jnp.concatenate(list(map(jnp.ravel, found)))
 
 

@@ -1,0 +1,1 @@
+"""Mixed effects: finding them, and integrating them out."""

@@ -1,0 +1,1 @@
+"""The search for the best point, and the profiles around it."""

@@ -1,0 +1,149 @@
+"""Takes many descents forward on all cores, and stops them when time is up or on Ctrl-C."""
+
+import math
+import threading
+import time
+from collections.abc import Generator, Sequence
+from concurrent.futures import wait
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from ...backend.xla.settings import thread_pool
+from ...engine import thread_count
+from ...engine.progress import progress_bar
+from ..target.evaluation import Evaluation
+from .objectives import Objective
+
+OUT_OF_TIME, INTERRUPTED = "ran out of time", "was interrupted"
+
+
+class Run:
+    """One descent.
+
+    Attributes:
+        z, best: The lowest point so far, and what is known there. None before an evaluation.
+        gain: How far that has fallen in the last stage.
+        trial: The point that it asks for next. None once it has ended.
+    """
+
+    def __init__(self, start: np.ndarray) -> None:
+        self._descent: Generator[np.ndarray, Evaluation, Any] | None = None
+        self.result: Any = None
+        self.trial: np.ndarray | None = start
+        self.z = start
+        self.best: Evaluation | None = None
+        self.gain, self.evaluations, self.stiff_trials, self.work = math.inf, 0, 0, 0.0
+
+    @classmethod
+    def of(cls, search: Generator[np.ndarray, Evaluation, Any]) -> Self:
+        """A run of any generator that yields points. What it returns is the run's `result`."""
+        run = cls(np.zeros(0))
+        run._descent = search
+        run._resume(None)
+        return run
+
+    def descending(self, objective: Objective) -> Self:
+        """Starts a descent of `objective` from this run's point, and returns the run.
+
+        Until this is called, the run only asks for the value at its start.
+        """
+        self._descent = objective.descent(self.z)
+        self.trial = next(self._descent)
+        return self
+
+    @property
+    def value(self) -> float:
+        return float(self.best.potential) if self.best else math.inf
+
+    def take(self, found: Evaluation) -> None:
+        self.evaluations, self.work = self.evaluations + 1, self.work + float(found.work)
+        self.stiff_trials += int(found.is_stiff)
+        if self.best is None or found.potential < self.value:
+            self.best, self.z = found, found.x
+        self._resume(found)
+
+    def _resume(self, found: Evaluation | None) -> None:
+        try:
+            self.trial = self._descent.send(found) if self._descent else None  # type: ignore[arg-type]
+        except StopIteration as end:
+            self.trial, self.result = None, end.value
+
+
+class Pacer:
+    """The clock, the threads and the progress bar of one search.
+
+    What a run does depends on neither the others nor the number of cores, so a key gives the same
+    result unless the search is cut short.
+
+    Attributes:
+        cut: Why the search has to stop, if it has.
+        work: That of all evaluations so far.
+    """
+
+    def __init__(self, deadline: float, progress: bool | None, title: str = "Searching") -> None:
+        self._title = title
+        self.deadline, self.work, self.cut = deadline, 0.0, ""
+        self._progress, self._best, self._lock = progress, (math.inf, math.nan), threading.Lock()
+
+    def __enter__(self) -> Self:
+        self._threads = thread_count(jax.local_devices()[:1])
+        self._pool = thread_pool(self._threads)
+        self.bar = progress_bar(100, self._title, self._progress)
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure:
+            self.cut = INTERRUPTED
+        self._pool.shutdown(cancel_futures=True)
+        self.bar.close()
+
+    def advance(self, objective: Objective, runs: Sequence[Run], evaluations: int) -> None:
+        """Advances each run by up to `evaluations` evaluations, on all cores.
+
+        On Ctrl-C it returns, unless it has nothing to show.
+        """
+        going = [x for x in runs if x.trial is not None]
+        before = [(x.value, x.work) for x in going]
+        # Runs share their calls as far as that leaves two parts for each thread.
+        tiles = len(going) // (2 * self._threads * objective.width)
+        size = objective.width * min(max(tiles, 1), objective.depth)
+        parts = (going[i : i + size] for i in range(0, len(going), size))
+        futures = [self._pool.submit(self._side_by_side, objective, x, evaluations) for x in parts]
+        for future in futures:
+            try:
+                future.result()
+            except KeyboardInterrupt:
+                if self.cut or self._best[0] == math.inf:
+                    raise
+                self.cut = INTERRUPTED
+                wait([future])
+        for run, (value, work) in zip(going, before, strict=True):
+            run.gain, self.work = (
+                value - run.value if run.value < value else 0,
+                self.work + run.work - work,
+            )
+
+    def show(self, share: float) -> None:
+        """Moves the progress bar to the `share` of the search that seems to be done."""
+        self.bar.update(max(min(int(100 * share), 100) - self.bar.n, 0))
+
+    def _side_by_side(self, objective: Objective, runs: Sequence[Run], evaluations: int) -> None:
+        for _ in range(evaluations):
+            if time.monotonic() > self.deadline and self._best[0] < math.inf:
+                self.cut = self.cut or OUT_OF_TIME
+            if self.cut or not (runs := [x for x in runs if x.trial is not None]):
+                return
+            for run, found in zip(runs, objective.at([x.trial for x in runs]), strict=True):  # type: ignore[misc]
+                run.take(found)
+                if found.potential < self._best[0]:
+                    self._note(found)
+
+    def _note(self, found: Evaluation) -> None:
+        with self._lock:
+            self._best = min(self._best, (float(found.potential), float(found.log_likelihood)))
+            self.bar.set_description_str(
+                f"{self._title}, best log-likelihood {self._best[1]:.2f}", False
+            )
+            self.bar.update(0)

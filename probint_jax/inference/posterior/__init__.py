@@ -1,0 +1,1 @@
+"""What a calibration returns: its tables, predictions and files."""
