@@ -87,6 +87,7 @@ coverage-study: $(VENV)/.has-benchmarks
 
 calibration-study: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.studies.calibration
+	$(BIN)/python -m benchmarks.studies.censored_trials
 
 roots-study: $(VENV)/.has-plot
 	$(BIN)/python -m benchmarks.studies.roots

@@ -139,6 +139,82 @@ def sparse_trial(seed: int, subjects: int = 60) -> pj.InverseProblem:
     return pj.InverseProblem(problem, priors, observe, data)
 
 
+CENSORED_TRUTH = {
+    **{"absorption": 1.0, "clearance": 2.0, "volume": 20.0, "potency": 1.5, "turnover": 0.1},
+    **{"spread[0]": 0.3, "spread[1]": 0.2, "spread[2]": 0.3, "error": 0.15, "noise": 5.0},
+}
+
+
+def _turnover(t: Any, y: Any, args: Any) -> Any:
+    (clearance, volume, potency), p, kidney = args
+    level, flow = y[2] / volume, p["absorption"] * y[:2]
+    response = p["turnover"] * (100 * potency / (potency + level) - y[3])
+    return [-flow[0], flow[0] - flow[1], flow[1] - clearance * kidney(t) * level, response]
+
+
+def censored_trial(seed: int, subjects: int = 30) -> pj.InverseProblem:
+    """Two doses, with a level and a response at eight times, read from NONMEM's kind of table.
+
+    Each subject's kidneys change at the second dose. A fifth of all the data are below the limit.
+    """
+    random, truth = np.random.default_rng(seed), CENSORED_TRUTH
+    ts, rows = np.array([1, 3, 8, 23, 27, 36, 48, 72.0]), []
+    typical, spread = np.array([*truth.values()])[[[1, 2, 3], [5, 6, 7]]]
+    for subject in range(subjects):
+        own = typical * np.exp(spread * random.normal(size=3))
+        y = np.array([0, 0, 0, 100.0])
+        paths = []
+        kidneys = random.uniform(0.8, 1.2) * np.array([1, random.uniform(0.5, 1.5)])
+        for (start, end), kidney in zip([(0, 24), (24, 72)], kidneys, strict=True):
+            args = ((own, truth, lambda _, x=kidney: x),)
+            path = solve_ivp(
+                _turnover,
+                (start, end),
+                y + 100 * np.eye(4)[0],
+                args=args,
+                rtol=1e-9,
+                atol=1e-12,
+                dense_output=True,
+            ).sol
+            y, paths = path(end), [*paths, *path(ts[(ts > start) & (ts <= end)]).T]
+            rows.append((subject, start, 100, 1, 0, 0, kidney))
+        for t, y in zip(ts, paths, strict=True):
+            level = y[2] / own[1] * np.exp(truth["error"] * random.normal())
+            kidney, response = kidneys[int(t > 24)], y[3] + truth["noise"] * random.normal()
+            rows += [
+                (subject, t, 0, 1, max(level, 1.0), int(level < 1), kidney),
+                (subject, t, 0, 2, response, 0, kidney),
+            ]
+    table = pd.DataFrame(
+        rows, columns=["ID", "TIME", "AMT", "DVID", "DV", "CENS", "KIDNEY"]
+    ).sort_values(["ID", "TIME"], kind="stable")
+    data = pj.read_observations(table, group="ID", covariates="KIDNEY", carry="last")
+    doses = pj.read_doses(table, [1, 0, 0, 0], group="ID")
+
+    def individuals(p: dict[str, Array]) -> Array:
+        return jnp.stack([p["clearance"], p["volume"], p["potency"]]) * jnp.exp(
+            p["spread"] * p["effects"]
+        )
+
+    def problem(p: dict[str, Array]) -> pj.Problem:
+        shared = {name: p[name] for name in ("absorption", "turnover")}
+        args = pj.PerMember(individuals(p)), shared, data.covariates["KIDNEY"]
+        return pj.Problem(_turnover, [0, 0, 0, 100.0], (0, 72), args, doses=doses)
+
+    def observe(y: Array, p: dict[str, Array]) -> list[dist.Distribution]:
+        level = y[..., 2] / individuals(p)[:, 1:2]
+        return [dist.LogNormal(jnp.log(level), p["error"]), dist.Normal(y[..., 3], p["noise"])]
+
+    centres = {"absorption": 0, "clearance": 0, "volume": 2, "potency": 0, "turnover": -2}
+    priors = {name: dist.LogNormal(x, 1.5) for name, x in centres.items()} | {
+        "spread": dist.HalfNormal(1).expand([3]),
+        "error": dist.HalfNormal(1),
+        "noise": dist.HalfNormal(20),
+        "effects": dist.Normal().expand([subjects, 3]),
+    }
+    return pj.InverseProblem(problem, priors, observe, data)
+
+
 def typical_subjects(count: int) -> dict[str, Any]:
     """Parameters of `absorption_study` near Theoph's best fit."""
     point = {"typical": np.log([1.6, 2.75, 32]), "spread": np.array([0.6, 0.27, 0.14]), "sd": 0.7}

@@ -165,9 +165,9 @@ def test_rows_are_dropped_only_from_plain_records_and_never_if_chosen(text, opti
     ("old", "new", "message"),
     [
         ("3,6,.,.,2", "3,6,.,.,101", "line 9, column 'EVID': '101' is not supported"),
-        ("0,8,1,61", "0,8,2,61", "line 10, column 'SS': '2' is not supported"),
+        ("0,8,1,61", "0,8,3,61", "line 10, column 'SS': '3' is not supported"),
         ("0,8,1,61", "0,.,1,61", "line 10, column 'SS'.*Give II"),
-        ("50,10", "50,-2", "line 7, column 'RATE': '-2' asks the model"),
+        ("50,10", "50,-2", "line 7, column 'RATE': -2 leaves the duration to the model"),
         ("50,10", "0,10", "line 7, column 'RATE'.*for ever"),
         ("50,10", "50 mg,10", "line 7, column 'AMT': '50 mg' is not a number"),
         ("7,0,100", "7,0,.", "line 2, column 'AMT'"),
@@ -205,13 +205,15 @@ def test_doses_cannot_reach_the_wrong_subject_or_compartment_or_be_lost():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("61,M,2.5", "62,M,2.5", "line 8, column 'WT'.*`Forcing`"),
+        ("61,M,2.5", "61,F,2.5", "line 8, column 'SEX'.*as numbers"),
         ("80,M", ".,M", "line 12.*no value"),
     ],
 )
 def test_a_covariate_needs_one_value_a_subject(old, new, message):
     with pytest.raises(ValueError, match=message):
-        pj.read_observations(io.StringIO(TRIAL.replace(old, new)), group="ID", covariates="WT")
+        pj.read_observations(
+            io.StringIO(TRIAL.replace(old, new)), group="ID", covariates=["WT", "SEX"]
+        )
 
 
 def test_dates_need_the_measurements_origin():
@@ -221,3 +223,59 @@ def test_dates_need_the_measurements_origin():
         pj.read_doses(io.StringIO(text), 1.0)
     (doses,) = pj.read_doses(io.StringIO(text), 1.0, origin=data.origin)
     assert data.ts.tolist() == [0.5] and doses.time.tolist() == [0, 1]
+
+
+def test_infusions_under_a_bioavailability_keep_their_rate_or_their_duration():
+    text = "ID,TIME,AMT,RATE,TINF\n1,0,400,10,.\n2,0,400,.,40\n3,0,400,-1,.\n4,0,400,-2,.\n"
+
+    def given(x):
+        options = {"bioavailability": x[0], "rate": x[1], "duration": x[2]}
+        doses = pj.read_doses(io.StringIO(text), 1.0, group="ID", **options)
+        problem = pj.Problem(decay, 0.0, (0, 100), 0.0, doses=doses)
+        return pj.solve(problem, noise=None, method=pj.Heun(), save_at=[10, 100]).ys
+
+    def exact(x):
+        return jnp.stack(
+            [jnp.array([100, 100 * x[0], 10 * x[1], 4000 * x[0] / x[2]]), jnp.full(4, 400 * x[0])],
+            1,
+        )
+
+    point = (np.array([0.5, 8, 25]),), (np.array([1.0, 2, 3]),)
+    np.testing.assert_allclose(jax.jvp(given, *point), jax.jvp(exact, *point), 1e-9, 1e-9)
+
+
+@pytest.mark.thorough
+def test_steady_doses_add_up_and_a_constant_infusion_ends_with_its_row():
+    text = "ID,TIME,AMT,RATE,II,SS,DV\n1,0,10,0,24,1,.\n1,12,5,0,24,2,.\n1,20,,,,,1\n"
+    text += "2,0,0,3,0,1,.\n2,20,,,,,1"
+    right = [(10 * fall(20) + 5 * fall(8)) / (1 - fall(24)), 3 / RATE * fall(20)]
+    np.testing.assert_allclose(predicted(text, group="ID"), right, rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_nonmems_own_regimens():
+    table = pd.read_csv(shared_file("reference/nmtest.csv"))
+
+    def doses_of(rows):
+        first = rows.groupby("id", sort=False).first()
+        names = {"lag": "lagt", "bioavailability": "bioav", "rate": "rat2", "duration": "dur2"}
+        options = {k: {2: pj.PerMember(first[x].to_numpy())} for k, x in names.items()}
+        return pj.read_doses(rows, {1: [1, 0], 2: [0, 1]}, group="id", **options)
+
+    undefined = table.id[(table.ss > 0) & (table.lagt > table.ii)].unique()
+    for subject in undefined:
+        with pytest.raises(ValueError, match=r"row \d+, column 'SS': the lag"):
+            doses_of(table[table.id == subject])
+    table = table[~table.id.isin(undefined)]
+    data = pj.read_observations(table, group="id", columns="cp")
+    assert len(data.groups) == 42 and undefined.min() > 100
+    ts, places = np.unique(np.nan_to_num(data.ts), return_inverse=True)
+    problem = pj.Problem(
+        lambda t, y, _: [-1.5 * y[0], 1.5 * y[0] - 1.1 / 20 * y[1]],
+        [0.0, 0],
+        (0, 130),
+        doses=doses_of(table),
+    )
+    ys = np.asarray(pj.solve(problem, noise=None, save_at=ts).ys[..., 1])
+    found, right = 50 * np.take_along_axis(ys, places.reshape(42, -1), 1), data.values[..., 0]
+    assert np.nanmax(abs(found - right) / np.nanmax(right, 1, keepdims=True)) < 1e-3

@@ -202,12 +202,9 @@ def fit_decay(rate, priors):
 
 
 @pytest.mark.thorough
-def test_a_fit_that_cannot_be_trusted_says_so():
-    flat = dist.ImproperUniform(dist.constraints.real, (), ())
-    with pytest.warns(pj.SolverWarning, match="not positive definite.*NUTS"):
-        fit_decay(lambda p: p["a"], {"a": dist.Normal(), "unused": flat})
-    with pytest.warns(pj.SolverWarning, match="second mode"):
-        fit_decay(lambda p: p["a"] ** 2, {"a": dist.Normal()})
+def test_two_modes_are_both_drawn_and_a_model_that_never_runs_is_refused():
+    draws = fit_decay(lambda p: p["a"] ** 2, {"a": dist.Normal()}).samples["a"]
+    assert (draws > 0).mean() == approx(0.5, abs=0.05)
     with pytest.raises(ValueError, match="not finite at any"):
         fit_decay(lambda p: p["a"] * np.nan, {"a": dist.Normal()})
 

@@ -66,18 +66,34 @@ def test_a_fit_in_tiny_and_huge_units():
     assert "3.0" in repr(posterior.summary()) and "e-14" in repr(posterior.summary())
 
 
-def test_columns_in_another_order_than_the_names_get_a_warning():
+def test_columns_meet_the_components_by_name_or_are_refused():
     def inverse(observe):
         return pj.InverseProblem(
             lambda p: pj.Problem(decay, [1.0, 2.0], (0, 1), p["k"], names=("Hare", "Lynx")),
             {"k": dist.LogNormal()},
             observe,
-            pj.Observations([0, 1], np.ones((2, 2)), ("Lynx", "Hare")),
+            pj.Observations([0, 1], [[2, 1], [4, 3]], ("lynx", "HARE")),
         )
 
-    with pytest.warns(pj.SolverWarning, match="'Lynx' with the component 'Hare'"):
-        inverse(lambda y, p: dist.LogNormal(jnp.log(y), 1))
-    inverse(lambda y, p: dist.Normal(y[:, ::-1], 1))
+    data = inverse(lambda y, p: dist.LogNormal(jnp.log(y), 1)).data
+    assert data.names == ("HARE", "lynx") and data.values.tolist() == [[1, 2], [3, 4]]
+    assert inverse(lambda y, p: dist.Normal(y[:, ::-1], 1)).data.names == ("lynx", "HARE")
+    with pytest.raises(ValueError, match=r"'lynx' with the component 'Hare'.*dict"):
+        inverse(lambda y, p: dist.Normal(y[:, :1], 1))
+    inverse(lambda y, p: dict.fromkeys(["Hare", "Lynx"], dist.Normal(y[:, 0], 1)))
+
+
+def test_observe_gets_a_dict_in_the_order_that_y0_was_written():
+    inverse = pj.InverseProblem(
+        lambda p: pj.Problem(
+            lambda t, y, k: {"b": -k * y["b"], "a": 0.0}, {"b": 1.0, "a": 5.0}, (0, 1), p["k"]
+        ),
+        {"k": dist.LogNormal()},
+        lambda y, p: dist.Normal(jnp.stack(list(y.values()), 1)),
+        pj.Observations([0], [[1, 5]]),
+    )
+    found = pj.log_likelihood(inverse, noise=None, dt=1.0)({"k": 1.0})
+    np.testing.assert_allclose(found, -np.log(2 * np.pi))
 
 
 @both_ways

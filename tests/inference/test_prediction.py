@@ -42,7 +42,9 @@ def test_a_pointwise_term_is_what_leaving_the_datum_out_loses(way):
     whole = model(VALUES).log_likelihood(p, None)
     without = (model(np.where(t == TIMES, np.nan, VALUES)).log_likelihood(p, None) for t in TIMES)
     expected = [whole - x for x in without]
-    np.testing.assert_allclose(model(VALUES).pointwise(p, None)[:, 0], expected, atol=tolerance)
+    np.testing.assert_allclose(
+        (own := model(VALUES)).error.left_out(own, p, None)[:, 0], expected, atol=tolerance
+    )
 
 
 @pytest.mark.thorough

@@ -202,3 +202,14 @@ def test_a_regimen_that_makes_no_sense_is_refused(doses, message):
 def test_a_traced_interval_needs_a_count():
     with pytest.raises(ValueError, match="Give `count`"):
         jax.jit(lambda x: levels(pj.Dose(0, 1, every=x)))(8.0)
+
+
+def test_a_steady_dose_holds_a_covariate_and_leaves_totals_alone():
+    def field(t, y, clearance):
+        return [-clearance(t) * y[0], y[0], y[1]]
+
+    clearance = pj.Forcing([0, 55, 96], [0.1, 0.06, 0.04], kind="step")
+    dose = pj.Dose(60, [100.0, 0, 0], every=12, steady=True, count=1)
+    problem = pj.Problem(field, [0.0, 2, 0], (0, 72), clearance, doses=dose)
+    found = pj.solve(problem, noise=None, save_at=[72]).ys[0, 0, :2]
+    np.testing.assert_allclose(found, [100 / np.expm1(0.72), 2 + 100 / 0.06], rtol=1e-6)

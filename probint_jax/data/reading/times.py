@@ -107,7 +107,10 @@ def stamps_in(column: Column, request: Request, order: str | None = None) -> pd.
     )
     for rival in (x for x in readings if x.notna().all() and (x != best).any()):
         both = " or ".join(f"{x[rival != best].iloc[0]:%d %B %Y}" for x in (best, rival))
-        column.refuse(rival != best, f"may be {both}. Give `day_first=`, or else `date_format=`.")
+        column.refuse(
+            rival != best,
+            f"may be {both}. Give `day_first=True` or `day_first=False`, or else `date_format=`.",
+        )
     if best.max().year - best.min().year > 50:
         remedy = "Write the years in full, or give `date_format=` with %y, which is 1969 to 2068."
         column.refuse(

@@ -23,6 +23,7 @@ from numpyro.distributions import (
     Normal,
     Uniform,
     biject_to,
+    constraints,
 )
 
 from ...backend.cache.programs import QUICK_TO_COMPILE, Packed
@@ -263,7 +264,16 @@ def _constrained(prior: Distribution, free: Array) -> tuple[Array, Array, Array]
     is_flat = type(core) is LogUniform or hasattr(core, "counts_on_log_scale")
     shift = jnp.log(value).sum() if is_flat else 0
     volume = jnp.sum(transform.log_abs_det_jacobian(free, value))
-    return value, validating(prior).log_prob(value).sum() + shift, volume - shift
+    return value, _checked(prior).log_prob(value).sum() + shift, volume - shift
+
+
+def _checked(prior: Distribution) -> Distribution:
+    """The prior, with no density where it has none within its stated support.
+
+    Between stated bounds there is no need, and rounding could put a value just outside them.
+    """
+    support = getattr(prior.support, "base_constraint", prior.support)
+    return prior if isinstance(support, constraints.interval) else validating(prior)
 
 
 def factors_of(prior: Distribution) -> Distribution:
@@ -282,7 +292,7 @@ def log_factors(priors: Priors, free: Array) -> Float[Array, " factors"]:
             factors, own = factors_of(prior), own.reshape(free_shape(prior))
             value = (transform := biject_to(factors.support))(own)
             found.append(
-                validating(factors).log_prob(value) + transform.log_abs_det_jacobian(own, value)
+                _checked(factors).log_prob(value) + transform.log_abs_det_jacobian(own, value)
             )
     return jnp.concatenate(list(map(jnp.ravel, found)))
 

@@ -13,8 +13,6 @@ from . import quasi_newton, trust_region
 from .box import Box
 from .trust_region import Descent
 
-ALL = slice(None)
-
 
 class Objective(abc.ABC):
     """A function for the search to minimise, in coordinates z of its own.
@@ -35,10 +33,8 @@ class Objective(abc.ABC):
     def at(self, zs: Sequence[np.ndarray]) -> list[Evaluation]: ...
 
     @abc.abstractmethod
-    def descent(
-        self, start: np.ndarray, free: np.ndarray | slice = ALL, enough: float = 0.0
-    ) -> Descent:
-        """A descent in the `free` coordinates, which may end within `enough` of its lowest."""
+    def descent(self, start: np.ndarray, enough: float = 0.0) -> Descent:
+        """A descent, which may end within `enough` of its lowest."""
 
     def z(self, x: np.ndarray) -> np.ndarray:
         """The objective's coordinates for the density's vector `x`."""
@@ -66,9 +62,7 @@ class Potential(Objective):
     def at(self, zs: Sequence[np.ndarray]) -> list[Evaluation]:
         return self.target.evaluate(np.array(zs), self.volume, self.accuracy).rows()
 
-    def descent(
-        self, start: np.ndarray, free: np.ndarray | slice = ALL, enough: float = 0.0
-    ) -> Descent:
+    def descent(self, start: np.ndarray, enough: float = 0.0) -> Descent:
         return quasi_newton.descent(
             start, 100 * float(np.finfo(self.target.dtype).eps), self.factor
         )
@@ -102,10 +96,8 @@ class BoundedPotential(Objective):
         potential = found.potential + self.volume * np.log(slopes).sum() if is_usable else math.inf
         return found._replace(x=z, potential=potential, gradient=gradient, information=matrix)  # type: ignore[arg-type]
 
-    def descent(
-        self, start: np.ndarray, free: np.ndarray | slice = ALL, enough: float = 0.0
-    ) -> Descent:
-        return trust_region.descent(start, self.limits[0][free], self.limits[1][free], enough)
+    def descent(self, start: np.ndarray, enough: float = 0.0) -> Descent:
+        return trust_region.descent(start, *self.limits, enough)
 
     def z(self, x: np.ndarray) -> np.ndarray:
         return self.box.z(x)

@@ -1,11 +1,15 @@
 """Profiles: the lowest potential at each value of one coordinate, followed out to a threshold.
 
 Each end is a generator, as a descent is, so all of them share the search's calls and threads. It
-predicts the next point from the last two, and corrects that by a descent of the other coordinates.
-A walk may follow a branch that is not the lowest, so each end is challenged from other points.
+walks outwards by an augmented Lagrangian: a spring pulls the coordinate on, and a descent of all
+coordinates comes to rest on the profile. Unlike a jump of one coordinate, that never leaves a
+narrow valley. A walk may follow a branch that is not the lowest, so each end is challenged from
+elsewhere.
 """
 
+import contextlib
 import math
+from collections import Counter
 from collections.abc import Generator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -17,25 +21,44 @@ from .runs import Pacer, Run
 
 Search: TypeAlias = Generator[np.ndarray, Evaluation, Evaluation]
 
-# A walk aims to reach its threshold in about this many steps, none of them longer than this.
-STEPS, LONGEST_STEP, MAX_POINTS = 5, 0.5, 80
+# A step's spring holds this share of the threshold. Steps start no longer than this.
+ENERGY, FIRST_STEP, MAX_POINTS = 0.25, 0.5, 60
 # In the potential: how near an end is to the threshold, what counts as a better point, and how well
 # the points on the way are found.
 ON_THRESHOLD, BETTER, ROUGHLY = 1e-3, 0.02, 3e-3
 # Without a bound, a profile that is still low this many of the prior's widths away is open.
 FAR = 40.0
-MAX_ROUNDS, MAX_EVALUATIONS, CHALLENGERS = 8, 150, 3
+# A descent and a walk may take this many of the objective's stages.
+MAX_STAGES, MAX_WALK = 6, 40
+MAX_ROUNDS, CHALLENGERS = 8, 3
 
 
 class End(NamedTuple):
-    """The points of one side of a profile, outwards. Unless it `is_open`, the last is its end."""
+    """One side of a profile, outwards. If it `is_settled` and not open, the last ends it."""
 
     points: list[Evaluation]
     is_open: bool
+    is_settled: bool = True
 
     def is_passed_by(self, others: Sequence[Evaluation], place: int, side: int) -> bool:
         last = self.points[-1].x[place]
         return not self.is_open and any(side * (x.x[place] - last) > 0 for x in others)
+
+
+class _Spring(NamedTuple):
+    place: int
+    side: int
+    goal: float
+    stiffness: float
+
+    def added(self, point: Evaluation) -> Evaluation:
+        unit, gap = np.eye(len(point.x))[self.place], point.x[self.place] - self.goal
+        return point._replace(
+            potential=point.potential + self.stiffness * gap**2 / 2,
+            gradient=point.gradient + self.stiffness * gap * unit,
+            information=point.information
+            + (np.diag(self.stiffness * unit) if point.information.size else 0),
+        )
 
 
 class Profiler:
@@ -43,10 +66,11 @@ class Profiler:
 
     def __init__(self, objective: Objective, pacer: Pacer, rise: float, in_turn: bool) -> None:
         self.objective, self.pacer, self.rise, self.in_turn = objective, pacer, rise, in_turn
+        self._evaluations = Counter[tuple | None]()
 
     def lowest(self, starts: Sequence[np.ndarray]) -> list[Evaluation]:
         """The optimum from each of the `starts`, with the best first."""
-        found = self._side_by_side([self._descend(z, None) for z in starts])
+        found = self._side_by_side([self._descend(z) for z in starts])
         return sorted(found, key=_potential)
 
     def ends(
@@ -74,109 +98,86 @@ class Profiler:
     def _walk(
         self, best: Evaluation, inside: list[Evaluation], earlier: End | None, place: int, side: int
     ) -> Generator[np.ndarray, Evaluation, End]:
-        level, bound = best.potential + self.rise, self.objective.limits[side > 0][place]
-        last = bound if np.isfinite(bound) else best.x[place] + side * FAR
+        level, energy = best.potential + self.rise, ENERGY * self.rise
         outermost = max(inside, key=lambda x: side * x.x[place])
         points = [x for x in (earlier.points[:-1] if earlier else [best]) if x.potential < level]
-        if outermost is not best and side * (outermost.x[place] - points[-1].x[place]) > 0:
-            points.append((yield from self._descend(outermost.x, place, ROUGHLY)))
-        tangent, length = _first_step(points[-1], place, self.rise)
-        beyond: Evaluation | None = None
+        here = max(points[-1], outermost, key=lambda x: side * x.x[place])
+        length, slope = _first_step(here, place, energy), 0.0
+        budget = self._evaluations[place, side] + MAX_WALK * self.objective.stage * (
+            not earlier or earlier.is_settled
+        )
         for _ in range(MAX_POINTS):
-            here = points[-1]
-            if (room := side * (last - here.x[place])) <= 1e-9:
-                return End(points, True)
-            if beyond is None:
-                step = side * min(length, room)
-            else:
-                step = _crossing(here, beyond, place, best.potential, self.rise) - here.x[place]
-                tangent = (
-                    tangent
-                    if beyond.potential == np.inf
-                    else (beyond.x - here.x) / (beyond.x - here.x)[place]
-                )
-            trial = yield from self._corrected(
-                here, step * tangent, place, ROUGHLY * (beyond is None)
+            if self._is_open(here, best, place, side):
+                return End(points if here is points[-1] else [*points, here], True)
+            if self._evaluations[place, side] >= budget:
+                break
+            # The square root of a quadratic profile is linear.
+            root = math.sqrt(max(here.potential - best.potential, 1e-2))
+            wanted = min(2 * root * (self.rise**0.5 - root), energy)
+            step = wanted / max(slope, abs(wanted) / length, 1e-300)
+            stiffness = 2 * energy / max(abs(step), length / 30) ** 2
+            goal = here.x[place] + side * (step + slope / stiffness)
+            is_last = here.potential + 2 * slope * step > level - BETTER
+            trial = yield from self._descend(
+                here.x, _Spring(place, side, goal, stiffness), ROUGHLY * (not is_last)
             )
+            moved = side * (trial.x - here.x)[place]
+            slope = max(side * (goal - trial.x[place]) * stiffness, 0)
             if trial.potential < best.potential - BETTER:
                 return End([*points, trial], False)
-            is_narrow = (
-                beyond is not None
-                and abs(beyond.x - here.x)[place] < 1e-6 * abs(here.x - best.x)[place] + 1e-12
-            )
-            if is_narrow or (beyond is not None and abs(trial.potential - level) < ON_THRESHOLD):
-                rival = yield from self._challenge(trial, [best, *inside], place)
-                if not rival.potential < min(level, trial.potential) - BETTER:
-                    return End([*points, trial if trial.potential < np.inf else here], False)
-                trial, beyond, tangent = rival, None, np.eye(len(tangent))[place]
-            elif trial.potential >= level:
-                beyond = trial
-                continue
-            else:
-                tangent = (trial.x - here.x) / step
-            # The square root of a quadratic profile is linear.
-            gain = np.diff(
-                np.sqrt(np.maximum([here.potential, trial.potential] - best.potential, 0))
-            )[0]
-            growth = np.clip(self.rise**0.5 / STEPS / max(gain, 1e-9), 0.5, 2.5)
-            length = min(
-                max(abs(step), length / 4) * growth,
-                max(LONGEST_STEP, abs(trial.x - best.x)[place] / 2),
-            )
-            points.append(trial)
-        raise ValueError(
-            "A profile has not settled, so the density may be rough. Lower `rtol`, or use float64."
-        )
+            if abs(trial.potential - level) < ON_THRESHOLD:
+                rival = yield from self._challenge(
+                    trial, inside, _Spring(place, side, goal, stiffness)
+                )
+                if rival is trial:
+                    return End([*points, trial], False)
+                trial, slope = rival, 0.0
+            if trial.potential < level - BETTER and side * (trial.x - points[-1].x)[place] > 0:
+                points.append(trial)
+            if step > 0:
+                length = (
+                    min(2.5 * step, 2 * FIRST_STEP + abs(trial.x - best.x)[place] / 2)
+                    if moved > 0.7 * length
+                    else length * (0.5 if moved < step / 4 else 1)
+                )
+            here = trial
+        points += [outermost] * End(points, False).is_passed_by([outermost], place, side)
+        return End(points, False, is_settled=False)
 
-    def _corrected(self, here: Evaluation, move: np.ndarray, place: int, enough: float) -> Search:
-        """The lowest point after a predicted `move`, or after its part in `place` if that fails."""
-        found = yield from self._descend(here.x + move, place, enough)
-        if found.potential > here.potential + self.rise and np.count_nonzero(move) > 1:
-            plain = yield from self._descend(
-                here.x + move * (np.arange(len(move)) == place), place, enough
-            )
-            return min(found, plain, key=_potential)
-        return found
+    def _is_open(self, here: Evaluation, best: Evaluation, place: int, side: int) -> bool:
+        """Whether the profile is sure to be below its threshold at the bound."""
+        room = side * (self.objective.limits[side > 0][place] - here.x[place])
+        if room > 1e-3:
+            return room == np.inf and side * (here.x - best.x)[place] > FAR
+        rise = room * (abs(here.gradient[place]) + here.information[place, place] * room)
+        return bool(here.potential + rise < best.potential + self.rise)
 
-    def _challenge(self, end: Evaluation, others: list[Evaluation], place: int) -> Search:
-        """The lowest point at an `end`'s value that descents from far-apart `others` reach."""
-        taken, found = [end.x], end
-        for _ in range(0 if self.in_turn or len(end.x) == 1 else CHALLENGERS):
-            starts = np.array([x.x for x in others])
-            starts[:, place] = end.x[place]
-            distances = np.min([np.linalg.norm(starts - x, axis=1) for x in taken], axis=0)
-            if distances.max() < LONGEST_STEP:
+    def _challenge(self, end: Evaluation, others: list[Evaluation], spring: _Spring) -> Search:
+        """A lower point than an `end`, if its spring finds one from far-apart `others`."""
+        taken, starts = [end.x], np.array([x.x for x in others])
+        for _ in range(0 if self.in_turn else CHALLENGERS):
+            gaps = np.delete(starts - np.array(taken)[:, None], spring.place, -1)
+            if (distances := np.linalg.norm(gaps, axis=-1).min(0)).max() < FIRST_STEP:
                 break
             taken.append(starts[distances.argmax()])
-            found = min(
-                found, (yield from self._descend(taken[-1], place, ROUGHLY)), key=_potential
-            )
-        return found
+            found = yield from self._descend(taken[-1], spring, ROUGHLY)
+            if spring.added(found).potential < spring.added(end).potential - BETTER:
+                return found
+        return end
 
-    def _descend(self, start: np.ndarray, place: int | None, enough: float = 0.0) -> Search:
-        """The lowest trial of a descent from `start` in all coordinates but `place`."""
-        z = np.clip(start, *self.objective.limits)
-        free = np.flatnonzero(np.arange(len(start)) != place)
-        best = found = yield z
-        descent = self.objective.descent(z[free], free, enough)
-        next(descent)
-        for _ in range(MAX_EVALUATIONS * (1 if found.information.size else 8) * bool(len(free))):
-            matrix = (
-                found.information[np.ix_(free, free)]
-                if found.information.size
-                else found.information
-            )
-            try:
-                trial = descent.send(
-                    found._replace(
-                        x=found.x[free], gradient=found.gradient[free], information=matrix
-                    )
-                )
-            except StopIteration:
-                break
-            (z := z.copy())[free] = trial
-            best = min(best, found := (yield z), key=_potential)
-        return best
+    def _descend(
+        self, start: np.ndarray, spring: _Spring | None = None, enough: float = 0.0
+    ) -> Search:
+        """The lowest trial of a descent from `start`, with the energy of any `spring` added."""
+        descent, trials = self.objective.descent(start, enough), []
+        with contextlib.suppress(StopIteration):
+            z = next(descent)
+            for _ in range(MAX_STAGES * self.objective.stage):
+                found = yield z
+                self._evaluations[spring and spring[:2]] += 1
+                trials.append((spring.added(found) if spring else found, found))
+                z = descent.send(trials[-1][0])
+        return min(trials, key=lambda x: _potential(x[0]))[1]
 
     def _side_by_side(self, searches: Sequence[Generator[np.ndarray, Evaluation, object]]) -> list:
         runs = list(map(Run.of, searches))
@@ -195,21 +196,9 @@ def _potential(point: Evaluation) -> float:
     return float(point.potential)
 
 
-def _first_step(point: Evaluation, place: int, rise: float) -> tuple[np.ndarray, float]:
-    """How all coordinates move with `place`, and a step in it, by the quadratic model if any."""
-    unit = np.eye(len(point.x))[place]
+def _first_step(point: Evaluation, place: int, energy: float) -> float:
+    """The step over which the profile rises by `energy`, by the quadratic model if there is one."""
     if not point.information.size:
-        return unit, 0.01
-    column = np.linalg.solve(
-        point.information + np.diag(1 + 1e-10 * np.diag(point.information)), unit
-    )
-    return column / column[place], min(math.sqrt(2 * rise * column[place]) / STEPS, LONGEST_STEP)
-
-
-def _crossing(
-    inner: Evaluation, outer: Evaluation, place: int, floor: np.ndarray, rise: float
-) -> float:
-    """Where the profile meets its threshold between two points, if its square root is linear."""
-    low, high = (math.sqrt(max(x.potential - floor, 0)) for x in (inner, outer))
-    share = np.clip((rise**0.5 - low) / (high - low), 0.05, 0.95) if high < 4 * rise**0.5 else 0.4
-    return float(inner.x[place] + share * (outer.x - inner.x)[place])
+        return 0.01
+    matrix = point.information + np.diag(1 + 1e-10 * np.diag(point.information))
+    return min(math.sqrt(2 * energy * abs(np.linalg.inv(matrix)[place, place])), FIRST_STEP)

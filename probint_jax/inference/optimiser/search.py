@@ -191,7 +191,7 @@ def _owed_to_error(target: Target, point: Evaluation, volume: float) -> float:
 
 def _basins(objective: Objective, ends: Sequence[Evaluation]) -> list[list[Evaluation]]:
     """The high `ends`, in groups that valleys part. Each has its best, then those about as high."""
-    basins = []
+    basins = list[list[Evaluation]]()
     left = [x for x in ends[:MAX_COMPARED] if x.potential < ends[0].potential + HIGHEST_MODE]
     while left and len(basins) <= MAX_MODES:
         best, *left = left

@@ -28,7 +28,7 @@ class Profile:
 
     Attributes:
         intervals: For each parameter its low and its high end. One that the data do not set within
-            the prior's bounds is −∞ or ∞.
+            the prior's bounds is −∞ or ∞. One that could not be reached is NaN.
         best: Each parameter's value at the highest point.
         curves: For each parameter its values, and how far the log density there lies below the
             best.
@@ -58,17 +58,20 @@ class Profile:
         )
 
     def __repr__(self) -> str:
-        return (
-            "Profile intervals at "
-            f"{self.level * 100:g}%\n{self.summary().to_string(float_format=_shown)}"
-        )
+        return f"Profile intervals at {self.level * 100:g}%\n{self._texts().to_string()}"
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html(float_format=_shown)
+        return self._texts().to_html()
+
+    def _texts(self) -> pd.DataFrame:
+        table = self.summary()
+        texts = table.map("{:.4g}".format).mask(np.isinf(table), "open")
+        reached = [["", f"< {x[0]:.4g}", f"> {x[-1]:.4g}"] for x, _ in self.curves.values()]
+        return texts.mask(table.isna(), np.array(reached))
 
 
-def _shown(value: float) -> str:
-    return "open" if math.isinf(value) else f"{value:.4g}"
+def _end(end: End, value: float, beyond: float) -> float:
+    return beyond if end.is_open else float(value) if end.is_settled else math.nan
 
 
 def _rise(level: float) -> float:
@@ -131,6 +134,13 @@ def profile(
             "`best` as `start`."
         )
 
+    if unsettled := {labels[place] for (place, _), end in ends.items() if not end.is_settled}:
+        warn(
+            f"The profiles of {', '.join(sorted(unsettled))} could not be followed to the "
+            "threshold, so those ends are NaN, and the table says how far they got. The solve "
+            "may fail beyond, or the density be too rough for this `rtol`."
+        )
+
     def values(zs: list[np.ndarray]) -> dict[str, np.ndarray]:
         xs = np.zeros((len(zs), target.whole.size))
         xs[:, target.searched(np.arange(target.whole.size))] = list(map(objective.x, zs))
@@ -143,10 +153,7 @@ def profile(
         own = values([x.x for x in points])[name]
         order = 1 if own[0] <= own[-1] else -1  # A prior with an upper bound alone turns it round.
         (low, high), own = sides[::order], own[::order]
-        intervals[name] = (
-            -math.inf if low.is_open else float(own[0]),
-            math.inf if high.is_open else float(own[-1]),
-        )
+        intervals[name] = _end(low, own[0], -math.inf), _end(high, own[-1], math.inf)
         curves[name] = own, np.array([x.potential - best.potential for x in points])[::order]
     return Profile(
         intervals, {x: float(at_best[x][0]) for x in labels if x}, curves, level, scales(priors)

@@ -12,11 +12,12 @@ from scipy.stats import genpareto
 from ..target.mixture import Mixture
 from ..target.target import Frame, Target
 
-# Above this shape of the weights' tail, no number of draws would do.
-MAX_SHAPE = 0.7
-# The effective share of the draws that is good enough at once, and after the last round.
-GOOD, USABLE = 0.3, 0.1
-MIN_DRAWS, MAX_ROUNDS, DEGREES_OF_FREEDOM = 2000, 8, 6.0
+# The shape of the weights' tail below which their variance is finite, and above which no number of
+# draws would do.
+GOOD_SHAPE, MAX_SHAPE = 0.5, 0.7
+# The effective share of the draws that is enough at once, after a few rounds, and after the last.
+NEAR_PERFECT, GOOD, USABLE = 0.9, 0.3, 0.1
+MIN_DRAWS, MIN_ROUNDS, MAX_ROUNDS, DEGREES_OF_FREEDOM = 2000, 2, 8, 6.0
 # A component has this many draws for each of its numbers, which limits how many are fitted.
 DRAWS_A_NUMBER, MAX_SPLIT = 10, 4
 # Beyond this many unknowns, slight errors in each add up to weights that are of no use. Draws then
@@ -51,13 +52,15 @@ def corrected(
             return xs[:count]
         weights, shape = _smoothed(logs)
         share = _effective_share(weights)
-        if share > 0.9 or (
-            shape < MAX_SHAPE and share > (GOOD if attempt < MAX_ROUNDS - 1 else USABLE)
-        ):
+        is_last = attempt == MAX_ROUNDS - 1 or size**2 * DRAWS_A_NUMBER > 4 * total
+        # A normal's draws never reach a heavier tail, so their weights may look better than they
+        # are.
+        is_good = attempt >= MIN_ROUNDS and share > GOOD and shape < GOOD_SHAPE
+        if share > NEAR_PERFECT or is_good or (is_last and share > USABLE and shape < MAX_SHAPE):
             marks = (random.uniform() + np.arange(count)) / count
             return random.permutation(xs[np.searchsorted(np.cumsum(weights)[:-1], marks, "right")])
-        if size**2 * DRAWS_A_NUMBER > 4 * total:
-            return None
+        if is_last:
+            break
         weights = _tempered(logs)
         if not attempt:
             mixture = _split(
