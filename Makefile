@@ -67,6 +67,7 @@ bench-calibration: $(VENV)/.has-benchmarks $(PEER)
 	$(BIN)/python -m benchmarks.races.groups $(wildcard $(REFERENCE)/theoph.csv)
 	$(call with_published,boehm)
 	$(call with_published,searches,$(PEER)/bin/python)
+	$(call with_published,profiles,$(PEER)/bin/python)
 
 bench-assimilation: $(VENV)/.has-benchmarks $(DAPPER)
 	$(BIN)/python -m benchmarks.races.assimilation $(DAPPER)/bin/python

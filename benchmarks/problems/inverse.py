@@ -6,7 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jax import Array
+from scipy.integrate import solve_ivp
 
 import probint_jax as pj
 
@@ -157,14 +159,14 @@ def censored_trial(seed: int, subjects: int = 30) -> pj.InverseProblem:
 
     Each subject's kidneys change at the second dose. A fifth of all the data are below the limit.
     """
-    random, truth = np.random.default_rng(seed), CENSORED_TRUTH
+    random, design, truth = np.random.default_rng(seed), np.random.default_rng(0), CENSORED_TRUTH
     ts, rows = np.array([1, 3, 8, 23, 27, 36, 48, 72.0]), []
     typical, spread = np.array([*truth.values()])[[[1, 2, 3], [5, 6, 7]]]
     for subject in range(subjects):
         own = typical * np.exp(spread * random.normal(size=3))
         y = np.array([0, 0, 0, 100.0])
         paths = []
-        kidneys = random.uniform(0.8, 1.2) * np.array([1, random.uniform(0.5, 1.5)])
+        kidneys = design.uniform(0.8, 1.2) * np.array([1, design.uniform(0.5, 1.5)])
         for (start, end), kidney in zip([(0, 24), (24, 72)], kidneys, strict=True):
             args = ((own, truth, lambda _, x=kidney: x),)
             path = solve_ivp(
@@ -182,7 +184,7 @@ def censored_trial(seed: int, subjects: int = 30) -> pj.InverseProblem:
             level = y[2] / own[1] * np.exp(truth["error"] * random.normal())
             kidney, response = kidneys[int(t > 24)], y[3] + truth["noise"] * random.normal()
             rows += [
-                (subject, t, 0, 1, max(level, 1.0), int(level < 1), kidney),
+                (subject, t, 0, 1, max(level, 1.25), int(level < 1.25), kidney),
                 (subject, t, 0, 2, response, 0, kidney),
             ]
     table = pd.DataFrame(

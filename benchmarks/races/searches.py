@@ -35,14 +35,18 @@ def fitted(folder: Path, name: str, key: int) -> tuple[float, float, float]:
     return seconds, float(tight(best.mode)), float(tight(inverse.nominal))
 
 
-def raced(python: str, folder: Path, name: str, seconds: float) -> tuple[str, ...]:
+def from_pypesto(python: str, folder: Path, name: str, *arguments: str) -> dict:
     (path,) = folder.glob(f"benchmarks/{name}*/*.yaml")
-    command = [python, Path(__file__).parents[1] / "peers/pypesto_search.py", path, str(seconds)]
+    command = [python, Path(__file__).parents[1] / "peers/pypesto_search.py", path, *arguments]
     # Each core has a process of its own, and AMICI looks for its build tools on the path.
     tools = os.pathsep.join([str(Path(python).absolute().parent), os.environ["PATH"]])
     settings = os.environ | {"OMP_NUM_THREADS": "1", "PATH": tools}
     printed = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=settings).stdout
-    found = json.loads(printed.splitlines()[-1])
+    return json.loads(printed.splitlines()[-1])
+
+
+def raced(python: str, folder: Path, name: str, seconds: float) -> tuple[str, ...]:
+    found = from_pypesto(python, folder, name, str(seconds))
     return f"{max(found['ends']):.2f}", str(len(found["ends"])), f"{found['compiling']:.0f}"
 
 

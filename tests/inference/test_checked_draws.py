@@ -10,7 +10,7 @@ from scipy import stats
 
 import probint_jax as pj
 from probint_jax.inference.samplers import approximations
-from probint_jax.inference.samplers.importance import corrected, split_normal
+from probint_jax.inference.samplers.importance import along_axes, corrected
 from probint_jax.inference.target.evaluation import Evaluation
 from probint_jax.inference.target.mixture import Mixture
 from probint_jax.inference.target.target import Frame
@@ -21,7 +21,12 @@ UNIT = Frame(np.zeros(2), np.eye(2))
 
 def target_of(potential):
     def evaluate(xs):
-        return Evaluation(xs, potential(xs.T), 0, is_stiff=np.zeros(len(xs), bool))
+        steps = 1e-6 * np.eye(2)[..., None]
+        with np.errstate(invalid="ignore"):
+            gradient = (
+                np.transpose([potential(xs.T + x) - potential(xs.T - x) for x in steps]) / 2e-6
+            )
+        return Evaluation(xs, potential(xs.T), 0, gradient, is_stiff=np.zeros(len(xs), bool))
 
     return types.SimpleNamespace(evaluate=evaluate)
 
@@ -50,15 +55,22 @@ def test_what_cannot_be_corrected_is_given_up():
     assert drawn(lambda x: 1e4 * np.sin(40 * x[0]) ** 2 + (x**2).sum(0) / 2) is None
 
 
-def test_each_half_of_an_axis_gets_its_own_width():
+def test_a_costly_density_is_followed_along_its_axes():
     def potential(x):
         return (np.where(x[0] > 0, x[0] / 2, x[0]) ** 2 + x[1] ** 2) / 2
 
-    xs = split_normal(target_of(potential), UNIT, 20_000, np.random.default_rng(0))[:, 0]
-    assert (xs > 0).mean() == approx(2 / 3, abs=0.01) and xs.mean() == approx(
-        np.sqrt(2 / np.pi), abs=0.03
+    xs = along_axes(target_of(potential), UNIT, 20_000, np.random.default_rng(0))[:, 0]
+    assert (xs > 0).mean() == approx(2 / 3, abs=0.02) and xs.mean() == approx(
+        np.sqrt(2 / np.pi), abs=0.05
     )
-    assert split_normal(target_of(lambda x: x[0] ** 2), UNIT, 4, np.random.default_rng(0)) is None
+    skewed = target_of(lambda x: np.exp(2 * x[0]) / 2 - x[0] + x[1] ** 2 / 2)
+    found = along_axes(skewed, UNIT, 20_000, np.random.default_rng(0))[:, 0]
+    right = np.log(stats.chi2(1).ppf([0.025, 0.5, 0.975])) / 2
+    np.testing.assert_allclose(np.quantile(found, [0.025, 0.5, 0.975]), right, 0.1, 0.03)
+    tilted = target_of(lambda x: (x**2).sum(0) / 2 + 0.5 * x[0] * x[1])
+    found = np.cov(along_axes(tilted, UNIT, 20_000, np.random.default_rng(0)).T)
+    np.testing.assert_allclose(found, np.linalg.inv([[1, 0.5], [0.5, 1]]), atol=0.04)
+    assert along_axes(target_of(lambda x: x[0] ** 2), UNIT, 4, np.random.default_rng(0)) is None
 
 
 def test_a_mixture_has_scipys_density():

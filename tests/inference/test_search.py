@@ -66,7 +66,7 @@ class Squares(Objective):
         pairs = zip(zs, map(self.squares, zs), strict=True)
         return [Evaluation(z, r @ r / 2, 0, r @ s, s.T @ s, 1e5) for z, (r, s) in pairs]
 
-    def descent(self, start):
+    def descent(self, start, enough=0):
         return trust_region.descent(start, self.low, self.high)
 
 

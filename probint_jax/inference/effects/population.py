@@ -31,6 +31,9 @@ SCATTER_EVERY, SCATTER_SOLVES, SCATTERED = 16, 2**14, (6, 256)
 # A draw of a group's effects is ruled out if its log weight is this far below the usual one. It is
 # then drawn again, this many times at most, and each time nearer to the centre.
 RULED_OUT, REDRAWS = 6.0, 5
+# The search for the effects, and the differences, spare the second solve that measures the solver's
+# error, until that is seen to move an effect by this many of its standard deviations.
+FELT = 0.1
 
 
 class Conditional(NamedTuple):
@@ -81,7 +84,7 @@ class Marginal:
         self._log_size = np.log(sizes[effects.places]).sum()
         self._given = [np.append(x, 0)[effects.places] - self.origin for x in starts]
         self._known: list[Conditional] = []
-        self._evaluations = 0
+        self._evaluations, self._feels_error = 0, density.model.solver.noise is None
         self._step = 3e-3 if jnp.result_type(float) == np.float64 else 5e-2
 
     def __call__(
@@ -101,8 +104,18 @@ class Marginal:
     ) -> tuple[Evaluation, Conditional]:
         """The marginal potential's expansion at `shared`, and the effects' distribution there."""
         subjects, count = self.subjects, len(shared)
-        modes = subjects.modes(shared, self.origin + self._starts(shared), accuracy)
-        here, changes = self._with_differences(shared, modes.effects, accuracy, volume)
+        inner = accuracy._replace(is_plain=np.bool_(not self._feels_error))
+        modes = subjects.modes(shared, self.origin + self._starts(shared), inner)
+        here, changes = self._with_differences(shared, modes.effects, inner, volume)
+        if not self._feels_error:
+            exact = subjects.at(subjects.joined(shared, modes.effects[None]), accuracy, volume)
+            pulls = (exact.gradients - here.gradients)[0, :, count:, None]
+            if (pulls * np.linalg.solve(subjects.precisions(here.matrices[0]), pulls)).sum(
+                1
+            ).max() > FELT**2:
+                self._feels_error = True
+                return self.at(shared, accuracy, volume)
+            here = exact._replace(values=np.where(here.values < np.inf, exact.values, np.inf))
         precisions = subjects.precisions(here.matrices[0])
         hessians, log_slopes = changes[..., : changes.shape[-2]], changes[..., changes.shape[-2] :]
         hessians = (hessians + hessians.mT) / 2

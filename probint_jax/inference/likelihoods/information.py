@@ -29,11 +29,13 @@ class Accuracy(NamedTuple):
         is_rough: Whether to leave the solver's error out, and to loosen a tight tolerance.
         max_steps: A point that needs more counts as impossible.
         tightening: Otherwise, what the tolerances are divided by.
+        is_plain: Whether to leave the solver's error out, at any tolerance.
     """
 
     is_rough: Flag | np.bool_ = np.False_
     max_steps: Count | np.int32 = np.int32(2**30)
     tightening: Count | np.int32 = np.int32(1)
+    is_plain: Flag | np.bool_ = np.False_
 
 
 class Cost(NamedTuple):
@@ -166,12 +168,13 @@ def _with_error(simulation: Simulation, accuracy: Accuracy) -> tuple[Solution, S
     """
     ratio, removed = refinement(simulation)
     ratios = _loosening(simulation, accuracy) * jnp.array([1, ratio])
-    limits = jnp.stack([accuracy.max_steps, jnp.where(accuracy.is_rough, 0, np.int32(2**30))])
+    is_plain = accuracy.is_rough | accuracy.is_plain
+    limits = jnp.stack([accuracy.max_steps, jnp.where(is_plain, 0, np.int32(2**30))])
     both = lax.map(lambda x: _solved(simulation, *x), (ratios, limits))
     plain, better = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
 
     def chosen(rough: Array, fine: Array) -> Array:
-        return jnp.where(accuracy.is_rough, rough, fine)
+        return jnp.where(is_plain, rough, fine)
 
     better = jax.tree.map(chosen, plain, better)
     return plain, better._replace(states=(better.states - plain.states) / removed)

@@ -22,8 +22,8 @@ HOPS, FROM_BEST = 16, 0.25
 JITTER = 0.03
 # The work that hops may bring the search to, for each start. It is about five seconds of a core.
 WORK_A_START = 5e7
-# The share of evaluations on which the explicit method may give up.
-MAX_STIFF = 0.02
+# The share of the better runs' evaluations on which the explicit method may give up.
+MAX_STIFF = 0.04
 
 
 @dataclass
@@ -94,7 +94,8 @@ class Multistart:
     def _advance(self, runs: Sequence[Run], going: Sequence[Run]) -> None:
         """Takes those of `runs` that are `going` through a stage."""
         self.pacer.advance(self.objective, going, self.objective.stage)
-        if sum(x.stiff_trials for x in runs) > MAX_STIFF * sum(x.evaluations for x in runs):
+        better = sorted(runs, key=_value)[: -(-len(runs) // 2)]
+        if sum(x.stiff_trials for x in better) > MAX_STIFF * sum(x.evaluations for x in better):
             raise ProvedStiffError
 
     def _has_hope(self, run: Run, goal: float) -> bool:

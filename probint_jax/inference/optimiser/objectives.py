@@ -64,7 +64,7 @@ class Potential(Objective):
 
     def descent(self, start: np.ndarray, enough: float = 0.0) -> Descent:
         return quasi_newton.descent(
-            start, 100 * float(np.finfo(self.target.dtype).eps), self.factor
+            start, 100 * float(np.finfo(self.target.dtype).eps), self.factor, enough
         )
 
 

@@ -17,7 +17,9 @@ from .trust_region import Descent
 MEMORY = 30
 
 
-def descent(start: np.ndarray, resolution: float, factor: np.ndarray | None = None) -> Descent:
+def descent(
+    start: np.ndarray, resolution: float, factor: np.ndarray | None = None, enough: float = 0.0
+) -> Descent:
     """An L-BFGS descent from `start`, which yields points and is sent their evaluations.
 
     It starts afresh where its direction leads nowhere.
@@ -25,6 +27,7 @@ def descent(start: np.ndarray, resolution: float, factor: np.ndarray | None = No
     Args:
         resolution: The relative rounding error of a value.
         factor: Times its own transpose, a guess at the inverse of the Hessian.
+        enough: With a `factor`, it ends where a step promises less than this.
     """
     point, stalls = (yield start), 0
     pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
@@ -34,6 +37,8 @@ def descent(start: np.ndarray, resolution: float, factor: np.ndarray | None = No
 
     while point.potential < np.inf and stalls < 3:
         direction = _direction(whitened(point.gradient), pairs, factor is not None)
+        if factor is not None and -whitened(point.gradient) @ direction < 2 * enough:
+            return
         moved, length = yield from _along(
             point, direction if factor is None else factor @ direction
         )

@@ -44,12 +44,12 @@ class Run:
         run._resume(None)
         return run
 
-    def descending(self, objective: Objective) -> Self:
+    def descending(self, objective: Objective, enough: float = 0.0) -> Self:
         """Starts a descent of `objective` from this run's point, and returns the run.
 
         Until this is called, the run only asks for the value at its start.
         """
-        self._descent = objective.descent(self.z)
+        self._descent = objective.descent(self.z, enough)
         self.trial = next(self._descent)
         return self
 

@@ -25,6 +25,11 @@ MAX_SOLVES = 2**15
 RETRIED = 16
 STEP_LIMITS = 1000, 10_000, 2**30
 MAX_POLISHING = 2000
+# A marginal is costly, and no smoother than this.
+MARGINAL_DIGITS = 2e-4
+# The share of the draws on which the explicit method may give up. The descents then show whether
+# the good fits lie among them.
+MAX_STIFF_DRAWS = 0.3
 TIGHT = Accuracy(tightening=np.int32(10_000))
 # No more optima than this are tested for a valley between them and the best.
 MAX_COMPARED = 32
@@ -105,7 +110,7 @@ def find_optima(target: Target, plan: Plan) -> Optima:
     # The others keep their distance from the best, as the search has measured it.
     shift = best.potential - ends[0].potential
     rest = (Evaluation(objective.x(x.x), x.potential + shift, x.log_likelihood) for x in ends[1:])
-    return Optima([modes[0].point, *rest], modes, rival * (rival > 0.05), pacer.cut, unearned)
+    return Optima([modes[0].point, *rest], modes, rival * (rival > 0.02), pacer.cut, unearned)
 
 
 def _first_runs(
@@ -121,7 +126,7 @@ def _first_runs(
 
     objective, *others = _objectives(target, plan.volume)
     tried = evaluated(objective, candidates)
-    if sum(x.stiff_trials for x in tried) > 0.1 * len(tried):
+    if sum(x.stiff_trials for x in tried) > MAX_STIFF_DRAWS * len(tried):
         raise ProvedStiffError
     for longer in others:
         # The limit on steps must not hide points that are as good as those within it.
@@ -139,7 +144,22 @@ def _first_runs(
     if not (own or drawn):
         raise _nothing_finite(f"any of {len(candidates):,} draws from the priors")
     drawn.sort(key=lambda x: x.value)
-    return objective, [x.descending(objective) for x in own + drawn[: plan.starts] if x.best]
+    return objective, [x.descending(objective) for x in own + _spread(drawn, plan.starts) if x.best]
+
+
+def _spread(drawn: list[Run], count: int) -> list[Run]:
+    """The best of the sorted draws, but for a few that are nearly as good and far from any better.
+
+    With few parameters all the best draws may lie in one mode. The others lead other clusters, as
+    in the nearest-better clustering of Preuss (2010).
+    """
+    near = np.array([x.z for x in drawn[: 32 * count] if x.value < drawn[0].value + HIGHEST_MODE])
+    if len(near) <= count:
+        return drawn[:count]
+    gaps = np.array([np.linalg.norm(near[:i] - near[i], axis=1).min() for i in range(1, len(near))])
+    leaders = 1 + np.argsort(-gaps)[: count // 4]
+    late = [drawn[i] for i in leaders if i >= count - count // 4 and gaps[i - 1] > 4 * gaps.mean()]
+    return list(dict.fromkeys([*drawn[: count - len(late)], *late, *drawn]))[:count]
 
 
 def _objectives(target: Target, volume: float) -> list[Objective]:
@@ -160,16 +180,16 @@ def _polished(
     accuracy: Accuracy = EXACT,
 ) -> Evaluation | None:
     """The nearest peak of the density itself, to its last digits. If time is up, `z` as it is."""
-    x, factor = rough.x(z), None
+    x, factor, enough = rough.x(z), None, MARGINAL_DIGITS * target.is_marginal
     if isinstance(rough, BoundedPotential):
         exact = BoundedPotential(target, volume, accuracy)
-        run = Run(z).descending(exact)
+        run = Run(z).descending(exact, enough)
         pacer.advance(exact, [run], MAX_POLISHING // 10)
         # A peak that counts the volume lies clear of the bounds.
         x = exact.x(np.clip(run.z, *exact.box.limits(1e-3 * volume)))
         factor = fisher_factor(target, x)
     potential = Potential(target, volume, accuracy, factor)
-    run = Run(x).descending(potential)
+    run = Run(x).descending(potential, enough)
     pacer.advance(potential, [run], MAX_POLISHING)
     if run.stiff_trials:
         raise ProvedStiffError
@@ -192,7 +212,9 @@ def _owed_to_error(target: Target, point: Evaluation, volume: float) -> float:
 def _basins(objective: Objective, ends: Sequence[Evaluation]) -> list[list[Evaluation]]:
     """The high `ends`, in groups that valleys part. Each has its best, then those about as high."""
     basins = list[list[Evaluation]]()
-    left = [x for x in ends[:MAX_COMPARED] if x.potential < ends[0].potential + HIGHEST_MODE]
+    high = [x for x in ends if x.potential < ends[0].potential + HIGHEST_MODE]
+    distinct = np.unique(np.round([x.x for x in high], 3), return_index=True, axis=0)[1]
+    left = [high[i] for i in np.sort(distinct)[:MAX_COMPARED]]
     while left and len(basins) <= MAX_MODES:
         best, *left = left
         middles = objective.at([(x.x + best.x) / 2 for x in left]) if left else []

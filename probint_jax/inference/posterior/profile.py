@@ -85,7 +85,7 @@ def other_optima(
     """The vectors of the search's high optima, from which a profile may have other branches."""
     near = table[table["log_density"] > table["log_density"].iloc[0] - HIGHEST_MODE].iloc[1:, 2:]
     ends, found = np.cumsum([x.size for x in mode.values()])[:-1], [density.packed(mode)]
-    for row in near.to_numpy()[:MAX_COMPARED]:
+    for row in near.to_numpy()[~near.map("{:.3g}".format).duplicated()][:MAX_COMPARED]:
         x = density.packed(
             {
                 k: own.reshape(mode[k].shape)

@@ -24,7 +24,7 @@ from ..target.resolution import spaced
 from ..target.target import Frame, Target
 from .algorithm import Algorithm, Sampled, Sampler
 from .diagnostics import report_mixing
-from .importance import corrected, split_normal
+from .importance import along_axes, corrected
 from .nuts import NUTS
 
 # Above this many unknowns, the variational fit only rescales the Laplace approximation's axes.
@@ -60,7 +60,8 @@ class Laplace(Algorithm):
         return self._sample
 
     def _sample(self, modes: list[Optimum], key: Key, progress: bool | None) -> Sampled:
-        return _checked(modes, [x.laplace for x in modes], self.draws, key, progress)
+        frames = [x.frame if x.target.is_marginal else x.laplace for x in modes]
+        return _checked(modes, frames, self.draws, key, progress)
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def _checked(
             for x, n in zip(frames, random.multinomial(count, mixture.shares), strict=True)
             if n
         ]
-        parts = [(frame.centre, split_normal(target, frame, n, random)) for frame, n in pairs]
+        parts = [(frame.centre, along_axes(target, frame, n, random)) for frame, n in pairs]
         if all(x is not None for _, x in parts):
             whole = [target.whole_draws(centre, x, random) for centre, x in parts]  # type: ignore[arg-type]
             return Sampled(random.permutation(np.concatenate(whole))[None], {})

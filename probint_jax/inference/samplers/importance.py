@@ -5,8 +5,9 @@ the weights show a poor fit, the approximation is fitted to the weighted draws a
 """
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 from scipy.stats import genpareto
 
 from ..target.mixture import Mixture
@@ -25,6 +26,8 @@ DRAWS_A_NUMBER, MAX_SPLIT = 10, 4
 MANY, SLIGHT = 30, 0.05
 # Draws that take less work than this do not repay a program that finds no derivatives.
 WORTH_COMPILING = 5e7
+# Axes whose correlations have a smaller eigenvalue than this cannot be taken one at a time.
+MIN_EIGENVALUE = 0.05
 
 
 def corrected(
@@ -104,24 +107,57 @@ def _split(mixture: Mixture, parts: int, random: np.random.Generator) -> Mixture
     return Mixture(centres + shifts * (parts > 1), factors, shares / parts, DEGREES_OF_FREEDOM)
 
 
-def split_normal(
+def along_axes(
     target: Target, frame: Frame, count: int, random: np.random.Generator
 ) -> np.ndarray | None:
-    """Draws with each half of each axis scaled to the true density, after Geweke (1989), or None.
+    """Draws that follow the true density along each axis of a frame, or None if that is too odd.
 
-    It is for a target that is too costly to evaluate at every draw.
+    It is for a target that is too costly to evaluate at every draw. Each half of an axis is probed
+    twice, and the gradients there give the correlations between the axes.
     """
     centre, factor = frame
-    moves = 2 * np.concatenate([factor.T, -factor.T])
-    potentials = target.evaluate(np.array([centre, *(centre + moves)])).potential
-    rises = (potentials[1:] - potentials[0]).reshape(2, -1)
-    if not ((rises > 2 / 3**2) & (rises < 2 * 3**2)).all():
-        return None
-    above, below = np.sqrt(2 / rises)
-    zs = abs(random.normal(size=(count, len(centre))))
-    return (
-        centre
-        + np.where(random.uniform(size=zs.shape) * (above + below) < above, above, -below)
-        * zs
-        @ factor.T
+    floor, signs = target.evaluate(centre[None]).potential, np.array([[-1], [1]])
+
+    def probed(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How many sds out a normal would be as low, and the gradients, as sides × axes."""
+        found = target.evaluate(
+            (centre + (signs * lengths)[..., None] * factor.T).reshape(-1, len(centre))
+        )
+        rises = np.clip(found.potential - floor, 1e-9, 1e3).reshape(2, -1)
+        return np.sqrt(2 * rises), (found.gradient @ factor).reshape(2, len(centre), -1)
+
+    first = np.full((2, len(centre)), 2.0)
+    depths, gradients = probed(first)
+    second = np.minimum(first / depths * np.where(depths > 2.5, 1.2, 3.5), 6 * first)
+    other_depths, other_gradients = probed(second)
+    is_outer = second > first
+    lengths, depths = (
+        np.where(is_outer, [a, b], [b, a]) for a, b in ((first, second), (depths, other_depths))
     )
+    low, high = np.where(is_outer[..., None], gradients, other_gradients)
+    secants = (high - low) / lengths[0].sum(0)[:, None]
+    if not (
+        (depths[1] > np.maximum(depths[0], 2)) & (depths[0] < 4) & (np.diag(secants) > 0)
+    ).all():
+        return None
+    sizes = np.sqrt(np.diag(secants))
+    values, vectors = np.linalg.eigh((secants + secants.T) / 2 / np.outer(sizes, sizes))
+    if values[0] < MIN_EIGENVALUE:
+        return None
+    widths = np.linalg.norm(root := vectors / np.sqrt(values), axis=1)
+    shares = ndtr(random.normal(size=(count, len(centre))) @ root.T / widths)
+    zs = list(map(_quantiles, shares.T, (signs * lengths).T, (signs * depths).T))
+    return centre + np.transpose(zs) * widths @ factor.T
+
+
+def _quantiles(shares: np.ndarray, places: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Those of the density exp(−depth² / 2), with the signed depth interpolated between places."""
+    places, depths = (np.sort(np.append(x, 0)) for x in (places, depths))
+    # One more knot on each side goes straight on, to where nothing is left.
+    slopes, ends = (np.diff(places) / np.diff(depths))[[0, -1]], np.array([-4, 4])
+    places = np.sort([*places, *(places[[0, -1]] + slopes * ends)])
+    depths = np.sort([*depths, *(depths[[0, -1]] + ends)])
+    grid = np.interp(np.linspace(0, len(places) - 1, 1201), np.arange(len(places)), places)
+    middles = PchipInterpolator(places, depths)((grid[1:] + grid[:-1]) / 2)
+    masses = np.append(0, np.cumsum(np.exp(-(middles**2) / 2) * np.diff(grid)))
+    return np.interp(shares, masses / masses[-1], grid)

@@ -39,9 +39,8 @@ def _hessian_factor(target: Target, point: Evaluation) -> np.ndarray:
     They are taken twice, the second time with steps to suit the curvature first found.
     """
     eps = np.finfo(target.dtype).eps
-    # The gradient is only as smooth as any tolerance, of the solves or of a search for effects.
+    # The gradient is only as smooth as any tolerance.
     is_smooth = eps < 1e-10 and target.density.model.solver.has_fixed_steps
-    is_smooth &= not target.is_marginal
     least = eps**0.5 * np.maximum(abs(point.x), 1e-3)
     widths = (
         eps ** (1 / 3) * np.maximum(abs(point.x), 1e-2) / 1e-2 if is_smooth else 1e-2 + 0 * least
@@ -85,4 +84,4 @@ def fisher_factor(target: Target, x: np.ndarray) -> np.ndarray | None:
     matrix = found.information[0] + np.eye(len(x))
     widths = np.diag(matrix) ** -0.5
     values, vectors = np.linalg.eigh(np.outer(widths, widths) * matrix)
-    return widths[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14))
+    return widths[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14)) @ vectors.T
