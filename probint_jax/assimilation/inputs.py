@@ -19,6 +19,10 @@ def check_problem(problem: Problem, mesh: Times | None) -> None:
             "A filter starts from a sample of the first state. Give `y0=PerMember(sample)`, with "
             "a row for each of at least two members."
         )
+    if problem.delays:
+        raise ValueError(
+            "A filter updates the state, and not its past. With `delays`, use `calibrate`."
+        )
     if any(event.stop for event in problem.events):
         raise ValueError(
             "A member that an event has stopped cannot be updated by later data. Leave `stop` "

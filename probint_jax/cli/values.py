@@ -77,7 +77,17 @@ def changed(
         raise ValueError(f"The problem has no {min(unknown)!r}. Its names are {known}.")
     starts = dict(zip(states, start or (), strict=False))
     starts |= {name: x for name, x in values.items() if name not in parameters}  # type: ignore[misc]
-    kept = "names", "jumps", "doses", "events", "positive", "find_switches"
+    kept = (
+        "names",
+        "jumps",
+        "doses",
+        "events",
+        "positive",
+        "find_switches",
+        "delays",
+        "history",
+        "mass",
+    )
     parts = {name: getattr(problem, name) for name in kept}
     y0, args = _replaced(problem.y0, states, starts), _replaced(problem.args, parameters, values)
     return Problem(problem.field, y0, span or problem.span, args, **parts)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ..backend import Count, Flag, heartbeat, rows_before, run_passes, run_to_end
 from ..model.members import fill_rows
 from ..stepping.control import Lockstep
+from ..stepping.delays import Delays
 from ..stepping.integrator import Integrator, IntegratorState
 from ..stepping.monitors import MeshMonitor
 from ..stepping.roots.finder import RootFinder
@@ -39,7 +40,7 @@ def integrated(
         return heartbeat(is_going, cell, state.at.t / loop.control.controller.span)
 
     if inputs.is_traced:
-        order = HIGHEST_ORDER if loop.finds_roots or job.is_order_limited else None
+        order = HIGHEST_ORDER if loop.finds_roots or job.is_order_limited or loop.delays else None
         state, (rows, *times) = run_to_end(loop, first, job.most_columns, order)
     else:
         state, (rows, *times) = run_passes(
@@ -57,7 +58,7 @@ def _integrator(inputs: LoopInputs, member: Batch) -> Integrator:
             breakpoints = breakpoints._replace(ties=None)
         field = LockedField(scheme.switches(args), scheme, args, breakpoints)
         roots = RootFinder(field, with_derivatives=inputs.is_traced)
-    saver = Saver(scheme, breakpoints, inputs.queue, job.is_dense)
+    saver = Saver(scheme, breakpoints, inputs.queue, job.is_dense, args)
     normals = job.draws.of_member(jnp.asarray(member.ids), scheme)
     parts = (
         scheme,
@@ -67,7 +68,11 @@ def _integrator(inputs: LoopInputs, member: Batch) -> Integrator:
         saver,
         roots,
     )
-    return Integrator(*parts, *normals, job.recorded_steps)
+    delays = None
+    if scheme.delays:
+        lags, y0 = fill_rows(job.stops.lags, member.rows), start_of(job, member.rows)
+        delays = Delays(scheme, args, breakpoints, lags, y0, inputs.is_traced)
+    return Integrator(*parts, *normals, job.recorded_steps, delays)
 
 
 def _results(

@@ -59,7 +59,9 @@ class Job(NamedTuple):
 
     @property
     def is_dense(self) -> bool:
-        """Whether saves are read from the method's interpolant. On a mesh they never are."""
+        """Whether saves are read from the method's interpolant. On a mesh only delays need one."""
+        if self.scheme.delays:
+            return True
         is_able = self.scheme.tolerance is not None and self.scheme.method.has_dense_output
         return is_able and (self.saves.offsets is not None or self.scheme.searches_paths)
 

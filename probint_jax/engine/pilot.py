@@ -6,7 +6,6 @@ shown it to be stiff.
 
 from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -14,8 +13,8 @@ from ..backend import HostOrDevice, Scalar, Vector
 from ..backend.cache.fingerprint import ByFingerprint
 from ..backend.cache.programs import Packed, light_program
 from ..model.members import fill_rows
-from ..model.state import Structure, as_arrays
-from ..model.system import System
+from ..model.state import as_arrays
+from ..stepping.scheme import Scheme
 from .job import Job, Members
 
 # Beyond this many components the stiff method may form no matrix, and so cannot confirm a guess.
@@ -61,15 +60,13 @@ def _field_on_host(
 ) -> Callable[[float, np.ndarray], np.ndarray]:
     """The flat field of the member with these rows."""
     structure, dtype = job.scheme.structure, job.scheme.structure.dtype
-    packed = Packed.of((job.scheme.field, structure, fill_rows(job.args, rows)), job.fingerprint)
+    packed = Packed.of((job.scheme, fill_rows(job.args, rows)), job.fingerprint)
     rate = light_program(_rate, packed, np.zeros((), dtype), np.zeros(structure.size, dtype))
     return lambda t, y: np.asarray(rate(np.asarray(t, dtype), y.astype(dtype)))
 
 
-def _rate(inputs: tuple[Callable[..., PyTree], Structure, PyTree], t: Scalar, y: Vector) -> Array:
-    field, structure, args = inputs
-    system = System(field, args, structure, jnp.asarray, mirrors=False)
-    return structure.flatten(system.field(t, structure.unflatten(y), args))
+def _rate(inputs: tuple[Scheme, PyTree], t: Scalar, y: Vector) -> Array:
+    return inputs[0].plain_rate(inputs[1], t, y)
 
 
 def _is_stiff(job: Job, rows: Sequence[HostOrDevice]) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..backend import Flag, Scalar, Vector
 from ..model.system import System
-from .dense_output import DenseOutput
+from .dense_output import DenseOutput, hermite
 
 
 class Flow(NamedTuple):
@@ -89,4 +89,13 @@ class Method(eqx.Module):
                 f"`{name}` sets `estimate_power`, but its step gave no estimate. Return "
                 "`Flow(y, errors=[...])`, or leave `estimate_power` out."
             )
+        if system.needs_dense and flow.dense is None:
+            # The ends of a step of first order are too rough for more than a line.
+            change = flow.y - y
+            slopes = (
+                [change] * 2
+                if self.order == 1
+                else [system.rate(*x) * dt for x in ((t, y), (t + dt, flow.y))]
+            )
+            return flow._replace(dense=hermite(y, change, slopes[0], slopes[1]))
         return flow

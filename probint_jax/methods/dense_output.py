@@ -32,6 +32,9 @@ class DenseOutput(NamedTuple):
             value = terms[index] + value * (1 - share if index % 2 else share)
         return value
 
+    def best(self) -> "DenseOutput":
+        return self
+
     def polynomials(self) -> list[list[Vector]]:
         return [self.in_powers()]
 

@@ -62,14 +62,14 @@ class DOP853(Explicit):
         return _coefficients().tableau
 
     def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
-        if system.tolerance is None:
+        if system.is_plain:
             return super().step(system, t, y, dt)
         tableau, fifth, third, extra, higher = _coefficients()
         k = self.slopes(system, t, y, dt, [(1, tableau.b), *extra])
         change, *terms = [increment(dt, x, k) for x in (tableau.b, *higher)]
         (last, arriving), end = k[11:13], y + change
         errors = [increment(dt, fifth, k), increment(dt, third, k), terms[-1]]
-        if system.tolerance.detects_stiffness:
+        if system.detects_stiffness:
             # The last stage lies at the end's time, so the two differ by the state alone.
             errors += [change - increment(dt, tableau.a[-1], k[:11]), (arriving - last) * dt]
         dense = hermite(y, change, k[0] * dt, arriving * dt, terms)

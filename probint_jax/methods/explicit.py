@@ -151,7 +151,7 @@ class Tsit5(Explicit):
     )
 
     def step(self, system: System, t: Scalar, y: Vector, dt: Scalar) -> Flow:
-        if system.tolerance is None:
+        if system.is_plain:
             return super().step(system, t, y, dt)
         k = self.slopes(system, t, y, dt, [(1, self.tableau.b)])
         change, error, quartic = (
@@ -159,7 +159,7 @@ class Tsit5(Explicit):
         )
         dense = hermite(y, change, k[0] * dt, k[-1] * dt, [quartic])
         errors = [error]
-        if system.tolerance.detects_stiffness:  # The last stage lies at the end's time.
+        if system.detects_stiffness:  # The last stage lies at the end's time.
             errors += [change - increment(dt, self.tableau.a[-1], k[:5]), (k[6] - k[5]) * dt]
         return Flow(y + change, errors=errors, dense=dense, change=change)
 

@@ -36,7 +36,7 @@ class _Implicit(Method):
         times = tuple(t + share * dt for share in self.tableau.c)
         stages, rootless = solve_stages(system.rate, times, dt, a, y, self.newton, system.can_retry)
         if a[-1] == b:
-            is_dense = self.has_dense_output and system.tolerance is not None
+            is_dense = self.has_dense_output and not system.is_plain
             dense = _collocation(self.tableau, y, stages) if is_dense else None
             return Flow(stages[-1], rootless, dense=dense)
         # Calling the field again would multiply Newton's error by the stiffness.

@@ -96,8 +96,10 @@ class Rosenbrock(Method):
         tolerance = system.tolerance
         k = for_each_stage(len(B) + (tolerance is not None), inputs_of, stage)
         change, is_doubtful = weighted_sum(B, k), field.is_doubtful()
+        terms = [] if system.is_plain else _TERMS[1:].tolist()
+        dense = DenseOutput(y, change, [weighted_sum(x, k) for x in terms]) if terms else None
         if tolerance is None:
-            return Flow(jnp.where(is_doubtful, jnp.nan, y + change), is_doubtful, change=change)
-        dense = DenseOutput(y, change, [weighted_sum(x, k) for x in _TERMS[1:].tolist()])
+            end = jnp.where(is_doubtful, jnp.nan, y + change)
+            return Flow(end, is_doubtful, dense=dense, change=change)
         decay = field.fastest_decay() / GAMMA if tolerance.detects_stiffness else None
         return Flow(y + change, is_doubtful, errors=k[-2:], dense=dense, decay=decay, change=change)

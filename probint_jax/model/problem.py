@@ -14,6 +14,7 @@ from ..backend import Real, Times
 from ..checks import MAX_COMPONENTS, instance, is_traced, real_number
 from .doses import Dose, Records, checked_time
 from .events import Event
+from .mass import Mass
 from .members import PerMember, count_members, first_member_of, map_per_member
 from .state import NUMBERS, Structure, as_arrays, key_order, kind_of_number
 
@@ -34,6 +35,12 @@ class Problem(eqx.Module):
         positive: Whether to reflect a component that a step would make negative.
         find_switches: Whether to read the field's code for comparisons, roundings, kinks and
             narrow pulses, so that no step passes over one.
+        delays: Each is a number, `PerMember` or a function `(t, y, args)`. The field is then
+            `field(t, y, args, past)`, where `past[i]` is the state at `t - delays[i]`.
+        history: A function `history(t, args)` that gives the state before the start. The default
+            is `y0`.
+        mass: The constant M of M y′ = f: a matrix, or its diagonal in the form of `y0`. It may be
+            singular, of index 1, and then the algebraic parts of `y0` are a guess.
     """
 
     field: Callable[..., PyTree]
@@ -46,6 +53,9 @@ class Problem(eqx.Module):
     events: tuple[Event, ...]
     positive: bool = eqx.field(static=True)
     find_switches: bool = eqx.field(static=True)
+    delays: tuple[Real | PerMember | Callable[..., Real], ...]
+    history: Callable[..., PyTree] | None
+    mass: Mass | None = eqx.field(static=True)
     _key_order: tuple | None = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -61,6 +71,9 @@ class Problem(eqx.Module):
         events: Event | Iterable[Event] = (),
         positive: bool = False,
         find_switches: bool = True,
+        delays: Real | PerMember | Callable[..., Real] | Iterable = (),
+        history: Callable[..., PyTree] | None = None,
+        mass: PyTree = None,
     ) -> None:
         if not callable(field):
             raise TypeError(f"`field` must be a function `field(t, y, args)`, but is {field!r}.")
@@ -80,6 +93,9 @@ class Problem(eqx.Module):
         for event in self.events:
             instance(event, Event, "events[i]", "`Event(condition)`")
         self.positive, self.find_switches = bool(positive), bool(find_switches)
+        self.delays, self.history = _checked_delays(delays, history, self), history
+        written = None if mass is None else structure.places_as_written(self._key_order)
+        self.mass = None if written is None else Mass.of(mass, structure, written)
         member_count(self)
 
 
@@ -99,7 +115,7 @@ def structure_of(y0: PyTree) -> Structure:
 
 def member_count(problem: Problem) -> int | None:
     """The length of the `PerMember` axis, if there is one."""
-    return count_members((problem.y0, problem.args, problem.jumps, problem.doses))
+    return count_members((problem.y0, problem.args, problem.jumps, problem.doses, problem.delays))
 
 
 def _as_tuple(values: Any) -> tuple[Any, ...]:
@@ -172,6 +188,26 @@ def _as_written(tree: PyTree) -> PyTree:
         return OrderedDict((k, _as_written(x)) for k, x in node.items()) if is_dict else node
 
     return jax.tree.map(ordered, tree, is_leaf=lambda node: type(node) is dict)
+
+
+def _checked_delays(delays: Any, history: Callable[..., PyTree] | None, problem: Problem) -> tuple:
+    given = tuple(
+        x if callable(x) else checked_time(x, "delays", is_length=True) for x in _as_tuple(delays)
+    )
+    if history is not None and not (given and callable(history)):
+        raise TypeError("`history` must be a function `history(t, args)`, and needs `delays`.")
+    if given and not is_traced(problem.span) and problem.span[1] < problem.span[0]:
+        raise ValueError("With delays the span must run forwards.")
+    if given and any(x.steady for x in problem.doses):
+        raise ValueError(
+            "A steady dose has no history to read. With delays, give the earlier doses."
+        )
+    return given
+
+
+def refuse_delays_and_mass(problem: Problem, what: str, remedy: str) -> None:
+    if problem.delays or problem.mass is not None:
+        raise ValueError(f"{what} does not take a problem with `delays` or `mass`. {remedy}")
 
 
 def _checked_doses(doses: Dose | Iterable[Dose], structure: Structure) -> tuple[Dose, ...]:

@@ -1,10 +1,11 @@
 """The user's field, as a method sees it during one step of one member."""
 
 import contextlib
+import functools
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, PyTree
 from ..backend import Vector
 from ..backend.jaxprs.primitives import ONE_SIDED
 from ..backend.jaxprs.staging import Result, equations_in
+from .mass import Mass
 from .state import Structure
 from .tolerance import Tolerance
 
@@ -71,6 +73,8 @@ class System:
         mirrors: Whether a negative stage is reflected if the field has no value there.
         tolerance: What the step's error is judged by. None on a mesh.
         inflow: What infusions add to the field.
+        mass: If it has constraints, the `function` gives them in place of the algebraic slopes.
+        needs_dense: Whether a step must give its interpolant, even on a mesh.
     """
 
     function: Callable[..., PyTree]
@@ -80,9 +84,15 @@ class System:
     mirrors: bool
     tolerance: Tolerance | None = None
     inflow: Vector | None = None
+    mass: Mass | None = None
+    needs_dense: bool = False
 
     def field(self, t: Array, state: PyTree, args: PyTree) -> PyTree:
         """The field on states in the user's form."""
+        if self.mass is not None and len(self.mass.algebraic):
+            bare = replace(self, args=args, inflow=None, mass=None)
+            y = self.structure.flatten(state)
+            return self.state(self.mass.slope(bare.rate, jnp.asarray(t, y.dtype), y, self.inflow))
 
         def at(state: PyTree) -> PyTree:
             with _hinting_at_members(args, self.structure):
@@ -97,6 +107,25 @@ class System:
     def rate(self, t: Array, y: Vector) -> Vector:
         """The field on vectors."""
         return self.structure.flatten(self.field(t, self.structure.unflatten(y), self.args))
+
+    def consistent(self, t: Array, y: Vector) -> Vector:
+        """`y`, moved on to any constraints."""
+        if self.mass is None or not len(self.mass.algebraic):
+            return y
+        return self.mass.consistent(functools.partial(self.constraints, t), y)
+
+    def constraints(self, t: Array, y: Vector) -> Vector:
+        assert self.mass is not None
+        return replace(self, inflow=None, mass=None).rate(t, y)[self.mass.algebraic]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a step needs neither an estimate of its error nor an interpolant."""
+        return self.tolerance is None and not self.needs_dense
+
+    @property
+    def detects_stiffness(self) -> bool:
+        return self.tolerance is not None and self.tolerance.detects_stiffness
 
     @property
     def can_retry(self) -> bool:

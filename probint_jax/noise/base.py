@@ -58,6 +58,9 @@ class Interpolant(Protocol):
     def at(self, share: Scalar) -> Vector:
         """The state at a `share` of the step."""
 
+    def best(self) -> "Interpolant":
+        """The most accurate path that the step has found, with no noise that follows its error."""
+
     def polynomials(self) -> list[list[Vector]]:
         """The path's coefficients in rising powers of the share, for each of some equal pieces."""
 

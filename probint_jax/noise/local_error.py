@@ -42,6 +42,9 @@ class _DoubledPath(NamedTuple):
         half = select(is_late, self.piece(1), self.piece(0))
         return value + (half.at(2 * share - is_late.astype(share.dtype)) - value) * self.pull
 
+    def best(self) -> "_DoubledPath":
+        return self._replace(pull=1.0)
+
     def polynomials(self) -> list[list[Vector]]:
         whole, halves = self.piece(2).in_powers(), (self.piece(i).in_powers(-i, 2) for i in (0, 1))
         return [[a + (b - a) * self.pull for a, b in zip(whole, x, strict=True)] for x in halves]

@@ -54,6 +54,15 @@ _CAUSES_TO_A_TOLERANCE = {
 }
 
 
+_CAUSES_WITH_DELAYS = {
+    Status.HISTORY_FULL: (
+        "took more steps within one delay than there is room for. To a tolerance, give "
+        "`max_steps`, for which room is then kept, or loosen `rtol`. On a mesh, use a longer step"
+    ),
+    Status.NEGATIVE_DELAY: "had a delay that was negative or NaN. Keep each at zero or above",
+}
+
+
 def report_health(health: Health, scheme: Scheme, mesh: HostOrDevice) -> None:
     """Warn of failures, or else of a band that cannot be trusted. Under a trace, do nothing."""
     if not is_tracing():
@@ -106,7 +115,7 @@ def _causes(scheme: Scheme) -> dict[Status, str]:
         "wider": ". Or give `y0` in float64" * scheme.structure.is_single,
     }
     texts = _CAUSES if scheme.tolerance is None else _CAUSES_TO_A_TOLERANCE
-    return {code: text.format(**extras) for code, text in texts.items()}
+    return {code: text.format(**extras) for code, text in (texts | _CAUSES_WITH_DELAYS).items()}
 
 
 def _coarse(health: Health, noise: Randomisation | None) -> str | None:

@@ -11,7 +11,7 @@ from ..backend import HostOrDevice, Times
 from ..backend.normals import Key
 from ..checks import MAX_MEMBERS, instance, whole_number
 from ..engine import CounterDraws, Draws, Job, Members
-from ..methods import DOP853, RK4, Method, Tsit5
+from ..methods import DOP853, RK4, Method, Rosenbrock, Tsit5
 from ..model.members import split_rows
 from ..model.problem import LockedOnMesh, Problem, member_count, structure_of
 from ..model.regimen import flattened, regimen_of
@@ -21,8 +21,9 @@ from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, check_doses, jumps_of
 from ..switching.survey import Roughness
 from .arguments import traceable_args
+from .index import with_checked_index
 from .periodic import Subject, periodic_states
-from .steps import Steps, check_noise_suits, checked_tolerance, mesh_and_saves
+from .steps import Steps, check_noise_suits, checked_tolerance, history_rows, mesh_and_saves
 
 DEFAULT_MEMBERS = 100
 
@@ -43,6 +44,9 @@ def scheme_of(
         tolerance = dataclasses.replace(tolerance, detects_stiffness=method is None)
     # At the tolerances that float32 allows, an order of 8 does not repay its sixteen stages.
     adaptive = Tsit5() if structure.is_single else DOP853()
+    if method is None and problem.mass is not None:
+        method = Rosenbrock()
+        tolerance = tolerance and dataclasses.replace(tolerance, detects_stiffness=False)
     return Scheme(
         problem.field,
         method or (RK4() if steps.are_fixed else adaptive),
@@ -53,6 +57,9 @@ def scheme_of(
         problem.events,
         Roughness.SEARCHED if problem.find_switches else Roughness.NONE,
         isinstance(problem.field, LockedOnMesh),
+        mass=problem.mass,
+        delays=tuple(x if callable(x) else None for x in problem.delays),
+        history=problem.history,
     )
 
 
@@ -74,6 +81,7 @@ def prepare(
     start = jax.tree.map(lambda x: _floating(x, scheme.structure.dtype), problem.y0)
     args, traits = traceable_args(problem.args, scheme)
     scheme = dataclasses.replace(scheme, roughness=traits.roughness)
+    scheme = with_checked_index(problem, scheme, args, traits.fingerprint)
     jumps, regimen = jumps_of(problem, traits.knots), regimen_of(problem, scheme.structure)
     eps = resolution(scheme.structure.dtype, *problem.span, steps.mesh)
     check_doses(problem, eps, scheme.structure.is_single)
@@ -83,6 +91,8 @@ def prepare(
         regimen = regimen.with_steady(steady, flattened(problem.y0, scheme.structure))
     stops = Stops.of(problem, regimen, jumps)
     mesh, saves, control = mesh_and_saves(problem.span, scheme, stops, steps, save_at)
+    if scheme.delays:
+        scheme = dataclasses.replace(scheme, history_rows=history_rows(scheme, stops, mesh, steps))
     (start, args, stops), rows = split_rows((start, args, stops))
     job = Job(traits.fingerprint, scheme, start, args, stops, mesh, saves, draws, control)
     return job, Members(size, first, rows)

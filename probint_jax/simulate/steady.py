@@ -39,7 +39,7 @@ from ..engine import PathCollector, run
 from ..methods import Rosenbrock
 from ..model.members import PerMember, fill_rows, map_rows, split_rows
 from ..model.precision import in_own_precision
-from ..model.problem import Problem, structure_of
+from ..model.problem import Problem, refuse_delays_and_mass, structure_of
 from ..model.state import as_arrays
 from ..model.system import System
 from ..model.tolerance import Tolerance
@@ -109,6 +109,7 @@ def steady_state(problem: Problem, *, rtol: Real = 1e-8, atol: PyTree = None) ->
     instance(problem, Problem, "problem", "`Problem(field, y0, span)`")
     if problem.doses:
         raise ValueError("`steady_state` takes no doses. Add them to `y0`, or leave them out.")
+    refuse_delays_and_mass(problem, "`steady_state`", "Solve over a long span, and take the end.")
     structure = structure_of(problem.y0)
     if structure.is_single:
         rtol = jnp.maximum(rtol, 1e-5) if is_traced(rtol) else max(rtol, 1e-5)

@@ -28,6 +28,9 @@ LONGEST_SHARE = 0.1
 DEFAULT_SAVES = 401
 # The most steps that events and stops may add to a mesh, or switches in time to the default limit.
 MOST_EVENT_STEPS = 10**7
+# With delays, the steps that a member keeps by default, those that breaks and events may add to a
+# mesh, and the most numbers that it keeps.
+DEFAULT_HISTORY, SPARE_HISTORY, MAX_HISTORY = 1024, 100, 2**22
 _WIDER = ", or give `y0` in float64, which under `jit` or `grad` needs `jax_enable_x64`"
 
 
@@ -103,12 +106,30 @@ def mesh_and_saves(
     )
     mesh = mesh.rounded(dtype, valid)
     if scheme.tolerance is None:
-        is_shared = stops.suit_one_mesh and not scheme.searches_paths
+        is_shared = stops.suit_one_mesh and not (scheme.searches_paths or scheme.delays)
         return mesh, locate_saves(mesh, save_at), Lockstep() if is_shared else _fixed_steps(mesh)
     control = _checked_control(steps, mesh)
     mesh = mesh._replace(valid=mesh.valid & _are_valid(scheme.tolerance, control))
     save_at = equal_times(base) if save_at is None else save_at
     return mesh, locate_saves(mesh, save_at, has_steps=False), control
+
+
+def history_rows(scheme: Scheme, stops: Stops, mesh: Mesh, steps: Steps) -> int:
+    """How many pieces of its past a member gets room for. A step makes up to two."""
+    count = (
+        DEFAULT_HISTORY
+        if steps.max_steps is None or is_traced(steps.max_steps)
+        else steps.max_steps
+    )
+    if scheme.tolerance is None:
+        count = len(mesh.times)
+        lags = jax.tree.leaves(stops.lags)
+        if len(lags) >= len(stops.lags) and not is_traced(lags, mesh.times):
+            times, longest = np.asarray(mesh.times), max(map(np.max, lags))
+            count = (np.searchsorted(times, times + longest, "right") - np.arange(count)).max()
+        count += count // 8 + SPARE_HISTORY
+    room = max(MAX_HISTORY // (scheme.structure.size * max(scheme.method.order, 5)), 64)
+    return 2 ** min(math.ceil(math.log2(max(2 * count, 64))), int(math.log2(room)))
 
 
 def _checked_control(steps: Steps, stops: Mesh) -> AdaptiveSteps:

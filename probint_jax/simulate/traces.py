@@ -57,9 +57,14 @@ def traits_of(scheme: Scheme, args: PyTree) -> Traits | None:
 
 def exercised(scheme: Scheme, args: PyTree, t: Scalar, y: Vector) -> list[PyTree]:
     """The value of every function that the user has written, with that of the field first."""
-    functions = scheme.field, *jax.tree.leaves((scheme.events, getattr(scheme.noise, "scale", 0)))
+    functions = (
+        scheme.explicit_field,
+        *jax.tree.leaves((scheme.events, getattr(scheme.noise, "scale", 0))),
+    )
     state = scheme.structure.unflatten(y)
     values = [function(t, state, args) for function in filter(callable, functions)]
+    values += [scheme.lags(args, t, y)] if scheme.delays else []
+    values += [scheme.state_before(args, t)] if scheme.history else []
     if not is_own(scheme.method, scheme.noise):
         values.append(_steps(scheme, args, t, y))
     return values

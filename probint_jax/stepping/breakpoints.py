@@ -139,12 +139,27 @@ class Breakpoints(NamedTuple):
             change = functools.partial(self._missed_change, scheme, args, self._clipped(point), y)
             y += when_any(is_tied, change, jnp.zeros_like(y))
         if self.boluses is None:
-            return y
+            return self.consistent(scheme, args, point, y)
         if self.states is not None:
             row, rows = row_of(self.states.rows, self._clipped(point)), len(self.states.vectors)
             y = jnp.where(row < rows, row_of(self.states.vectors, jnp.minimum(row, rows - 1)), y)
         # A dose cannot take away more than there is.
-        return scheme.clamped(y + self.boluses.at(self._clipped(point)))
+        y = scheme.clamped(y + self.boluses.at(self._clipped(point)))
+        return self.consistent(scheme, args, point, y)
+
+    def consistent(
+        self, scheme: Scheme, args: PyTree, point: Count | int, y: Vector, t: Scalar | None = None
+    ) -> Vector:
+        """`y` on any constraints, at a `point` or at a time `t` after it."""
+        if not scheme.has_constraints:
+            return y
+        time = self.problem_time(self.time(point) if t is None else t)
+        return scheme.system(args, self.step(jnp.int32(point), time, 0 * time)).consistent(time, y)
+
+    def is_stop(self, point: Count) -> Flag:
+        """Whether the field may jump at a `point`, which is else just one of the mesh's."""
+        before, after = (self.step(x, 0, 0).earliest for x in (jnp.maximum(point - 1, 0), point))  # type: ignore[arg-type]
+        return jnp.asarray(before != after)
 
     def save_limit(self, point: Count, rounding: Scalar, slack: Scalar) -> Scalar:
         """The time before which saves are made ahead of the next point and its doses.

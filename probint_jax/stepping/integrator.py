@@ -12,7 +12,7 @@ All kinds run the same code, which lets members that are at different stages run
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -25,7 +25,9 @@ from ..backend.jaxprs.staging import without_derivatives
 from ..methods.dense_output import DenseOutput
 from ..noise import Interpolant, Memory
 from .breakpoints import Advance, Breakpoints, Position
+from .delays import Delays, DelayState, DelayVerdict
 from .error_test import StepStats, tangent_tested, tested, with_floors, with_seeds
+from .history import SMOOTH
 from .monitors import MeshMonitor
 from .roots.finder import RootFinder, RootState
 from .roots.search import Root, Segment
@@ -52,6 +54,7 @@ class IntegratorState(NamedTuple):
     saves: SaveState
     roots: RootState | None
     monitor: MeshMonitor | None
+    delays: DelayState | None = None
 
 
 class Trial(NamedTuple):
@@ -76,6 +79,7 @@ class Verdict(NamedTuple):
     is_saving: Flag
     stats: StepStats
     root: Root | None = None
+    delays: DelayVerdict | None = None
 
     @property
     def is_used(self) -> Flag:
@@ -100,6 +104,7 @@ class Integrator:
     normals: Callable[[Count], Array]
     bridge: Callable[[Count], Array] | None
     recorded_steps: int = 0
+    delays: Delays | None = None
 
     @property
     def tables(self) -> list[Table]:
@@ -112,6 +117,18 @@ class Integrator:
         return self.roots is not None and self.roots.has_roots
 
     def init(
+        self, y: Vector, memory: Memory, monitor: MeshMonitor | None, is_wanted: Flag
+    ) -> IntegratorState:
+        zero, t = jnp.int32(0), self.breakpoints.time(0)
+        past = self.delays.init(Position(zero, t, y)) if self.delays else None
+        first = self._reading(past, Position(zero, t, y), 0 * t)._first(
+            y, memory, monitor, is_wanted
+        )
+        if self.delays is None:
+            return first
+        return self._among_delays(first._replace(delays=self.delays.init(first.at)))
+
+    def _first(
         self, y: Vector, memory: Memory, monitor: MeshMonitor | None, is_wanted: Flag
     ) -> IntegratorState:
         zero, t = jnp.int32(0), self.breakpoints.time(0)
@@ -132,6 +149,14 @@ class Integrator:
         return (state.status == Status.OK) & goes_on
 
     def attempt(self, state: IntegratorState) -> tuple[Trial, Verdict]:
+        return self._in_step(state)._attempt(state)
+
+    def commit(
+        self, state: IntegratorState, trial: Trial, verdict: Verdict
+    ) -> tuple[IntegratorState, list[Entry]]:
+        return self._in_step(state)._commit(state, trial, verdict)
+
+    def _attempt(self, state: IntegratorState) -> tuple[Trial, Verdict]:
         at, roots, is_going = state.at, state.roots, self.is_going(state)
         length = self.control.end_and_length(state.control, at)[1]
         reviews = jnp.array(False) if roots is None else roots.must_review
@@ -148,15 +173,23 @@ class Integrator:
             inputs = roots, scheme, self._segment(state, trial), stats, is_step, may_retry
             stats, root = without_derivatives(functools.partial(self.roots.search, *inputs))
         if self.roots and roots and roots.events:
-            trial = trial._replace(y=jnp.where(reviews, self.roots.reset(roots, at), trial.y))
+            reset = self.breakpoints.consistent(
+                scheme, self.args, at.point, self.roots.reset(roots, at), at.t
+            )
+            trial = trial._replace(y=jnp.where(reviews, reset, trial.y))
             stats = stats._replace(is_sound=jnp.where(reviews, is_finite(trial.y), stats.is_sound))
+        delays = None
+        if self.delays and state.delays and trial.path:
+            reach = length if root is None else jnp.where(root.is_early, root.reach, length)
+            known = state.delays, scheme, at, trial.path, length, reach, stats, is_step
+            stats, delays = without_derivatives(functools.partial(self.delays.judged, *known))
         stats = stats._replace(is_sound=stats.is_sound & is_going)
-        return trial, Verdict(is_step, is_saving, stats, root)
+        return trial, Verdict(is_step, is_saving, stats, root, delays)
 
-    def commit(
+    def _commit(
         self, state: IntegratorState, trial: Trial, verdict: Verdict
     ) -> tuple[IntegratorState, list[Entry]]:
-        at, roots, (is_step, is_saving, stats, root) = state.at, state.roots, verdict
+        at, roots, (is_step, is_saving, stats, root, again) = state.at, state.roots, verdict
         end = self.control.end_and_length(state.control, at)[0]
         hits, entries = state.control.proposal.hits_breakpoint, list[Entry]()
         step = Advance(is_step & stats.is_sound, hits, end, trial.y, jnp.where(hits, np.inf, end))
@@ -164,6 +197,10 @@ class Integrator:
             segment = self._segment(state, trial)
             step = self.roots.cut(roots, segment, root, step, self.saver.is_dense)
             step = step._replace(y=self._with_hidden_seeds(state, step.y, trial))
+        if again is not None:
+            step = step._replace(
+                passes=step.passes & ~again.repeats & (again.aim == 0), aim=again.aim
+            )
         source = self.saver.source(at, trial.y, trial.path, trial.part, is_saving, stats.is_sound)
         saves, waits, fails = self.saver.commit(state.saves, at, step, is_saving, stats.is_sound)
         step = step._replace(passes=step.passes & ~waits)
@@ -183,6 +220,17 @@ class Integrator:
             status = jnp.where(reviews & ~fires, Status.NOT_FINITE, status).astype(np.int32)
             new = new._replace(at=after, roots=roots, status=status)
         new = self._update_control(state, new, stats, step, rejected, has_jumped)
+        if self.delays and state.delays and again and trial.path:
+            is_stop = step.passes & step.hits_breakpoint & self.breakpoints.is_stop(new.at.point)
+            is_kink = is_stop | (root is not None and step.passes & root.is_early)
+            is_jump = (new.at.y != select(step.passes, step.y, at.y)).any()
+            level = jnp.where(
+                is_jump | (is_kink & self.scheme.has_constraints), 0, jnp.where(is_kink, 1, SMOOTH)
+            ).astype(np.int32)
+            moved = at, new.at, trial.path, trial.part, step.passes, again.repeats & stats.is_sound
+            new = self._among_delays(
+                new._replace(delays=self.delays.advanced(state.delays, *moved, level))
+            )
         if self.recorded_steps:
             is_kept = (new.steps > state.steps) & (state.steps < self.recorded_steps)
             time = self.breakpoints.problem_time(step.end)
@@ -208,9 +256,8 @@ class Integrator:
     def probed(self, state: IntegratorState) -> PyTree:
         if self.scheme.tolerance is None:
             return ()
-        aim = (
-            state.control.proposal.length if self.finds_roots and not self.saver.is_dense else None
-        )
+        is_aimed = self.delays or (self.finds_roots and not self.saver.is_dense)
+        aim = state.control.proposal.length if is_aimed else None
         return state.at.t, state.at.y, aim, state.roots and state.roots.triggered
 
     def overrule(
@@ -222,14 +269,42 @@ class Integrator:
         of_trial: Trial,
     ) -> Verdict:
         """The verdict, once the error and the stiffness of a tangent count too."""
-        scaled = self.control.scaled_step(
-            state.control, state.at, functools.partial(self._slope, None)
-        )
+        slope = functools.partial(self._in_step(state)._slope, None)
+        scaled = self.control.scaled_step(state.control, state.at, slope)
         ends = (state.at.y, trial.y), (of_state.at.y, of_trial.y), of_trial.estimates
         # A derivative that is singular is no reason for the member to fail.
         counts = verdict.is_step & self.control.can_shorten(state.control, state.at)
         stats = tangent_tested(with_floors(self.scheme, scaled), verdict.stats, *ends, counts)
         return verdict._replace(stats=stats)
+
+    def _in_step(self, state: IntegratorState) -> "Integrator":
+        if state.delays is None:
+            return self
+        return self._reading(state.delays, state.at, state.control.proposal.length)
+
+    def _reading(self, state: DelayState | None, at: Position, length: Scalar) -> "Integrator":
+        """This loop with a field that reads the past, during a step of this `length` from `at`."""
+        if self.delays is None or state is None:
+            return self
+        scheme, roots = replace(self.scheme, past=self.delays.reader(state, at, length)), self.roots
+        if roots is not None:
+            switches = scheme.with_own_past(roots.field.switches)
+            roots = replace(roots, field=replace(roots.field, switches=switches, scheme=scheme))
+        return replace(self, scheme=scheme, roots=roots)
+
+    def _among_delays(self, state: IntegratorState) -> IntegratorState:
+        """The state with its windows moved on, and a step that goes no further than a break."""
+        assert self.delays is not None and state.delays is not None
+        at, is_going = state.at, self.is_going(state)
+
+        def slope(delays: DelayState) -> Vector:
+            return self._reading(delays, at, 0 * at.t)._slope(state.roots, at)
+
+        delays, y, wait, status = self.delays.arrived(state.delays, at, slope, is_going)
+        is_sooner = wait < state.control.proposal.length - self.delays.slack_at(at.t + wait) / 2
+        control = self.control.aimed(state.control, at.t, jnp.where(is_sooner, wait, 0))
+        status = jnp.where(is_going, status, state.status)
+        return state._replace(at=at._replace(y=y), delays=delays, control=control, status=status)
 
     def _attempt_step(
         self, state: IntegratorState, length: Scalar, part: Scalar, is_step: Flag
@@ -247,6 +322,7 @@ class Integrator:
         flow, end, lost = outcome.flow, outcome.y, None
         if state.lost is not None:
             end, lost = scheme.compensated(self.args, step, y, z, outcome, state.lost, state.memory)
+            end = self.breakpoints.consistent(scheme, self.args, point, end, t + part)
         if scaled is not None and scheme.positive:
             end = with_seeds(scaled, y, end, flow.y)
         stats = without_derivatives(lambda: tested(scheme, scaled, y, end, outcome, is_step))

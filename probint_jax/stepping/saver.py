@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from ..backend import Count, Flag, Scalar, Table, Vector, row_of, rows_before, select
 from ..noise import Interpolant
@@ -34,6 +35,7 @@ class Saver:
     breakpoints: Breakpoints
     queue: Queue
     is_dense: bool
+    args: PyTree = None
 
     @property
     def table(self) -> Table:
@@ -99,5 +101,16 @@ class Saver:
     def _read(self, source: Reading | Vector, row: Count) -> tuple[Count, Vector]:
         """The number of the save at this `row` of the queue, and its value."""
         if isinstance(source, Reading):
-            source = self.scheme.clamped(source.at(row_of(self.queue.times, row)))
+            t = row_of(self.queue.times, row)
+            source = self._on_constraints(t, self.scheme.clamped(source.at(t)))
         return row_of(self.queue.order, row), source
+
+    def _on_constraints(self, t: Scalar, y: Vector) -> Vector:
+        """An interpolated state after one Newton step. A long one means that a constraint jumps."""
+        scheme, time = self.scheme, self.breakpoints.problem_time(t)
+        if not (scheme.has_constraints and scheme.mass and scheme.tolerance) or scheme.delays:
+            return y
+        own = scheme.mass.algebraic
+        step = scheme.mass.correction(lambda y: scheme.plain_rate(self.args, time, y)[own], y)[0]
+        is_slight = (abs(step) <= 100 * scheme.tolerance.rtol * abs(y).max()).all()
+        return scheme.mass.moved(y, jnp.where(is_slight, step, 0))

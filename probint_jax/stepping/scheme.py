@@ -12,7 +12,8 @@ from jaxtyping import Array, PyTree
 from ..backend import STATIC, Scalar, Vector, eps_of, record
 from ..methods import Method
 from ..model.events import DEFAULT_MOST, Event
-from ..model.state import Structure
+from ..model.mass import Mass
+from ..model.state import NUMBERS, Structure
 from ..model.system import System, call_user
 from ..model.tolerance import Tolerance
 from ..noise import Memory, Move, Outcome, Randomisation, step_with_error
@@ -48,6 +49,10 @@ class Scheme:
         locks_on_mesh: Whether steps on a mesh end at the field's switches, as they do with events.
         expects_slides: If not, there is no code for slides, and a member that meets one chatters.
         event_rows: How many times are recorded of an event that sets no limit.
+        delays: For each delay its function, or None for a number, which is among the `Stops`.
+        history_rows: How many pieces of its past a member can keep.
+        past: Within a step, the past at each delay as a function of the time and the state.
+        is_locked: Whether the `field` has its switches locked, and its delays and mass built in.
     """
 
     field: Callable[..., PyTree]
@@ -61,6 +66,61 @@ class Scheme:
     locks_on_mesh: bool = dataclasses.field(default=False, metadata=STATIC)
     expects_slides: bool = dataclasses.field(default=True, metadata=STATIC)
     event_rows: int = dataclasses.field(default=DEFAULT_MOST, metadata=STATIC)
+    mass: Mass | None = dataclasses.field(default=None, metadata=STATIC)
+    delays: tuple[Callable[..., PyTree] | None, ...] = ()
+    history: Callable[..., PyTree] | None = None
+    history_rows: int = dataclasses.field(default=0, metadata=STATIC)
+    past: Callable[[Scalar, Vector], Array] | None = None
+    is_locked: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    @property
+    def explicit_field(self) -> Callable[..., PyTree]:
+        """The field as a function of `(t, y, args)`, with its past read and its mass reduced.
+
+        Outside a step there is no past, and the state stands in for it.
+        """
+        if self.is_locked or not (self.delays or self.mass):
+            return self.field
+        structure = self.structure
+
+        def field(t: Scalar, state: PyTree, args: PyTree) -> PyTree:
+            more, y = {}, structure.flatten(state)
+            if self.delays:
+                rows = self.past(t, y) if self.past else [y] * len(self.delays)
+                more = {"past": tuple(map(structure.unflatten, rows))}
+            value = call_user(self.field, "field", t=t, y=state, args=args, **more)
+            value = structure.conform(value, "The value of the field")
+            return (
+                structure.unflatten(self.mass.reduced(structure.flatten(value)))
+                if self.mass
+                else value
+            )
+
+        return field
+
+    @property
+    def follows_slides(self) -> bool:
+        return self.expects_slides and not (self.delays or self.has_constraints)
+
+    @property
+    def has_constraints(self) -> bool:
+        return self.mass is not None and len(self.mass.algebraic) > 0
+
+    def lags(self, args: PyTree, t: Scalar, y: Vector) -> list[Scalar | None]:
+        """The value of each delay that is a function."""
+
+        def value(delay: Callable[..., PyTree]) -> Scalar:
+            found = call_user(delay, "delay", t=t, y=self.structure.unflatten(y), args=args)
+            if not isinstance(found, NUMBERS) or jnp.size(found) != 1:
+                raise ValueError(f"`delay(t, y, args)` must return one number, not {found!r}.")
+            return jnp.reshape(found, ()).astype(y.dtype)
+
+        return [None if x is None else value(x) for x in self.delays]
+
+    def state_before(self, args: PyTree, t: Scalar) -> Vector:
+        assert self.history is not None
+        found = call_user(self.history, "history", t=t, args=args)
+        return self.structure.flatten(self.structure.conform(found, "The value of `history`"))
 
     @property
     def has_switches(self) -> bool:
@@ -88,7 +148,8 @@ class Scheme:
 
         # Newton must see where the field ends, or it could settle on a mirrored root.
         mirrors = self.positive and not self.method.iterates
-        return System(self.field, args, self.structure, clock, mirrors, self.tolerance, step.inflow)
+        parts = args, self.structure, clock, mirrors, self.tolerance, step.inflow, self.mass
+        return System(self.explicit_field, *parts, needs_dense=bool(self.delays))
 
     def conditions(self, args: PyTree, t: Scalar, y: Vector) -> Vector:
         """The values of the events' conditions at `t` and `y`, as a vector."""
@@ -108,18 +169,27 @@ class Scheme:
 
     def plain_rate(self, args: PyTree, t: Scalar, y: Vector) -> Vector:
         """The field on vectors, with no regard to jumps or infusions."""
-        return System(self.field, args, self.structure, lambda t: t, mirrors=False).rate(t, y)
+        return System(self.explicit_field, args, self.structure, lambda t: t, False).rate(t, y)
 
     def switches(self, args: PyTree) -> Switches:
         """The switches in the events' conditions, and in the field if it `has_switches`."""
-        structure = self.structure
+        size, count = self.structure.size, len(self.delays)
 
         def function(at: Moment) -> tuple[Vector, Vector]:
-            rate = self.plain_rate(args, at.field_time, at.y) if self.has_switches else at.y
-            return rate, self.conditions(args, at.t, at.y)
+            """The past counts as more of the state, so that its own search is no switch."""
+            y, own = at.y[:size] if count else at.y, self
+            if count:
+                own = dataclasses.replace(self, past=lambda *_: at.y[size:].reshape(count, size))
+            rate = own.plain_rate(args, at.field_time, y) if self.has_switches else y
+            return rate, self.conditions(args, at.t, y)
 
-        state = jax.ShapeDtypeStruct((structure.size,), structure.dtype)
-        return Switches(function, state, with_kinks=self.tolerance is not None)
+        state = jax.ShapeDtypeStruct((size * (1 + count),), self.structure.dtype)
+        return self.with_own_past(Switches(function, state, with_kinks=self.tolerance is not None))
+
+    def with_own_past(self, switches: Switches) -> Switches:
+        if not self.delays:
+            return switches
+        return switches.with_past(self.past or (lambda t, y: jnp.stack([y] * len(self.delays))))
 
     def advance(
         self,
@@ -136,6 +206,7 @@ class Scheme:
         If it `is_dense`, the outcome has the path through the part that is taken.
         """
         system = self.system(args, step)
+        y = system.consistent(step.start, y)
         move = Move(step.start, y, step.size, offset, bridge, is_dense)
         if self.noise is not None and z is not None:
             outcome = self.noise.perturb(self.method, system, move, z)
@@ -151,9 +222,15 @@ class Scheme:
                 "Return it as `Flow.dense`, or set `has_dense_output` to False."
             )
         if is_dense and outcome.path is None:
-            outcome = outcome._replace(path=outcome.flow.dense)
+            path = outcome.flow.dense
+            if path is not None and self.noise is not None:  # A jump would come back with a delay.
+                path = path._replace(increment=outcome.y - y)
+            outcome = outcome._replace(path=path)
         flow = outcome.flow._replace(rootless=jnp.asarray(outcome.flow.rootless), dense=None)
-        return outcome._replace(y=self._inside(outcome.y), flow=flow)
+        end = self._inside(outcome.y)
+        if self.has_constraints:
+            end = system.consistent(move.t + move.length, end)
+        return outcome._replace(y=end, flow=flow)
 
     def compensated(
         self,

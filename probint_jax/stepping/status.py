@@ -15,6 +15,8 @@ class Status(enum.IntEnum):
         STEP_TOO_SMALL: No step met the tolerances, however short.
         CHATTER: Its events fired again and again without headway, as for a ball coming to rest, or
             it went to and fro across a switch in a slide that could not be followed.
+        HISTORY_FULL: More steps lay within a delay than there is room for.
+        NEGATIVE_DELAY: A delay was negative or NaN, or a traced span ran backwards.
     """
 
     OK = 0
@@ -24,3 +26,5 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 4
     STEP_TOO_SMALL = 5
     CHATTER = 6
+    HISTORY_FULL = 7
+    NEGATIVE_DELAY = 8

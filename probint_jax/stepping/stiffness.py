@@ -36,7 +36,7 @@ class SignsOfStiffness(NamedTuple):
 
     def needs_other_method(self, status: Count, steps: Count) -> Flag:
         """Whether the member has failed as stiffness could explain."""
-        return (status != Status.OK) & (status != Status.CHATTER) & (self.score > 0)
+        return (status != Status.OK) & (status < Status.CHATTER) & (self.score > 0)
 
 
 class ProofOfStiffness(NamedTuple):

@@ -26,6 +26,7 @@ class Stops:
         durations: None if no dose can be an infusion.
         jumps_move: Whether the times of jumps may have derivatives.
         states: The first doses, if there are any of these, replace the state with them.
+        lags: Each delay that is a number, and None for one that is a function.
     """
 
     dose_times: Float[Array, " doses"]
@@ -35,6 +36,7 @@ class Stops:
     after_save: tuple[bool, ...] = dataclasses.field(metadata=STATIC)
     jumps_move: bool = dataclasses.field(metadata=STATIC)
     states: Float[Array, "replacements size"] | None = None
+    lags: tuple[PyTree, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem, regimen: Regimen, jumps: tuple[PyTree, ...]) -> "Stops":
@@ -49,6 +51,7 @@ class Stops:
             regimen.after_save,
             is_traced(problem.jumps),
             None if regimen.states is None else marked(regimen.states),
+            tuple(None if callable(x) else x for x in problem.delays),
         )
 
     @property

@@ -1,5 +1,6 @@
 """A field and its events' conditions, as functions of the modes in which switches are locked."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -70,7 +71,14 @@ class Switches:
         self._kinds = [x.mode for x in self.all]
         reals = (x.dtype for x in self._kinds if jnp.issubdtype(x.dtype, np.floating))
         self._dtype = jnp.result_type(state.dtype, *reals)
+        self._past: Callable[[Scalar, Vector], Array] | None = None
         self._parts: dict[tuple[str, bool], tuple[Callable[..., list[Array]], list[Array]]] = {}
+
+    def with_past(self, past: Callable[[Scalar, Vector], Array]) -> "Switches":
+        """These switches, for a function whose state ends with what `past(t, y)` gives."""
+        found = copy.copy(self)
+        found._past = past
+        return found
 
     def rate(self, t: Scalar, y: Vector, modes: Modes, is_free: Flags | None = None) -> Vector:
         """The field, in which each entry has its mode, unless it `is_free` to take its true one."""
@@ -126,6 +134,8 @@ class Switches:
             self._parts[key] = jax.jit(functools.partial(jax.core.eval_jaxpr, own, ())), constants
         function, constants = self._parts[key]
         at = Moment(*(jnp.asarray(x, self.example.y.dtype) for x in at))
+        if self._past is not None:
+            at = at._replace(y=jnp.concatenate([at.y, self._past(at.field_time, at.y).ravel()]))
         return function(*constants, *at, modes, *[is_free] * (is_free is not None))
 
     @functools.cached_property

@@ -81,6 +81,8 @@ def _solver(
     if is_traced(steps.dt, steps.mesh):
         raise TypeError("A likelihood's `dt` or `mesh` cannot be traced. Pass plain numbers.")
     dt = None if steps.dt is None else decimal(real_number(steps.dt, "dt"))
+    if method is None and on_example(inverse, lambda p: inverse.problem(p).mass) is not None:
+        method = Rosenbrock()
     method = method or (RK4() if steps.are_fixed else None)
     mesh, tolerances = fixed_times(steps.mesh, "mesh"), steps._replace(dt=None, mesh=None)
     return Solver(method, noise, tolerances, dt, mesh, step_count(inverse, inverse.problem, dt))

@@ -90,7 +90,7 @@ class LockedField:
 
     @functools.cached_property
     def slider(self) -> Slider | None:
-        return Slider.of(self.switches) if self.scheme.expects_slides else None
+        return Slider.of(self.switches) if self.scheme.follows_slides else None
 
     @property
     def is_many(self) -> bool:
@@ -126,14 +126,18 @@ class LockedField:
         def field(t: Scalar, y: PyTree, args: PyTree) -> PyTree:
             # A `FlowMap` may call the field with other arguments.
             if list(map(id, jax.tree.leaves(args))) != list(map(id, own)):
-                return self.scheme.field(t, y, args)
+                return self.scheme.explicit_field(t, y, args)
             at = Moment(t, t, structure.flatten(y))
             if self.slider is None or state.slide is None:
                 return structure.unflatten(self.switches.rate(t, at.y, state.modes, is_free))
             rate = self.slider.rate(state.slide, state.modes, is_free, at, self._inflow(point))
             return structure.unflatten(rate)
 
-        return dataclasses.replace(self.scheme, field=field) if self.is_locked else self.scheme
+        return (
+            dataclasses.replace(self.scheme, field=field, is_locked=True)
+            if self.is_locked
+            else self.scheme
+        )
 
     def sliding(self, state: ModeState) -> Flags:
         return jnp.zeros_like(state.spells, bool) if state.slide is None else state.slide.is_active
