@@ -50,6 +50,7 @@ bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.races.speed
 	$(BIN)/python -m benchmarks.races.diffusion
 	$(BIN)/python -m benchmarks.races.neurons
+	$(BIN)/python -m benchmarks.races.equations
 	$(BIN)/python -m benchmarks.races.switches $(if $(wildcard $(REFERENCE)/*.xml),$(REFERENCE))
 	$(call with_published,sbml_sweeps)
 

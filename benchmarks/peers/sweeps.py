@@ -11,11 +11,11 @@ from ..problems.sweeps import Sweep
 from .jax_sweeps import Solver
 
 
-def _operator(template: str) -> Callable[["_Text", object], "_Text"]:
-    return lambda self, other: _Text(template.format(self, f"({other})"))
+def _operator(template: str) -> Callable[["Text", object], "Text"]:
+    return lambda self, other: Text(template.format(self, f"({other})"))
 
 
-class _Text(str):
+class Text(str):
     """An expression in DiffSL, which is pydiffsol's language."""
 
     __add__, __radd__ = _operator("({0} + {1})"), _operator("({1} + {0})")
@@ -23,15 +23,15 @@ class _Text(str):
     __mul__, __rmul__ = _operator("({0} * {1})"), _operator("({1} * {0})")
     __pow__ = _operator("pow({0}, {1})")
 
-    def __neg__(self) -> "_Text":
-        return _Text(f"(-{self})")
+    def __neg__(self) -> "Text":
+        return Text(f"(-{self})")
 
 
 def with_pydiffsol(sweep: Sweep, ts: np.ndarray, is_sparse: bool = False) -> Solver:
     """BDF with dense or sparse matrices, compiled by LLVM."""
-    names = [_Text(f"y{index}") for index in range(len(sweep.start))]
+    names = [Text(f"y{index}") for index in range(len(sweep.start))]
     start = ", ".join(f"{name} = {float(x)}" for name, x in zip(names, sweep.start, strict=True))
-    rates = ", ".join(sweep.rates(names, _Text("p")))
+    rates = ", ".join(sweep.rates(names, Text("p")))
     options = {"matrix_type": pydiffsol.faer_sparse} if is_sparse else {}
     code = f"in_i {{ p = 1 }} u_i {{ {start} }} F_i {{ {rates} }}"
     ode = pydiffsol.Ode(code, pydiffsol.llvm, **options)

@@ -11,6 +11,7 @@ import numpy as np
 
 import probint_jax as pj
 
+from ..problems.equations import CONSTRAINED, DELAYED
 from ..problems.sweeps import SWEEPS
 from ..problems.switched import EXACT, SWITCHED
 from ..problems.truth import true_solution
@@ -32,9 +33,12 @@ PROBLEMS = {
     **{f"{name} sweep": Setting(x.problem(1.3)) for name, x in SWEEPS.items()},
     **{name: Setting(problem, max_step=step) for name, (problem, step) in SWITCHED.items()},
 }
+EQUATIONS = DELAYED | CONSTRAINED
 
 
 def truth_of(name: str, ensemble: pj.Ensemble, fewest_steps: int = 1) -> np.ndarray:
+    if name in EQUATIONS:
+        return EQUATIONS[name].truth(np.asarray(ensemble.ts))
     if name in EXACT:
         return EXACT[name](np.asarray(ensemble.ts))
     problem, max_step = PROBLEMS[name]
@@ -45,7 +49,7 @@ def truth_of(name: str, ensemble: pj.Ensemble, fewest_steps: int = 1) -> np.ndar
 
 
 def rows_of(name: str) -> Iterator[tuple[str, float, str, int, float, float, float]]:
-    problem = PROBLEMS[name].problem
+    problem = (PROBLEMS | EQUATIONS)[name].problem
     ts, truth = np.linspace(*problem.span, TIMES + 1)[1:], None
     for rtol in TOLERANCES:
         options = {"rtol": rtol, "save_at": ts, "key": 0}
@@ -61,7 +65,7 @@ def rows_of(name: str) -> Iterator[tuple[str, float, str, int, float, float, flo
 
 def main() -> None:
     print(machine())
-    rows = [row for name in sys.argv[1:] or PROBLEMS for row in rows_of(name)]
+    rows = [row for name in sys.argv[1:] or PROBLEMS | EQUATIONS for row in rows_of(name)]
     cells = ((*x[:4], f"{x[4]:.0e}", f"{x[5]:.2f}", f"{x[6]:.2f}") for x in rows)
     print_table(
         ("Problem", "rtol", "Method", "Steps", "Error", "Coverage", "Spread ÷ error"), cells

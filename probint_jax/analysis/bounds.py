@@ -13,7 +13,7 @@ from ..checks import instance, real_number, require_concrete, whole_number
 from ..engine import Job, start_of
 from ..methods import ImplicitEuler
 from ..model.precision import in_own_precision
-from ..model.problem import Problem, member_count
+from ..model.problem import Problem, member_count, refuse_delays_and_mass
 from ..noise import Noise, Randomisation
 from ..results import Ensemble
 from ..simulate import Steps, prepare
@@ -79,6 +79,7 @@ def moment_bounds(
     dt = real_number(dt, "dt", f"above 0 and below {limit:g} for this beta", 0, limit, strict=True)
     if whole_number(moment, "moment", 2) % 2:
         raise ValueError(f"`moment` must be even, as in the paper, but is {moment}.")
+    refuse_delays_and_mass(problem, "`moment_bounds`", "Its theorems are for plain ODEs.")
     job, _ = prepare(problem, ImplicitEuler(), noise, Steps(dt), key=0)
     length = float(problem.span[1] - problem.span[0])
     if problem.doses or problem.events or member_count(problem) or length < 0:

@@ -18,9 +18,10 @@ from ..backend.jaxprs.staging import is_tracing
 from ..backend.normals import jax_key, threefry
 from ..engine import Job, MemberStats, PathCollector, reader, run
 from ..engine.progress import compiling, progress_bar
-from ..model.members import split_rows
+from ..model.members import fill_rows, split_rows
 from ..results.statistics import centred
 from ..simulate.outputs import Output
+from ..stepping.mesh import Step
 from ..stepping.status import Status
 from .forecast import Interval, Layout, Timetable, forecast_job
 from .rotation import rotated
@@ -175,6 +176,7 @@ def _cycle(shared: Filter, state: FilterState, cycle: Cycle) -> tuple[FilterStat
     arrived, stats = lax.switch(cycle.interval.layout, forecasts, state, cycle.interval, keys[0])
     is_datum, sd = ~jnp.isnan(cycle.values), jnp.asarray(cycle.sd)
     inflated = scheme.reflected(arrived + (cycle.inflation - 1) * centred(arrived, 0)[2])
+    inflated = _consistent(shared, t, inflated)
     predicted = _predicted(shared, t, inflated, is_datum)
     is_alive = jnp.isfinite(predicted).all(axis=1) & (stats.status == Status.OK)
     stats = _failed(stats, ~is_alive, jnp.int32(Status.NOT_FINITE), t)
@@ -183,7 +185,7 @@ def _cycle(shared: Filter, state: FilterState, cycle: Cycle) -> tuple[FilterStat
     forecast, misfits = (_where(is_alive, x, jnp.nan) for x in (inflated, misfits))
     y, marginal, conditional = updated(forecast, misfits, shared.taper)
     y = scheme.reflected(rotated(y, jax_key(keys[1])) if shared.rotates else y)
-    y = jnp.where(is_datum.any(), y, forecast)
+    y = jnp.where(is_datum.any(), _consistent(shared, t, y), forecast)
     terms = conditional.squares + jnp.log1p(conditional.variances) + jnp.log(2 * math.pi * sd**2)
     surprise = jnp.minimum(marginal.squares.sum(), conditional.squares.sum())
     surprise /= jnp.maximum(is_datum.sum(), 1).astype(y.dtype)
@@ -247,6 +249,17 @@ def _predicted(
     args, rows = split_rows(shared.job.args)
     job = shared.job._replace(args=args, saves=shared.job.saves._replace(times=t[None]))
     return reader(job, rows, y[:, None])(of_member)[:, 0]
+
+
+def _consistent(shared: Filter, t: Scalar, y: Float[Array, "members size"]) -> Array:
+    scheme, (args, rows) = shared.job.scheme, split_rows(shared.job.args)
+    if not scheme.has_constraints:
+        return y
+
+    def of_member(own: tuple) -> Array:
+        return scheme.system(fill_rows(args, own[1:]), Step(t, t, t, t)).consistent(t, own[0])
+
+    return jax.vmap(of_member)((y, *rows))
 
 
 def _where(is_alive: Bool[Array, " members"], rows: Array, otherwise: float) -> Array:

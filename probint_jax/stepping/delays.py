@@ -30,7 +30,8 @@ from .status import Status
 
 # A step's guess has settled once it is within this share of the tolerance. On a mesh it is within
 # this power of the rounding error. The most tries are to a tolerance, and on a mesh.
-SETTLED, SETTLED_ON_MESH, MAX_TRIES = 0.05, 2 / 3, (8, 40)
+SETTLED, SETTLED_ON_MESH, MAX_TRIES = 0.05, 2 / 3, (10, 40)
+BELOW_ERROR = 0.2
 # A derivative may settle later than its value, so under a trace a guess is tried this often.
 MIN_TRIES = 3
 # Under an implicit method, a delay below this share of the step reads only the guess's second half.
@@ -154,19 +155,22 @@ class Delays:
                 return abs(old(*inputs) - new(*inputs)).max(axis=0)
 
             gap, end = lax.map(gaps, jnp.array([0.5, 1], length.dtype)).max(axis=0), path.at(share)
-            if scheme.tolerance is not None:
-                return scheme.tolerance.error_ratio(gap, at.y, end) / SETTLED
-            return gap.max() / (
-                eps_of(gap) ** SETTLED_ON_MESH * jnp.maximum(abs(at.y), abs(end)).max()
-            )
+            size = jnp.maximum(abs(at.y), abs(end))
+            if scheme.tolerance is None:
+                return gap.max() / (eps_of(gap) ** SETTLED_ON_MESH * size.max())
+            gap = jnp.maximum(gap - ROUNDINGS * eps_of(gap) * size, 0)
+            return scheme.tolerance.error_ratio(gap, at.y, end) / SETTLED
 
-        is_unsettled = overlaps & (when_any(overlaps, change, jnp.zeros_like(length)) > 1)
+        # What the guess lacks is in no band, so if it can it settles to far below the step's error.
+        may_repeat = state.tries < MAX_TRIES[scheme.tolerance is None]
+        goal = 1 if scheme.tolerance is None else jnp.minimum(BELOW_ERROR * stats.error_ratio, 1)
+        changes = when_any(overlaps, change, jnp.zeros_like(length))
+        is_unsettled = overlaps & (changes > jnp.where(may_repeat, goal, 1))
         is_unsettled |= overlaps & (state.tries + 1 < MIN_TRIES * self.with_derivatives)
         # The first guess may be so poor that the error of its trial says nothing.
         is_excused = (
             (state.tries == 0) & jnp.isfinite(stats.error_ratio) & is_finite(path.at(share))
         )
-        may_repeat = state.tries < MAX_TRIES[scheme.tolerance is None]
         repeats = is_unsettled & may_repeat & (stats.is_sound | is_excused) & (aim == 0)
         stats = stats._replace(is_sound=stats.is_sound | repeats)
         return stats.unless(is_unsettled & ~may_repeat, Status.NO_ROOT), DelayVerdict(repeats, aim)
@@ -333,5 +337,5 @@ def _saltation(
     slopes = without_derivatives(lambda: lax.map(with_only, jnp.arange(len(waits) + 1)))
     waits = finite_or_zero(waits)
     return (
-        finite_or_zero(slopes[-1] - slopes[:-1]) * (waits - lax.stop_gradient(waits))[:, None]
+        finite_or_zero(slopes[-1:] - slopes[:-1]) * (waits - lax.stop_gradient(waits))[:, None]
     ).sum(0)

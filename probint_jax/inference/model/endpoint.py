@@ -126,7 +126,9 @@ class Endpoint(eqx.Module):
                 found = jax.tree.map(lambda a, b: jnp.where(self.censored != 0, a, b), tails, found)
         elif (found := of_moments(self.distribution, x.shape)) is None:  # type: ignore[assignment]
             return None
-        counts = present & jnp.isfinite(found.values + found.weights).all(0) & (found.weights > 0)
+        counts = (present & jnp.isfinite(found.values + found.weights).all(0))[None] & (
+            found.weights > 0
+        )
         return jax.tree.map(
             lambda part: jnp.where(counts, part, 0).reshape(2, *values.shape), found
         )
