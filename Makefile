@@ -97,6 +97,7 @@ roots-study: $(VENV)/.has-plot
 
 sbml-suite: $(VENV)/.has-sbml
 	$(BIN)/python -m benchmarks.studies.sbml_suite $(REFERENCE)/sbml
+	$(BIN)/python -m benchmarks.studies.sbml_suite $(REFERENCE)/sbml_delays
 
 petab-suite: $(VENV)/.has-sbml
 	$(BIN)/python -m benchmarks.studies.petab_suite $(REFERENCE)/petab

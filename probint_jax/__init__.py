@@ -22,8 +22,8 @@ if _typing.TYPE_CHECKING:
     from .data.observations import Observations
     from .data.reading import read_observations
     from .formats.dose_records import read_doses
-    from .formats.petab import read_petab
-    from .formats.sbml import read_sbml
+    from .formats.petab.study import read_petab
+    from .formats.sbml.model import read_sbml
     from .inference.calibration import calibrate
     from .inference.likelihoods.likelihood import log_likelihood
     from .inference.model.inverse import InverseProblem
@@ -88,8 +88,8 @@ _CORE = {
 _OPTIONAL = {
     "data.reading": "read_observations",
     "formats.dose_records": "read_doses",
-    "formats.petab": "read_petab",
-    "formats.sbml": "read_sbml",
+    "formats.petab.study": "read_petab",
+    "formats.sbml.model": "read_sbml",
     "inference.samplers.algorithm": "MAP",
     "inference.samplers.approximations": "Laplace Variational",
     "inference.calibration": "calibrate",

@@ -52,7 +52,7 @@ def main(folder: Path, *numbers: str) -> int:
         ):
             is_required = cases[name]["required"]
             counts["required" if is_required else "other", kind] += 1
-            if kind == "wrong" or (is_required and kind != "passed"):
+            if kind != "passed":
                 print(f"{name}: {kind}: {detail}", flush=True)
     print(
         *(f"{count} {group} cases {kind}" for (group, kind), count in sorted(counts.items())),

@@ -62,7 +62,7 @@ def _problem(
         return values.changed(problem, options.span, options.start, given), None
     if options.start:
         raise ValueError("An SBML model's starts go by name, as in --set S1=2.")
-    model = optional_module("probint_jax.formats.sbml", "sbml").read_sbml(options.problem)
+    model = optional_module("probint_jax.formats.sbml.model", "sbml").read_sbml(options.problem)
     given |= values.sweep_of(options.sweep, sorted(model._equations.symbols))
     span = options.span or (DEFAULT_SPAN if times is None else (min(times.min(), 0), times.max()))
     if span is DEFAULT_SPAN:

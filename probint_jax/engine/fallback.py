@@ -1,7 +1,8 @@
 """Runs each member with the explicit or the stiff method, as it proves to need.
 
 A member that proves stiff starts again, so each has the path of one method throughout. Likewise the
-host compiles the code for slides only once a member has chattered.
+host compiles the code for slides only once a member has chattered, and makes more room for the past
+only once a member has run out of it.
 """
 
 import dataclasses
@@ -39,6 +40,16 @@ _chatters = ByFingerprint[bool]()
 
 
 def with_fallback(run: Runner, job: Job, members: Members, is_traced: bool) -> Pass:
+    while True:
+        found, scheme = _with_slides(run, job, members, is_traced), job.scheme
+        rows = min(8 * scheme.history_rows, scheme.max_history_rows)
+        is_settled = is_traced or rows <= scheme.history_rows
+        if is_settled or not found.health.statuses[Status.HISTORY_FULL]:
+            return found
+        job = job.with_scheme(history_rows=rows)
+
+
+def _with_slides(run: Runner, job: Job, members: Members, is_traced: bool) -> Pass:
     if (
         not (is_traced or _chatters.get(job.fingerprint, bool))
         and Roughness.MANY_JUMPS in job.scheme.roughness

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..backend import Real, Scalar
 from ..checks import is_traced, whole_number
@@ -74,19 +74,52 @@ class Event(eqx.Module):
             )
         return jnp.reshape(value, ())
 
+    def priority_at(self, t: Scalar, y: PyTree, args: PyTree) -> Scalar:
+        priority = getattr(self, "priority", None)
+        value = jnp.asarray(-np.inf if priority is None else priority(t, y, args), t.dtype)
+        return jnp.where(jnp.isnan(value), -np.inf, value)
+
 
 class Trigger(Event):
     """An event as SBML has them: it fires as its condition, which is never zero, turns positive.
 
     Its reset is `reset(t, y, args, then)`, where `then` is the state in which it was set off.
-    Unless it `is_persistent`, it is cancelled if its condition turns negative before its turn has
-    come.
+
+    Attributes:
+        is_persistent: If not, it is cancelled should its condition turn negative before its turn.
+        priority: A function of `(t, y, args)`. Of those that are pending, the highest fires first.
+        repeats: Whether it fires again at once if its reset leaves its condition positive.
+        overflows: Whether it fails the member, with `QUEUE_FULL`.
     """
 
     is_persistent: bool = eqx.field(static=True)
+    priority: Callable[..., Real] | None
+    repeats: bool = eqx.field(static=True)
+    overflows: bool = eqx.field(static=True)
 
     def __init__(
-        self, condition: Callable[..., Real], reset: Callable[..., PyTree], is_persistent: bool
+        self,
+        condition: Callable[..., Real],
+        reset: Callable[..., PyTree],
+        is_persistent: bool,
+        priority: Callable[..., Real] | None = None,
+        repeats: bool = False,
+        overflows: bool = False,
     ) -> None:
         super().__init__(condition, reset=reset, direction=1)
-        self.is_persistent = is_persistent
+        self.is_persistent, self.priority = is_persistent, priority
+        self.repeats, self.overflows = repeats, overflows
+
+
+def next_to_fire(pending: Array, priorities: Array, turn: Array) -> Array:
+    """A flag on the pending event of the highest priority.
+
+    SBML leaves a tie to chance, so a hash of the `turn` breaks it. Events with no priority, or an
+    infinite one, keep their order.
+    """
+    is_top = pending & (priorities >= jnp.where(pending, priorities, -np.inf).max())
+    lots = jnp.arange(len(pending), dtype=np.uint32) + np.uint32(2**16) * turn.astype(np.uint32)
+    for _ in range(3):
+        lots = (lots ^ lots >> 15) * np.uint32(0x2C1B3C6D)
+    lots = jnp.where(is_top, 1 + jnp.where(jnp.isfinite(priorities), lots >> 8, 0), 0)
+    return is_top & (np.arange(len(pending)) == lots.argmax())

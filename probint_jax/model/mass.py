@@ -39,12 +39,14 @@ class Mass:
             a diagonal matrix.
         null: How the other components move with each algebraic one, or None if they do not.
         is_separable: Whether each constraint holds just its own algebraic component.
+        is_neutral: Whether the field reads the past of an algebraic component.
     """
 
     left: np.ndarray = field(repr=False)
     algebraic: np.ndarray
     null: Float[np.ndarray, "size algebraic"] | None = field(repr=False)
     is_separable: bool = False
+    is_neutral: bool = False
 
     @classmethod
     def of(cls, given: PyTree, structure: Structure, written: np.ndarray) -> "Mass":
@@ -72,7 +74,11 @@ class Mass:
     @functools.cached_property
     def _key(self) -> tuple:
         parts = self.left, self.algebraic, self.null
-        return *(None if x is None else x.tobytes() for x in parts), self.is_separable
+        return (
+            *(None if x is None else x.tobytes() for x in parts),
+            self.is_separable,
+            self.is_neutral,
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Mass) and self._key == other._key

@@ -56,10 +56,14 @@ _CAUSES_TO_A_TOLERANCE = {
 
 _CAUSES_WITH_DELAYS = {
     Status.HISTORY_FULL: (
-        "took more steps within one delay than there is room for. To a tolerance, give "
-        "`max_steps`, for which room is then kept, or loosen `rtol`. On a mesh, use a longer step"
+        "took more steps within one delay than there is room for. Loosen `rtol`, or on a mesh "
+        "use a longer step"
     ),
     Status.NEGATIVE_DELAY: "had a delay that was negative or NaN. Keep each at zero or above",
+    Status.QUEUE_FULL: (
+        "set off a delayed event while eight of its firings were still waiting. Shorten that "
+        "event's delay, or write the lag with SBML's `delay` function"
+    ),
 }
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, PyTree
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
-from ..algebra.sparsity import pattern_of
-from ..backend import Scalar, Vector
+from ..algebra.sparsity import dependence_of, pattern_of
+from ..backend import Scalar, Vector, eps_of
 from ..backend.cache.fingerprint import ByFingerprint, Fingerprint
 from ..backend.cache.programs import Packed, light_program
 from ..backend.jaxprs.staging import is_tracing
@@ -28,7 +28,7 @@ _HIGHER_INDEX = (
     "The constraints do not determine the algebraic components, so the index is higher than 1. "
     "Differentiate each such constraint in time, until an algebraic component appears in it."
 )
-_separable = ByFingerprint[dict[Mass, bool]]()
+_analysed = ByFingerprint[dict[Mass, Mass]]()
 
 
 def with_checked_index(
@@ -37,10 +37,11 @@ def with_checked_index(
     """The scheme with what is known of its constraints. One member's failure is left to the run."""
     if (mass := scheme.mass) is None or not len(mass.algebraic):
         return scheme
-    known, own = _separable.get(fingerprint, dict), first_member_of(args)
+    known, own = _analysed.get(fingerprint, dict), first_member_of(args)
     if mass not in known:
-        known[mass] = _is_separable(scheme, mass, own)
-    scheme = dataclasses.replace(scheme, mass=dataclasses.replace(mass, is_separable=known[mass]))
+        traits = _is_separable(scheme, mass, own), _is_neutral(scheme, mass, own)
+        known[mass] = dataclasses.replace(mass, is_separable=traits[0], is_neutral=traits[1])
+    scheme = dataclasses.replace(scheme, mass=known[mass])
     if is_tracing() or is_traced(problem) or scheme.delays:
         return scheme
     t = np.asarray(problem.span[0], scheme.structure.dtype)
@@ -94,6 +95,19 @@ def _is_separable(scheme: Scheme, mass: Mass, args: PyTree) -> bool:
     return False
 
 
+def _is_neutral(scheme: Scheme, mass: Mass, args: PyTree) -> bool:
+    dtype, y = scheme.structure.dtype, jnp.ones(scheme.structure.size, scheme.structure.dtype)
+
+    def rate(z: Vector) -> Vector:
+        past = jnp.stack([mass.moved(y, z)] * len(scheme.delays))
+        return dataclasses.replace(scheme, past=lambda *_: past).plain_rate(args, y[0], y)
+
+    if not scheme.delays:
+        return False
+    pattern = dependence_of(rate, jnp.ones(len(mass.algebraic), dtype))
+    return pattern is None or any(map(len, pattern))
+
+
 def _at_start(inputs: tuple[Scheme, PyTree], t: Scalar, y: Vector) -> tuple[Vector, Array, Vector]:
     """The consistent start, the constraints' Jacobian there, and the sizes of their gradients."""
     (scheme, args), mass = inputs, inputs[0].mass
@@ -104,10 +118,12 @@ def _at_start(inputs: tuple[Scheme, PyTree], t: Scalar, y: Vector) -> tuple[Vect
 
     found = mass.consistent(constraints, y)
     y = jnp.where(jnp.isfinite(found).all(), found, y)
-    sizes = abs(
-        jax.jvp(constraints, (y,), (generic_vector(len(y), y.dtype, is_signed=True) * y,))[1]
-    )
-    jacobian, own = mass.correction(constraints, y)[1], jnp.where(y == 0, 1, abs(y))[mass.algebraic]
+    # A component that is zero, or as near as rounding leaves it, has the size of the others.
+    largest = jnp.where(y.any(), abs(y).max(), 1)
+    typical = jnp.where(abs(y) > eps_of(y) ** 0.5 * largest, abs(y), largest)
+    change = generic_vector(len(y), y.dtype, is_signed=True) * typical
+    sizes = abs(jax.jvp(constraints, (y,), (change,))[1])
+    jacobian, own = mass.correction(constraints, y)[1], typical[mass.algebraic]
     # Without a change of variables the structure has told, whatever the units.
     return (
         found,

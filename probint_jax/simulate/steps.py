@@ -28,9 +28,9 @@ LONGEST_SHARE = 0.1
 DEFAULT_SAVES = 401
 # The most steps that events and stops may add to a mesh, or switches in time to the default limit.
 MOST_EVENT_STEPS = 10**7
-# With delays, the steps that a member keeps by default, those that breaks and events may add to a
-# mesh, and the most numbers that it keeps.
-DEFAULT_HISTORY, SPARE_HISTORY, MAX_HISTORY = 1024, 100, 2**22
+# With delays, the steps that a member keeps at first, and those that breaks and events may add to
+# a mesh.
+DEFAULT_HISTORY, SPARE_HISTORY = 1024, 100
 _WIDER = ", or give `y0` in float64, which under `jit` or `grad` needs `jax_enable_x64`"
 
 
@@ -128,8 +128,7 @@ def history_rows(scheme: Scheme, stops: Stops, mesh: Mesh, steps: Steps) -> int:
             times, longest = np.asarray(mesh.times), max(map(np.max, lags))
             count = (np.searchsorted(times, times + longest, "right") - np.arange(count)).max()
         count += count // 8 + SPARE_HISTORY
-    room = max(MAX_HISTORY // (scheme.structure.size * max(scheme.method.order, 5)), 64)
-    return 2 ** min(math.ceil(math.log2(max(2 * count, 64))), int(math.log2(room)))
+    return min(2 ** math.ceil(math.log2(max(2 * count, 64))), scheme.max_history_rows)
 
 
 def _checked_control(steps: Steps, stops: Mesh) -> AdaptiveSteps:

@@ -260,8 +260,8 @@ class Delays:
     ) -> tuple:
         """The last break, after any that the `crosses` make at `t`, and the windows at `ahead`."""
         history = state.history
-        # A constraint takes a jump in the past on as it is.
-        smoothing = self.scheme.mass is None or not len(self.scheme.mass.algebraic)
+        # In a neutral equation a break comes back no smoother than it was.
+        smoothing = self.scheme.mass is None or not self.scheme.mass.is_neutral
         for window, time, has_crossed, wait in zip(
             state.windows, ahead, crosses, finite_or_zero(waits), strict=True
         ):

@@ -216,7 +216,9 @@ class Integrator:
             roots, entries = self.roots.reviewed(roots, at, trial.y, fires)
             roots = self.roots.advanced(roots, segment, root, step, after, has_jumped, speed)
             roots = self.roots.unlocked(roots, stats.error_ratio, rejected, step.passes)
-            status = jnp.where(self.is_going(state) & roots.chatters, Status.CHATTER, new.status)
+            status = jnp.where(
+                self.is_going(state), self.roots.status(roots, new.status), new.status
+            )
             status = jnp.where(reviews & ~fires, Status.NOT_FINITE, status).astype(np.int32)
             new = new._replace(at=after, roots=roots, status=status)
         new = self._update_control(state, new, stats, step, rejected, has_jumped)
@@ -304,6 +306,15 @@ class Integrator:
         is_sooner = wait < state.control.proposal.length - self.delays.slack_at(at.t + wait) / 2
         control = self.control.aimed(state.control, at.t, jnp.where(is_sooner, wait, 0))
         status = jnp.where(is_going, status, state.status)
+        if self.scheme.has_constraints:  # A jump in the past may have moved the constraint.
+            pairs = zip(state.delays.windows, delays.windows, strict=True)
+            moves = is_going & jnp.stack([a.low.piece != b.low.piece for a, b in pairs]).any()
+            scheme = self._reading(delays, at, 0 * at.t)._locked(state.roots, at.point)
+            inputs = scheme, self.args, at.point, y, at.t
+            y = select(moves, when_any(moves, lambda: self.breakpoints.consistent(*inputs), y), y)
+            if state.roots is not None and (events := state.roots.events) is not None:
+                events = events._replace(must_review=events.must_review | moves)
+                state = state._replace(roots=state.roots._replace(events=events))
         return state._replace(at=at._replace(y=y), delays=delays, control=control, status=status)
 
     def _attempt_step(

@@ -21,6 +21,9 @@ from ..switching.survey import Roughness
 from ..switching.switches import Moment, Switches
 from .mesh import Step
 
+# The most numbers that a member keeps of its past.
+MAX_HISTORY = 2**22
+
 
 class Estimates(NamedTuple):
     """A step's estimates of its error, which ignore the noise. Their tangents are the tangent's.
@@ -97,6 +100,11 @@ class Scheme:
             )
 
         return field
+
+    @property
+    def max_history_rows(self) -> int:
+        room = MAX_HISTORY // (self.structure.size * max(self.method.order, 5))
+        return 2 ** max(room.bit_length() - 1, 6)
 
     @property
     def follows_slides(self) -> bool:

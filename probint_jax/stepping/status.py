@@ -15,8 +15,10 @@ class Status(enum.IntEnum):
         STEP_TOO_SMALL: No step met the tolerances, however short.
         CHATTER: Its events fired again and again without headway, as for a ball coming to rest, or
             it went to and fro across a switch in a slide that could not be followed.
-        HISTORY_FULL: More steps lay within a delay than there is room for.
+        HISTORY_FULL: More steps lay within a delay than there is room for. Under a trace, that
+            is 1,024 unless `max_steps` is given.
         NEGATIVE_DELAY: A delay was negative or NaN, or a traced span ran backwards.
+        QUEUE_FULL: More than eight firings of an SBML event were waiting for their delay.
     """
 
     OK = 0
@@ -28,3 +30,4 @@ class Status(enum.IntEnum):
     CHATTER = 6
     HISTORY_FULL = 7
     NEGATIVE_DELAY = 8
+    QUEUE_FULL = 9

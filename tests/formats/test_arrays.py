@@ -7,9 +7,9 @@ import pytest
 
 import probint_jax as pj
 from probint_jax.backend.jaxprs.staging import equations_in
-from probint_jax.formats import sbml
-from probint_jax.formats.arrays import ArrayProgram
-from probint_jax.formats.graph import TIME, Graph
+from probint_jax.formats.expressions.arrays import ArrayProgram
+from probint_jax.formats.expressions.graph import TIME, Graph
+from probint_jax.formats.sbml import network
 from tests.support import shared_file
 
 STATES, CONSTANTS = [f"y{i}" for i in range(6)], ["a", "b"]
@@ -53,7 +53,7 @@ def test_the_program_does_not_grow_with_the_reactions():
 @pytest.mark.parametrize(("name", "right"), [("Fujita", 53.0838), ("Weber", -296.2018)])
 def test_published_models_have_their_values_and_slopes_as_arrays(name, right, monkeypatch):
     """One has a step in time, and the other a pre-equilibration."""
-    monkeypatch.setattr(sbml, "MOST_SCALARS", 0)
+    monkeypatch.setattr(network, "MAX_SCALARS", 0)
     inverse = pj.read_petab(next(shared_file("reference/petab/benchmarks").glob(f"{name}*/*.yaml")))
     likelihood = pj.log_likelihood(inverse, noise=None, rtol=1e-8, atol=1e-12)
     both = jax.jit(

@@ -1,4 +1,4 @@
-"""PEtab's formulas against the `petab` library's parser, and formulas at their singular points."""
+"""PEtab's formulas against SymPy's own values, and formulas at their singular points."""
 
 import jax
 import libsbml
@@ -7,9 +7,8 @@ import pytest
 from petab.v1.math import sympify_petab
 
 import probint_jax as pj
-from probint_jax.formats.formulas import formula
-from probint_jax.formats.graph import Graph
-from probint_jax.formats.mathml import Translator
+from probint_jax.formats.expressions.graph import Graph
+from probint_jax.formats.petab.formulas import formula
 from tests.formats.models import model_file
 from tests.support import approx
 
@@ -35,7 +34,7 @@ FORMULAS = [
 @pytest.mark.parametrize("text", FORMULAS)
 def test_a_formula_means_what_petab_says(text):
     graph, right = Graph(), sympify_petab(text)
-    expression = formula(Translator(graph, {}), text, VALUES, {})
+    expression = formula(graph, text, {})
     right = float(right.subs({x: VALUES[x.name] for x in right.free_symbols}))
     assert graph.evaluate(np, [expression], {}, VALUES)[0] == approx(right, rel=1e-13)
 

@@ -34,6 +34,7 @@ class EventState(NamedTuple):
         is_new: Whether it has become pending since the last review.
         is_spent: Whether it has fired since the member last moved.
         stalled, cascade: The crossings in a row without headway, and the reviews at this time.
+        next: During a review of events with priorities, the one whose turn it is.
     """
 
     values: Values
@@ -47,10 +48,11 @@ class EventState(NamedTuple):
     cascade: Count
     must_review: Flag
     has_stopped: Flag
+    next: Flags | None = None
 
     @property
     def firing(self) -> Flags:
-        return self.must_review & first_of(self.pending)
+        return self.must_review & (first_of(self.pending) if self.next is None else self.next)
 
     @property
     def chatters(self) -> Flag:
@@ -123,6 +125,8 @@ class EventLogic:
         carried = fires(self.directions, sides, state.values, values) & is_armed & ~fired
         is_fleeting = self._each(lambda x: isinstance(x, Trigger) and not x.is_persistent)
         pending = (state.pending & ~fired & ~(is_fleeting & (values < 0))) | carried
+        if (repeats := self._each(lambda x: isinstance(x, Trigger) and x.repeats)).any():
+            pending |= repeats & fired & (after > 0)
         return state._replace(
             values=values,
             levels=levels,
@@ -131,10 +135,15 @@ class EventLogic:
             is_new=carried & ~state.pending,
             is_spent=state.is_spent | fired,
             counts=state.counts + fired,
-            cascade=state.cascade + carried.any(),
+            cascade=state.cascade + (carried | (pending & fired)).any(),
             must_review=pending.any(),
+            next=None,
             has_stopped=state.has_stopped | (fired & self._each(lambda x: x.stop)).any(),
         )
+
+    def has_overflowed(self, state: EventState) -> Flag | bool:
+        overflows = self._each(lambda x: isinstance(x, Trigger) and x.overflows)
+        return bool(overflows.any()) and (overflows & (state.counts > 0)).any()
 
     @property
     def _has_reset(self) -> np.ndarray:

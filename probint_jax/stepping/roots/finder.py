@@ -14,15 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import Entry, Flag, Scalar, Vector, only_where, select, when_any
+from ...backend import Count, Entry, Flag, Scalar, Vector, only_where, select, when_any
 from ...backend.jaxprs.staging import without_derivatives
 from ...methods.dense_output import hermite
-from ...model.events import Trigger
+from ...model.events import Trigger, next_to_fire
 from ...noise import Interpolant
 from ...switching.ties import missed_change, turning
 from ..breakpoints import Advance, Position
 from ..error_test import StepStats
 from ..scheme import Scheme
+from ..status import Status
 from .bracketing import time_tolerance
 from .events import EventLogic, EventState, firing_entry
 from .modes import Cut, LockedField, ModeState, Speed
@@ -134,6 +135,7 @@ class RootFinder:
         """The state after the one event that is firing, if any is."""
         assert state.events is not None
         field, after, triggered = self.field, at.y, state.triggered_at(at.y)
+        firing = self._ranked(state.events, at).firing
         for index, event in enumerate(field.scheme.events):
             if event.reset is not None:
                 then = (
@@ -142,7 +144,7 @@ class RootFinder:
                     else None
                 )
                 reset = functools.partial(field.scheme.reset, event, field.args)
-                is_firing, t = state.events.firing[index], field.breakpoints.problem_time(at.t)
+                is_firing, t = firing[index], field.breakpoints.problem_time(at.t)
                 after = jnp.where(is_firing, only_where(is_firing, reset, t, at.y, then), after)
         return field.scheme.clamped(after)
 
@@ -154,14 +156,16 @@ class RootFinder:
             return state, []
         scheme, t = self.field.scheme, self.field.breakpoints.problem_time(at.t)
 
+        ranked = self._ranked(events, at)
+
         def review() -> EventState:
             values = lax.map(functools.partial(self.field.conditions, at.t), jnp.stack([at.y, y]))
-            return EventLogic(scheme.events).reviewed(events, *values)
+            return EventLogic(scheme.events).reviewed(ranked, *values)
 
         return state._replace(
             events=without_derivatives(lambda: when_any(is_wanted, review, events)),
             triggered=select(is_wanted, state.triggered_at(at.y), state.triggered),
-        ), [firing_entry(events, scheme.event_capacities, is_wanted, t)]
+        ), [firing_entry(ranked, scheme.event_capacities, is_wanted, t)]
 
     def advanced(
         self,
@@ -209,6 +213,25 @@ class RootFinder:
         is_wild = ~(error_ratio < WILD) & self.field.is_locked
         modes = state.modes._replace(is_unlocked=jnp.where(rejected, is_wild & ~was, was & ~moves))
         return state._replace(modes=modes)
+
+    def status(self, state: RootState, otherwise: Count) -> Count:
+        logic = EventLogic(self.field.scheme.events)
+        if (
+            state.events is not None
+            and (is_full := logic.has_overflowed(state.events)) is not False
+        ):
+            otherwise = jnp.where(is_full, Status.QUEUE_FULL, otherwise)
+        return jnp.where(state.chatters, Status.CHATTER, otherwise)
+
+    def _ranked(self, state: EventState, at: Position) -> EventState:
+        scheme, t = self.field.scheme, self.field.breakpoints.problem_time(at.t)
+        if not any(isinstance(x, Trigger) and x.priority for x in scheme.events):
+            return state
+        inputs = t, scheme.structure.unflatten(at.y), self.field.args
+        priorities = without_derivatives(
+            lambda: jnp.stack([x.priority_at(*inputs) for x in scheme.events])
+        )
+        return state._replace(next=next_to_fire(state.pending, priorities, state.counts.sum()))
 
     def _tied_change(self, state: ModeState, segment: Segment, root: Root, step: Advance) -> Vector:
         """Zeros, with the derivative in the times of switches that turn along with the one met."""

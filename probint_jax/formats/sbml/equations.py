@@ -1,22 +1,15 @@
 """What an SBML model means: which symbols are states, and the expression for everything else."""
 
-from typing import NamedTuple
-
 import libsbml
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from .graph import TIME, Expression, Graph
-from .limits import Mender
+from ..expressions.graph import TIME, Expression, Graph
+from ..expressions.limits import Mender
+from .delays import before_start, past_of, shifted, states_read
 from .mathml import Translator, rate_of
-
-
-class SbmlEvent(NamedTuple):
-    """An SBML event. Its assignments are to symbols, in those symbols' own units."""
-
-    test: Expression
-    assignments: dict[str, Expression]
-    fires_at_start: bool
-    is_persistent: bool
-    uses_trigger_values: bool
+from .queues import SbmlEvent, queued
 
 
 def amount_of(name: str) -> str:
@@ -32,6 +25,10 @@ class Equations:
         starts: The definitions that hold at the first time.
         rules: Those that hold throughout. Any other symbol is a state or a constant.
         rates: Each state's derivative. A species is held as an amount if its compartment changes.
+        algebraic: The states whose entry among the `rates` is a constraint.
+        solved: Those of them that algebraic rules set. The others are delayed values.
+        lags: The distinct delays of those.
+        queues: More states, with no rate, in which delayed events wait.
         sizes: For each species whose symbol is a concentration, its compartment.
     """
 
@@ -43,16 +40,15 @@ class Equations:
         self.species = {x.getId(): x.getCompartment() for x in model.getListOfSpecies()}
         self.sizes: dict[str, str] = {}
         self.symbols = {x.getId() for x in model.getListOfParameters()} | self.species.keys()
-        rules = [x for x in model.getListOfRules() if x.isSetMath()]
+        rules = [x for x in model.getListOfRules() if x.isSetMath() and not x.isAlgebraic()]
         self.rules = {
             x.getVariable(): self.translate(x.getMath()) for x in rules if x.isAssignment()
         }
         self.rates = {x.getVariable(): self.translate(x.getMath()) for x in rules if x.isRate()}
-        self.triggers = [
-            self._trigger(x)
-            for x in model.getListOfEvents()
-            if x.isSetTrigger() and x.getTrigger().isSetMath()
+        events = [
+            x for x in model.getListOfEvents() if x.isSetTrigger() and x.getTrigger().isSetMath()
         ]
+        self.triggers = list(map(self._trigger, events))
         self._read_values(model)
         changes = self._read_reactions(model)
         assigned = {k for x in self.triggers for k in x.assignments}
@@ -63,6 +59,7 @@ class Equations:
         }
         self.computed = set(self.rules)
         self._check_targets(model, assigned, len(rules))
+        self.solved = self._read_algebraic_rules(model, {*assigned, *changes})
         self.starts |= self.rules
         changing = assigned | self.rates.keys() | self.rules.keys()
         for name in [x for x in self.species if x not in self.rules and x not in self.rates]:
@@ -71,7 +68,10 @@ class Equations:
             x: self.graph.number(0)
             for x in sorted(assigned - self.rules.keys() - self.rates.keys())
         }
+        self.queues = self._queue_delayed(events)
         self._define_rates_of()
+        self.algebraic = {*self.solved, *self.translate.delayed.values()}
+        self.lags = self._define_delayed_values()
         self._check_symbols()
         self.mender = Mender(self.graph, {x: self.rules[x] for x in self.computed})
         self.mender.mend()
@@ -85,7 +85,59 @@ class Equations:
             not (is_old or trigger.getInitialValue()),
             is_old or trigger.getPersistent(),
             event.getUseValuesFromTriggerTime(),
+            self._optional(event.getPriority()),
         )
+
+    def _optional(self, part: libsbml.Priority | libsbml.Delay | None) -> Expression | None:
+        return self.translate(part.getMath()) if part is not None and part.isSetMath() else None
+
+    def _queue_delayed(self, events: list[libsbml.Event]) -> list[str]:
+        """Gives each delayed event a queue, and returns the states of all those."""
+        states: list[str] = []
+        for index, event in enumerate(events):
+            if (delay := self._optional(event.getDelay())) is not None:
+                name = event.getId() or f"event {index}"
+                self.triggers[index], *more = queued(self.graph, name, self.triggers[index], delay)
+                self.triggers += more
+                states += more[0].assignments
+        return states
+
+    def _read_algebraic_rules(self, model: libsbml.Model, changed: set[str]) -> list[str]:
+        """Matches each algebraic rule with a symbol that nothing else sets, and returns those."""
+        given = (x for x in model.getListOfRules() if x.isAlgebraic() and x.isSetMath())
+        if not (residuals := [self.translate(x.getMath()) for x in given]):
+            return []
+        graph, unset = self.graph, self.symbols - {*changed, *self.rules, *self.rates}
+        reads = [set(graph.free_symbols([x], self.rules)) for x in residuals]
+        for read in reads:  # A concentration changes with its compartment.
+            read.update(self.sizes[x] for x in read & self.sizes.keys())
+        found = unset & set().union(*reads)
+        free = sorted(x for x in found if not model.getElementBySId(x).getConstant())
+        free.sort(key=lambda x: x in self.sizes.values())
+        pattern = np.array([[x in read for x in free] for read in reads], bool)
+        matches = maximum_bipartite_matching(sparse.csr_array(pattern), "column")
+        if (matches < 0).any():
+            raise ValueError(
+                "an algebraic rule has no symbol left to determine, so the model is "
+                "overdetermined. "
+                "That symbol must not be constant, nor be set by a reaction, an event or a rule."
+            )
+        names = [free[x] for x in matches]
+        self.rates |= zip(names, residuals, strict=True)
+        self.starts = dict.fromkeys(names, graph.number(1)) | self.starts
+        return names
+
+    def _define_delayed_values(self) -> list[Expression]:
+        """Adds the constraint and the start of each delayed value, and returns the lags."""
+        graph, rules, calls = self.graph, self.rules, self.translate.delayed
+        lags = list(dict.fromkeys(x.lag for x in calls))
+        for call, name in calls.items():
+            read = states_read(graph, call, rules, self.starts, self.rates, self.algebraic)
+            past = shifted(graph, call, rules, {x: past_of(x, lags.index(call.lag)) for x in read})
+            self.rates[name] = graph.apply("minus", past, graph.symbol(name))
+            self.starts[name] = shifted(graph, call, rules, {})
+            self.starts |= {before_start(x): graph.symbol(x) for x in read}
+        return lags
 
     def _read_values(self, model: libsbml.Model) -> None:
         graph, starts = self.graph, self.starts
@@ -189,7 +241,7 @@ class Equations:
         graph, rate = self.graph, lambda name: self.graph.symbol(rate_of(name))
         found = {
             rate_of(x): self.rates.get(x, graph.number(0))
-            for x in {*self.symbols, *self.starts} - self.rules.keys()
+            for x in {*self.symbols, *self.starts} - {*self.rules, *self.solved}
         }
         for name, size in self.sizes.items():
             if amount_of(name) in self.starts:
@@ -202,14 +254,14 @@ class Equations:
     @property
     def dynamics(self) -> list[Expression]:
         """All the expressions that a solve evaluates."""
-        in_events = (
-            x for event in self.triggers for x in (event.test, *event.assignments.values())
-        )
-        return [*self.rates.values(), *in_events]
+        parts = ((x.test, x.priority, *x.assignments.values()) for x in self.triggers)
+        in_events = (x for own in parts for x in own if x is not None)
+        return [*self.rates.values(), *in_events, *self.lags]
 
     def _check_symbols(self) -> None:
         used = self.graph.free_symbols(
             [*self.dynamics, *map(self.graph.symbol, self.symbols)], self.starts
         )
-        if unknown := sorted(set(used) - self.symbols - {TIME}):
+        past = (past_of(x, i) for x in self.rates for i in range(len(self.lags)))
+        if unknown := sorted(set(used) - self.symbols - {TIME, *self.queues, *past}):
             raise ValueError(f"the model uses {unknown[0]!r}, which it does not define.")

@@ -10,9 +10,9 @@ import pandas as pd
 import petab.v1 as petab
 import yaml
 
-from ..data.reading.sources import text_of
-from .document import contents_of
-from .sbml import SbmlModel, read_sbml
+from ...data.reading.sources import text_of
+from ..sbml.document import contents_of
+from ..sbml.network import Network
 
 _REQUIRED = {
     "parameters": {"parameterScale", "lowerBound", "upperBound", "estimate"},
@@ -22,7 +22,7 @@ _REQUIRED = {
 
 
 class Tables(NamedTuple):
-    model: SbmlModel
+    model: Network
     parameters: pd.DataFrame
     conditions: pd.DataFrame
     observables: pd.DataFrame
@@ -50,7 +50,7 @@ def read_tables(path: Path) -> Tables:
             return pd.concat([read(_cells(_existing(path.parent / name))) for name in names])
 
         tables = Tables(
-            read_sbml(_existing(path.parent / model)),
+            Network.read(_existing(path.parent / model)),
             table(petab.get_parameter_df, index["parameter_file"]),
             table(petab.get_condition_df, files["condition_files"]),
             table(petab.get_observable_df, files["observable_files"]),

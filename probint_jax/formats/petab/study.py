@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ..backend.cache.fingerprint import Unchanging
-from ..data.observations import Observations
-from ..inference.model.inverse import InverseProblem
-from ..inference.model.priors import Parameters
-from ..model.problem import Problem
+from ...backend.cache.fingerprint import Unchanging
+from ...data.observations import Observations
+from ...inference.model.inverse import InverseProblem
+from ...inference.model.priors import Parameters
+from ...model.problem import Problem
+from ..expressions.graph import TIME, Expression
+from .conditions import Conditions, Group
+from .distributions import LOG_FACTORS, Measured, prior_of, start_prior_of
 from .formulas import formula
-from .graph import TIME, Expression
-from .petab_conditions import Conditions, Group
-from .petab_distributions import LOG_FACTORS, Measured, prior_of, start_prior_of
-from .petab_tables import Tables, read_tables, text_in, texts_in
+from .tables import Tables, read_tables, text_in, texts_in
 
 
 def read_petab(path: str | os.PathLike[str]) -> InverseProblem:
@@ -70,7 +70,7 @@ class _Study(Unchanging):
         self.rows, self.groups = _placed(tables)
         names = list(dict.fromkeys(self.rows["observableId"]))
         self.observables = list(map(self._observable, names))
-        self.model._equations.mender.mend()
+        self.model.equations.mender.mend()
         ts = np.full((len(self.groups), self.rows["row"].max() + 1), np.nan)
         values = np.full((*ts.shape, len(names)), np.nan)
         ts[self.rows["group"], self.rows["row"]] = self.rows["t"]
@@ -84,14 +84,14 @@ class _Study(Unchanging):
 
     def problem(self, p: Parameters) -> Problem:
         values = self.conditions.starts(p, self.groups, self.span)
-        return self.model._problem_from(self.span, values)
+        return self.model.problem(self.span, values)
 
     def observe(self, y: Array, p: Parameters) -> Measured:
         constants = self.conditions.constants(p, self.groups, self.span)
         parts = []
         for formulas, rows, placeholders, factor, _ in self.observables:
             group = rows["group"].to_numpy()
-            equations, states = self.model._equations, y[group, rows["row"].to_numpy()]
+            equations, states = self.model.equations, y[group, rows["row"].to_numpy()]
             read = (
                 set(equations.graph.free_symbols(formulas, equations.rules))
                 | equations.rules.keys()
@@ -104,7 +104,7 @@ class _Study(Unchanging):
             own |= {name: self.conditions.cells(cells, p) for name, cells in placeholders.items()}
             own |= {name: states[:, i] for i, name in enumerate(self.model.states) if name in read}
             values = own | {TIME: rows["time"].to_numpy(float)}
-            simulated, spread = self.model._events.evaluate(formulas, values)
+            simulated, spread = self.model.events.evaluate(formulas, values)
             parts.append(
                 jnp.stack(jnp.broadcast_arrays(simulated, spread * (factor or 1), group)[:2])
             )
@@ -116,7 +116,7 @@ class _Study(Unchanging):
         if name not in self.tables.observables.index:
             raise ValueError(f"a measurement is of the unknown observable {name!r}.")
         row, rows = self.tables.observables.loc[name], self.rows[self.rows["observableId"] == name]
-        equations, placeholders = self.model._equations, dict[str, list[str]]()
+        equations, placeholders = self.model.equations, dict[str, list[str]]()
         for kind in "observable", "noise":
             lists = (x.split(";") for x in texts_in(rows, f"{kind}Parameters"))
             for index, cells in enumerate(zip(*lists, strict=False), 1):
@@ -125,9 +125,10 @@ class _Study(Unchanging):
                 )
         known = {*equations.symbols, *equations.starts, *self.fixed, *placeholders, TIME}
         known.update(self.conditions.for_outputs)
-        read = functools.partial(formula, equations.translate, symbols=known)
-        formulas = [read(text_in(row, "observableFormula"), bound={})]
-        own = {} if name in equations.symbols else {name: formulas[0]}
+        read = functools.partial(formula, equations.graph)
+        own = {"time": equations.graph.symbol("time")} if "time" in known else {}
+        formulas = [read(text_in(row, "observableFormula"), bound=own)]
+        own |= {} if name in equations.symbols else {name: formulas[0]}
         formulas.append(read(text_in(row, "noiseFormula"), bound=own))
         if unknown := set(equations.graph.free_symbols(formulas, equations.rules)) - known:
             raise ValueError(f"the observable {name!r} needs {min(unknown)!r}, which has no value.")

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array
 
-from .petab_tables import text_in
+from .tables import text_in
 
 # What turns a logarithm of each kind into a natural one.
 LOG_FACTORS = {"lin": None, "log": 1.0, "log10": math.log(10)}

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 import libsbml
 
-from .graph import TIME, Expression, Graph
-from .operations import COMPARISONS
+from ..expressions.graph import TIME, Expression, Graph
+from ..expressions.operations import COMPARISONS
+from .delays import Delayed
 
 MOST_DEPTH, MOST_TERMS = 200, 500_000
 _CONSTANTS = {
@@ -25,10 +26,14 @@ def rate_of(name: str) -> str:
 
 
 class Translator:
-    """Translates libSBML's trees into expressions of one graph."""
+    """Translates libSBML's trees into expressions of one graph.
+
+    A call of `delay` becomes a symbol, which is listed in `delayed`.
+    """
 
     def __init__(self, graph: Graph, functions: Mapping[str, libsbml.ASTNode]) -> None:
         self.graph, self.functions, self.terms = graph, functions, 0
+        self.delayed: dict[Delayed, str] = {}
 
     def __call__(
         self, tree: libsbml.ASTNode, bound: Mapping[str, Expression] | None = None, depth: int = 0
@@ -51,9 +56,10 @@ class Translator:
             return (
                 bound[tree.getName()] if tree.getName() in bound else graph.symbol(tree.getName())
             )
-        if kind == libsbml.AST_FUNCTION_DELAY:
-            raise ValueError("the model uses the `delay` function, and delays are not supported.")
         parts = [self(x, bound, depth + 1) for x in _children(tree)]
+        if kind == libsbml.AST_FUNCTION_DELAY and len(parts) == 2:
+            name = f"delay({len(self.delayed)})"
+            return graph.symbol(self.delayed.setdefault(Delayed(*parts), name))
         if kind == libsbml.AST_FUNCTION and tree.getName() in self.functions:
             return self._call(tree.getName(), parts, depth)
         if kind == libsbml.AST_FUNCTION_RATE_OF and len(parts) == 1:
@@ -63,7 +69,7 @@ class Translator:
                 if of.operation == "symbol"
                 else graph.number(0)
             )
-        return self.applied(tree.getOperatorName() if tree.isOperator() else tree.getName(), parts)
+        return self._applied(tree.getOperatorName() if tree.isOperator() else tree.getName(), parts)
 
     def _call(self, name: str, parts: list[Expression], depth: int) -> Expression:
         *arguments, body = _children(self.functions[name])
@@ -72,7 +78,7 @@ class Translator:
         bound = dict(zip((x.getName() for x in arguments), parts, strict=True))
         return self(body, bound, depth + 1)
 
-    def applied(self, name: str, parts: list[Expression]) -> Expression:
+    def _applied(self, name: str, parts: list[Expression]) -> Expression:
         graph = self.graph
         if name in COMPARISONS and len(parts) != 2:
             return graph.apply("and", *(graph.apply(name, *x) for x in itertools.pairwise(parts)))

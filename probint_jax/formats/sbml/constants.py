@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..backend.vector import taken
-from ..checks import array_module
-from ..model.members import PerMember
+from ...backend.vector import taken
+from ...checks import array_module
+from ...model.members import PerMember
 
 
 class Constants(eqx.Module, Mapping[str, Array]):  # type: ignore[misc]
@@ -34,7 +35,9 @@ class Constants(eqx.Module, Mapping[str, Array]):  # type: ignore[misc]
     def __getitem__(self, name: str) -> Array:
         if name not in self.names:
             raise KeyError(name)
-        return self._all[self.names.index(name)]
+        if (place := self.names.index(name) - len(self.shared)) < 0:
+            return self.shared[place]
+        return jax.tree.map(lambda x: x[..., place], self.own)
 
     def __contains__(self, name: object) -> bool:
         return name in self.names

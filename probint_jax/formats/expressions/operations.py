@@ -13,7 +13,7 @@ from jax.scipy import special
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..backend import finite_or_zero, gate_derivatives
+from ...backend import finite_or_zero, gate_derivatives
 
 COMPARISONS = {x: getattr(operator, x[:2]) for x in ("lt", "gt", "eq")} | {
     "leq": operator.le,

@@ -10,14 +10,14 @@ import pandas as pd
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..checks import array_module
-from ..inference.model.priors import Parameters
-from ..model.members import map_per_member
-from ..simulate import steady_state
-from .equations import amount_of
-from .graph import TIME
-from .petab_tables import Tables, texts_in
-from .triggers import Values
+from ...checks import array_module
+from ...inference.model.priors import Parameters
+from ...model.members import map_per_member
+from ...simulate import steady_state
+from ..expressions.graph import TIME
+from ..sbml.equations import amount_of
+from ..sbml.triggers import Values
+from .tables import Tables, texts_in
 
 # A state is at rest no sooner than after this many spans.
 SPANS_TO_REST = 1000
@@ -46,20 +46,20 @@ class Conditions:
 
     def __init__(self, tables: Tables, fixed: Mapping[str, float]) -> None:
         self.model, self.table, self.fixed = tables.model, tables.conditions, fixed
-        equations = self.model._equations
+        equations = self.model.equations
         columns = self.table.columns.drop("conditionName", "ignore")
         formulas = (texts_in(tables.observables, f"{x}Formula") for x in ("observable", "noise"))
         used = set(re.findall(r"\w+", " ".join(x for texts in formulas for x in texts)))
         self.for_outputs = [x for x in columns if x in used and x not in equations.symbols]
         self.targets = [x for x in columns if x not in self.for_outputs]
         for name in self.targets:
-            self.model._checked(name, 0.0)
+            self.model.check_settable(name)
         if computed := fixed.keys() & equations.computed:
             raise ValueError(f"the parameter {min(computed)!r} is set by a rule of the model.")
 
     def starts(self, p: Parameters, groups: Sequence[Group], span: tuple[float, float]) -> Values:
         """The constants, and the states once the events at the start have fired."""
-        events, values = self.model._events, self._values(p, groups)
+        events, values = self.model.events, self._values(p, groups)
         if befores := list(dict.fromkeys(x.before for x in groups if x.before)):
             first = self._own_values(p, befores)
             rested = self._rested(events.started(first), len(befores), span)
@@ -83,7 +83,7 @@ class Conditions:
             cells = self.cells(table[name].tolist(), p)
             known[name] = jnp.where(jnp.isnan(cells), known.get(name, np.nan), cells)
         # A constant amount that a cell sets depends on the size that its compartment had at rest.
-        needs_rest = not set(map(amount_of, self.targets)).isdisjoint(self.model._constants)
+        needs_rest = not set(map(amount_of, self.targets)).isdisjoint(self.model.constants)
         return {
             **known,
             **(self.starts(p, groups, span) if needs_rest else self._values(p, groups)),
@@ -96,8 +96,8 @@ class Conditions:
         """
         codes, distinct = pd.factorize(np.array([str(x).strip() for x in cells], object))
         known: Values = {**self.fixed, **p}
-        if own := [x for x in distinct if x not in known and x in self.model._constants]:
-            known |= self.model._starts(own, 0.0, self._given(p))
+        if own := [x for x in distinct if x not in known and x in self.model.constants]:
+            known |= self.model.starts(own, 0.0, self._given(p))
         try:
             found = [known[x] if x in known else float(x) for x in distinct]
         except ValueError as error:
@@ -106,7 +106,7 @@ class Conditions:
         return (np if is_plain else jnp).asarray(found, float)[codes]
 
     def _given(self, p: Parameters) -> Values:
-        symbols = self.model._equations.symbols - set(self.targets)
+        symbols = self.model.equations.symbols - set(self.targets)
         known: Values = {**self.fixed, **p}
         return {name: x for name, x in known.items() if name in symbols}
 
@@ -114,14 +114,14 @@ class Conditions:
         """The first states and the constants, for runs that follow no other."""
         table = self.table.loc[list(conditions)]
         optional: Values = {name: self.cells(table[name].tolist(), p) for name in self.targets}
-        return self.model._first_values(0.0, self._given(p), optional)
+        return self.model.first_values(0.0, self._given(p), optional)
 
     def _values(self, p: Parameters, groups: Sequence[Group]) -> Values:
         """Each group's first states and constants, before any events at the start.
 
         They include the constant species and sizes that a pre-equilibration hands on.
         """
-        equations = self.model._equations
+        equations = self.model.equations
         values = self._own_values(p, [x.condition for x in groups])
         species = {*equations.species, *map(amount_of, equations.species)}
         handed = (species | {*equations.species.values()} & {*self.targets}) - {*self.model.states}
@@ -136,7 +136,7 @@ class Conditions:
 
         An event fires at the start only if its trigger was false at rest.
         """
-        events, equations = self.model._events, self.model._equations
+        events, equations = self.model.events, self.model.equations
         kept = {x: self._keeps(x, groups) for x in equations.rates}
         merged = values | {x: jnp.where(kept[x], rested[x], values[x]) for x in kept}
         # A cell is a concentration in the compartment as it now is.
@@ -149,7 +149,12 @@ class Conditions:
         return events.started(merged, [jnp.where(follows, *x) for x in pairs])
 
     def _rested(self, values: Values, count: int, span: tuple[float, float]) -> Values:
-        rest = map_per_member(lambda x: x, steady_state(self.model._problem_from(span, values)))
+        if (equations := self.model.equations).queues or equations.algebraic:
+            raise ValueError(
+                "A steady state is not supported in a model with delays, delayed events or "
+                "algebraic rules. Simulate the time before the measurements instead."
+            )
+        rest = map_per_member(lambda x: x, steady_state(self.model.problem(span, values)))
         states = jnp.unstack(jnp.broadcast_to(rest, (count, len(self.model.states))), axis=1)
         late: ArrayLike = SPANS_TO_REST * span[1]
         return {**values, **dict(zip(self.model.states, states, strict=True)), TIME: late}

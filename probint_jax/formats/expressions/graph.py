@@ -90,6 +90,18 @@ class Graph:
             if x.operation == "symbol" and x.content not in definitions
         ]
 
+    def substituted(
+        self, expression: Expression, definitions: Definitions, changes: Definitions
+    ) -> Expression:
+        """The expression with its definitions written out, and with `changes` for some symbols."""
+        made: dict[Expression, Expression] = {}
+        for x in self.needed([expression], definitions):
+            operation, parts, content = self.nodes[x]
+            sources = [made[source] for source in self.sources(x, definitions)]
+            leaf = sources[0] if sources else changes.get(str(content), x)
+            made[x] = self.apply(operation, *sources) if parts else leaf
+        return made[expression]
+
     def evaluate(
         self,
         xp: ModuleType,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..backend.vector import taken
+from ...backend.vector import taken
 from .graph import TIME, Definitions, Expression, Graph
 from .operations import OPERATIONS
 

@@ -1,7 +1,7 @@
 """An SBML model's events, as events of a `Problem`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..backend import Scalar, Vector
-from ..checks import is_traced
-from ..model.events import Trigger
-from .equations import Equations, SbmlEvent, amount_of
-from .graph import TIME, Expression
+from ...backend import Scalar, Vector
+from ...checks import is_traced
+from ...model.events import Trigger, next_to_fire
+from ...model.mass import Mass
+from ..expressions.graph import TIME, Definitions, Expression
+from .equations import Equations, amount_of
+from .queues import SbmlEvent
 
 # The most events that may set each other off at the first time. After more, the state is NaN.
 MAX_AT_START = 256
@@ -27,12 +29,15 @@ class Events:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         # A problem needs a state, even if the model has none.
-        self.states = [*equations.rates] or ["nothing"]
+        self.states = [*equations.rates, *equations.queues] or ["nothing"]
         self.events = tuple(
             Trigger(
                 functools.partial(self._margin, x, _margin_of(equations, x.test)),
                 functools.partial(self._reset, x),
                 x.is_persistent,
+                None if x.priority is None else functools.partial(self._value, x.priority),
+                x.repeats,
+                x.overflows,
             )
             for x in equations.triggers
         )
@@ -52,14 +57,23 @@ class Events:
         if not triggers or (were_true is None and not any(x.fires_at_start for x in triggers)):
             return values
         were_true = self.before_start(values) if were_true is None else were_true
-        inputs = jax.tree.map(jnp.asarray, (values, list(were_true)))
-        cascade = self._cascade
-        if any(map(np.ndim, jax.tree.leaves(inputs))):
-            cascade = jax.vmap(cascade, jax.tree.map(lambda x: 0 if x.ndim else None, inputs))
-        y = cascade(*inputs)
-        return values | dict(
-            zip(self.states, y.T if is_traced(y) else np.asarray(y).T, strict=True)
-        )
+        return values | _by_member(self._cascade, self.states, values, list(were_true))
+
+    def consistent(self, values: Values, definitions: Definitions) -> Values:
+        """The `values`, with the symbols of the algebraic rules solved for."""
+        graph, names = self.equations.graph, self.equations.solved
+        residuals = [self.equations.rates[x] for x in names]
+
+        def root(values: Values) -> Vector:
+            def residual(z: Vector) -> Vector:
+                known = values | dict(zip(names, z, strict=True))
+                return jnp.stack(graph.evaluate(jnp, residuals, definitions, known))
+
+            guess = graph.evaluate(jnp, list(map(graph.symbol, names)), definitions, values)
+            mass = Mass(np.ones(len(names)), np.arange(len(names)), None)
+            return mass.consistent(residual, jnp.stack(guess).astype(float))
+
+        return values | _by_member(root, names, values) if names else values
 
     def tests(self, values: Values) -> list[Array]:
         tests = self.evaluate([x.test for x in self.equations.triggers], values)
@@ -72,19 +86,24 @@ class Events:
 
     def _cascade(self, values: Values, were_true: list[Array]) -> Vector:
         """One member's first state, after each pending event has had its turn."""
-        triggers, t = self.equations.triggers, jnp.asarray(values[TIME])
+        triggers, t = self.equations.triggers, jnp.asarray(values[TIME], float)
         is_persistent = np.array([x.is_persistent for x in triggers])
+        repeats = np.array([x.repeats for x in triggers])
 
         def review(y: Vector, were_true: Array, pending: Array, then: Array) -> tuple[Array, ...]:
             are_true = jnp.stack(self.tests(self.values(t, y, values)))
-            is_new = are_true & ~were_true & ~pending
+            is_new = are_true & (repeats | ~were_true) & ~pending
             then = jnp.where(is_new[:, None], y[None], then)
             return y, are_true, (pending & (is_persistent | are_true)) | is_new, then
 
         def fire(y: Vector, were_true: Array, pending: Array, then: Array) -> tuple[Array, ...]:
             resets = [functools.partial(self._reset, x, t, y, values) for x in triggers]
-            first = pending.argmax()
+            priorities = jnp.stack([x.priority_at(t, y, values) for x in self.events])
+            first = next_to_fire(pending, priorities, pending.sum()).argmax()
             y = lax.switch(first, resets, then[first])
+            if self.equations.solved:
+                after = self.consistent(self.values(t, y, values), self.equations.rules)
+                y = jnp.stack([after[x] for x in self.states])
             return review(y, were_true, pending.at[first].set(False), then)
 
         def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
@@ -102,9 +121,12 @@ class Events:
         triggers = self.equations.triggers
         written = {name for x in triggers for name in x.assignments}
         read = self.equations.graph.free_symbols([x.test for x in triggers], self.equations.rules)
-        return not {*written, *map(amount_of, written)}.isdisjoint(read) or not written.isdisjoint(
-            self.equations.sizes.values()
-        )
+        resizes = not written.isdisjoint(self.equations.sizes.values())
+        is_read = not {*written, *map(amount_of, written), *self.equations.solved}.isdisjoint(read)
+        return is_read or resizes
+
+    def _value(self, expression: Expression, t: Scalar, y: Vector, constants: Values) -> Array:
+        return self.evaluate([expression], self.values(t, y, constants))[0]
 
     def _margin(
         self, trigger: SbmlEvent, margin: Expression, t: Scalar, y: Vector, constants: Values
@@ -154,6 +176,15 @@ class Events:
                 old, new = (self.evaluate([symbol(place)], x)[0] for x in (now, resized))
                 changes[name] = resized[name] * old / new
         return changes
+
+
+def _by_member(function: Callable[..., Vector], names: Sequence[str], *inputs: object) -> Values:
+    """The named entries of a function of one member's `inputs`, for all members."""
+    inputs = jax.tree.map(jnp.asarray, inputs)
+    if any(map(np.ndim, jax.tree.leaves(inputs))):
+        function = jax.vmap(function, jax.tree.map(lambda x: 0 if x.ndim else None, inputs))
+    y = function(*inputs)
+    return dict(zip(names, y.T if is_traced(y) else np.asarray(y).T, strict=True))
 
 
 def _margin_of(equations: Equations, test: Expression) -> Expression:

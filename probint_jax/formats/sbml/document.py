@@ -7,8 +7,8 @@ from xml.parsers import expat
 
 import libsbml
 
-from ..checks import warn
-from ..data.reading.archives import DAMAGE, unpacked
+from ...checks import warn
+from ...data.reading.archives import DAMAGE, unpacked
 from .composition import MOST_ELEMENTS, flatten
 from .mathml import MOST_DEPTH
 
@@ -103,12 +103,6 @@ def _check_shape(data: bytes) -> None:
 
 
 def _unsupported(model: libsbml.Model) -> Iterator[str]:
-    yield from ("algebraic rules" for x in model.getListOfRules() if x.isAlgebraic())
     for reaction in model.getListOfReactions():
         yield from ["fast reactions"] * (reaction.isSetFast() and reaction.getFast())
         yield from ["reactions with no kinetic law"] * (not reaction.isSetKineticLaw())
-    for event in model.getListOfEvents():
-        yield from ["event delays"] * (event.isSetDelay() and event.getDelay().isSetMath())
-        yield from ["event priorities"] * (
-            event.isSetPriority() and event.getPriority().isSetMath()
-        )

@@ -1,0 +1,1 @@
+"""Mathematical expressions as one graph, and their values in NumPy or JAX."""

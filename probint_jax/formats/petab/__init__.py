@@ -1,0 +1,1 @@
+"""Problems of estimation in PEtab."""
