@@ -14,6 +14,7 @@ nav:
       - solving.md
       - switches.md
       - events.md
+      - delays.md
       - calibration.md
       - assimilation.md
       - data-files.md

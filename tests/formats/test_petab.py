@@ -88,7 +88,7 @@ def test_pre_equilibration_and_a_measurement_at_rest_with_their_gradient(read):
 @pytest.mark.parametrize(
     "table,old,new,message",
     [
-        ("observables", "log(exp(B))", "__import__(B)", "neither defined nor supported"),
+        ("observables", "log(exp(B))", "__import__(B)", "Unknown function"),
         ("observables", "log(exp(B))", "B +", "cannot read the formula"),
         ("observables", "log(exp(B))", "ghost", "needs 'ghost'"),
         ("observables", "laplace", "cauchy", "cauchy noise"),

@@ -145,5 +145,5 @@ def test_packed_files_are_read_and_count_by_what_they_unpack_to(tmp_path):
     (tmp_path / "problem.yaml").write_text(index)
     assert at_start(pj.read_petab(tmp_path / "problem.yaml")) == 1
     (tmp_path / "measurements.tsv.gz").write_bytes(gzip.compress(b"o\tc\t0\t0\n" * 2**17) * 300)
-    with pytest.raises(ValueError, match=r"measurements.tsv.gz: it unpacks to more than 64 MB"):
+    with pytest.raises(ValueError, match=r"measurements.tsv.gz: it unpacks to more than the limit"):
         pj.read_petab(tmp_path / "problem.yaml")

@@ -67,13 +67,7 @@ def with_function(formula):
     return {"parameters": {"x": 1}, "rates": {"x": "f(x)"}, "edit": edit}
 
 
-ONE = libsbml.parseL3Formula("1")
-EVENT = {"parameters": {"x": 0}, "events": [("time > 1", {"x": "1"})]}
 REFUSED = {
-    "event delays": EVENT | {"edit": lambda x: x.getEvent(0).createDelay().setMath(ONE)},
-    "event priorities": EVENT | {"edit": lambda x: x.getEvent(0).createPriority().setMath(ONE)},
-    "algebraic rules": {"edit": lambda x: x.createAlgebraicRule().setMath(ONE)},
-    "`delay` function": {"parameters": {"x": 1}, "rates": {"x": "delay(x, 1)"}},
     "in a circle": {"parameters": {"x": 1, "y": 1}, "rules": {"x": "y", "y": "2 * x"}},
     "uses 'ghost'": {"parameters": {"x": 1}, "rates": {"x": "ghost"}},
     "assigns to 'ghost'": {"rates": {"ghost": "1"}},

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 import probint_jax as pj
@@ -168,6 +169,25 @@ def test_a_parameter_of_a_constraint_is_recovered():
     )
     draws = pj.calibrate(inverse, inference=pj.Laplace(), key=0).samples["k"]
     assert abs(draws.mean() - 1.7) < 3 * draws.std() < 0.1
+
+
+def test_a_circuit_whose_constraint_is_met_at_zero():
+    """The Test Set for IVP Solvers' transistor amplifier."""
+    block = np.array([[-1, 1], [1, -1]])
+    mass = 1e-6 * scipy.linalg.block_diag(block, -2, 3 * block, -4, 5 * block)
+
+    def field(t, y, args):
+        a, b = (9e-3 * jnp.expm1((y[i] - y[i + 1]) / 0.026) for i in (1, 4))
+        first = 9 * (y[0] - 0.1 * jnp.sin(200 * np.pi * t))
+        stages = (
+            [2 * y[i] - 6 + 0.01 * x, y[i + 1] - x, y[i + 2] - 6 + 0.99 * x]
+            for i, x in ((1, a), (4, b))
+        )
+        return jnp.array([first, *(x for stage in stages for x in stage), y[7]]) / 9e3
+
+    problem = pj.Problem(field, [0, 3, 3, 6, 3, 3, 6, 0], (0, 0.2), mass=mass)
+    end = pj.solve(problem, noise=None, save_at=[0.2]).ys[0, 0]
+    assert end[-1] == approx(1.236995868091548, rel=1e-5)
 
 
 def test_a_higher_index_and_an_impossible_start_are_refused():

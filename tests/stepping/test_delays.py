@@ -206,10 +206,10 @@ def test_a_member_stops_where_its_past_is_lost_or_its_delay_is_negative():
     with pytest.warns(pj.SolverWarning, match="negative"):
         assert pj.solve(problem, noise=None).status == pj.Status.NEGATIVE_DELAY
     problem = pj.Problem(lagging, 1.0, (0, 5), 1.0, delays=3.0)
-    with pytest.warns(pj.SolverWarning, match="give `max_steps`"):
-        assert pj.solve(problem, noise=None, max_step=1e-3).status == pj.Status.HISTORY_FULL
-    found = pj.solve(problem, noise=None, max_step=1e-3, max_steps=6000, save_at=[5])
-    assert_allclose(found.mean(), [-2])
+    options = {"noise": None, "max_step": 1e-3, "save_at": [5], "method": pj.Tsit5()}
+    assert_allclose(pj.solve(problem, **options).mean(), [-2])
+    assert jax.jit(lambda: pj.solve(problem, **options).status)() == pj.Status.HISTORY_FULL
+    assert_allclose(jax.jit(lambda: pj.solve(problem, max_steps=6000, **options).ys)(), [[-2]])
 
 
 def test_what_has_no_meaning_with_delays_is_refused():

@@ -41,6 +41,9 @@ def states_read(
             "the model has a `delay` of a value that another delay or an algebraic rule sets, "
             "which is not supported. Write it with one delay, or with an assignment rule."
         )
+    nodes = (graph.nodes[x] for x in graph.needed([delayed.value], rules))
+    if any(str(x.content).startswith("rateOf(") for x in nodes):
+        raise ValueError("the model has a `delay` of a `rateOf`, which is not supported.")
     if TIME in graph.free_symbols(map(graph.symbol, read), starts):
         raise ValueError(
             "the model has a `delay` of a value whose initial assignment reads the time, which is "

@@ -23,6 +23,18 @@ MAX_AT_START = 256
 Values = dict[str, ArrayLike]
 
 
+class _WithQueues(Values):
+    def __init__(self, values: Values, places: dict[str, int], y: Array) -> None:
+        super().__init__(values)
+        self._places, self._y = places, y
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._places
+
+    def __missing__(self, name: str) -> Array:
+        return self._y[self._places[name]]
+
+
 class Events:
     """A model's SBML events as the `events` of a `Problem`, whose state has these `states`."""
 
@@ -30,6 +42,7 @@ class Events:
         self.equations = equations
         # A problem needs a state, even if the model has none.
         self.states = [*equations.rates, *equations.queues] or ["nothing"]
+        self._places = {name: place for place, name in enumerate(self.states)}
         self.events = tuple(
             Trigger(
                 functools.partial(self._margin, x, _margin_of(equations, x.test)),
@@ -42,8 +55,11 @@ class Events:
             for x in equations.triggers
         )
 
-    def values(self, t: ArrayLike, y: Sequence[ArrayLike] | Array, constants: Values) -> Values:
-        return {**constants, **dict(zip(self.states, y, strict=True)), TIME: t}
+    def values(self, t: ArrayLike, y: Array, constants: Values) -> Values:
+        """The symbols' values. Of the queues, an entry is taken only when it is read."""
+        count = len(self.states) - len(self.equations.queues)
+        own = dict(zip(self.states[:count], y[:count], strict=True))
+        return _WithQueues({**constants, **own, TIME: t}, self._places, y)
 
     def evaluate(self, wanted: Sequence[Expression], values: Values) -> list:
         return self.equations.graph.evaluate(jnp, wanted, self.equations.rules, values)
@@ -73,7 +89,7 @@ class Events:
             mass = Mass(np.ones(len(names)), np.arange(len(names)), None)
             return mass.consistent(residual, jnp.stack(guess).astype(float))
 
-        return values | _by_member(root, names, values) if names else values
+        return values | _by_member(root, names, {**values}) if names else values
 
     def tests(self, values: Values) -> list[Array]:
         tests = self.evaluate([x.test for x in self.equations.triggers], values)
@@ -103,7 +119,7 @@ class Events:
             y = lax.switch(first, resets, then[first])
             if self.equations.solved:
                 after = self.consistent(self.values(t, y, values), self.equations.rules)
-                y = jnp.stack([after[x] for x in self.states])
+                y = jnp.array([after.get(x, y[i]) for i, x in enumerate(self.states)])
             return review(y, were_true, pending.at[first].set(False), then)
 
         def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
@@ -154,8 +170,9 @@ class Events:
             if trigger.uses_trigger_values and then is not None
             else now
         )
-        after = now | self._changes(trigger, read, now)
-        return jnp.stack([jnp.asarray(after[name], y.dtype) for name in self.states])
+        changes = self._changes(trigger, read, now)
+        places = np.array([self._places[x] for x in changes], int)
+        return y.at[places].set(jnp.array([*changes.values()], y.dtype), unique_indices=True)
 
     def _changes(self, trigger: SbmlEvent, read: Values, now: Values) -> Values:
         """The new values of the states that an event changes.
