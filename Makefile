@@ -90,6 +90,7 @@ coverage-study: $(VENV)/.has-benchmarks
 calibration-study: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.studies.calibration
 	$(BIN)/python -m benchmarks.studies.censored_trials
+	$(BIN)/python -m benchmarks.studies.profiles
 	$(if $(wildcard $(REFERENCE)/warfarin.csv),$(BIN)/python -m benchmarks.studies.real_trials $(REFERENCE))
 
 roots-study: $(VENV)/.has-plot

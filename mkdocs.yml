@@ -17,6 +17,7 @@ nav:
       - delays.md
       - calibration.md
       - assimilation.md
+      - neural-fields.md
       - data-files.md
       - model-files.md
       - command.md

@@ -1,11 +1,13 @@
 """Checks of user input that several layers share, and the package's warning and limits."""
 
+import contextlib
 import importlib
 import inspect
 import operator
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
@@ -103,11 +105,17 @@ def optional_module(name: str, extra: str) -> ModuleType:
     if name == "arviz" and name not in sys.modules:
         # It announces its future on import, which says nothing of the user's own call.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    try:
+    with needing_extra(extra):
         return importlib.import_module(name)
+
+
+@contextlib.contextmanager
+def needing_extra(extra: str) -> Iterator[None]:
+    try:
+        yield
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"This needs {(error.name or name).partition('.')[0]}, which the `{extra}` extra "
+            f"This needs {str(error.name).partition('.')[0]}, which the `{extra}` extra "
             f'of probint_jax brings. In the checkout, run: pip install ".[{extra}]"'
         ) from error
 

@@ -10,6 +10,7 @@ from matplotlib.typing import ColorType
 
 from ..model.state import as_arrays
 from ..results import Ensemble, Statistics
+from .grids import grids_of, maps
 from .panels import COLORS, Choice, Panels, band_levels, chosen, legend_above, next_color, panels
 
 # A band that is nowhere wider than this share of its panel's height cannot be seen.
@@ -26,6 +27,8 @@ def bands(
     color: ColorType | None = None,
     label: str | None = None,
 ) -> Panels:
+    if all(x is None for x in (ax, components, truth)) and grids_of(result):
+        return maps(result, level)
     indices, order = chosen(components, result.names, 6), np.argsort(result.ts)
     ts, (low, median, high) = np.asarray(result.ts)[order], _band(result, level)[:, order]
     samples = (

@@ -101,6 +101,9 @@ class Statistics(eqx.Module):
     ) -> Any:
         """Draw the median and a band against time, and return the axes.
 
+        An array of 16 or more entries without `names` is a grid. Unless `ax`, `components` or
+        `truth` is given, it gets a map of its median and one of its band.
+
         Args:
             ax: One axes for all components, or one for each. The default is a new figure.
             components: Names or positions. The default is the first six.

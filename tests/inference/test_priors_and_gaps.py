@@ -37,7 +37,6 @@ def test_gaps_in_arviz_and_other_priors_on_loading(tmp_path):
         held = posterior.to_arviz()
         assert held.observed_data["time"].values.tolist() == [1, 2, 4, 5]
         assert held.predictions["data"].shape[-2:] == (5, 1)
-        assert posterior.to_arviz(flat=False).posterior_predictive["data"].shape[-2:] == (5, 1)
         if not arviz.__version__.startswith("0."):
             assert np.isfinite(arviz.loo_pit(held)["data"]).sum() == 4
     posterior.save(tmp_path / "p.nc")

@@ -118,11 +118,11 @@ def test_a_grouped_fit_predicts_plots_and_goes_to_arviz():
 
         held = posterior.to_arviz()
         assert arviz.loo(held, reff=1.0) is not None
-        assert posterior.to_arviz(flat=True).observed_data["data"].shape == (5,)
+        assert held.observed_data["data"].shape == (5,)
     pointwise = np.asarray(held.log_likelihood["data"])[0]
     expected = stats.norm(exact(posterior.samples["rate"][0, 0]), 0.02).logpdf(exact(0.7))
     np.testing.assert_allclose(pointwise[0], expected.ravel()[:5], atol=1e-3)
-    assert float(held.posterior_predictive["data"][0, :, 0, 0, 0].std()) == approx(0.02, rel=0.15)
+    assert float(held.predictions["data"][0, :, 0, 0, 0].std()) == approx(0.02, rel=0.15)
 
 
 @pytest.mark.thorough

@@ -73,3 +73,19 @@ def test_the_error_plot_has_the_half_widths_on_a_logarithmic_axis(ensemble):
     assert error == approx(abs(median - truth[:, 1]), abs=1e-15)
     with pytest.raises(ValueError, match="Solve with noise"):
         pj.solve(PROBLEM, dt=0.1, noise=None).plot_error()
+
+
+@pytest.mark.parametrize("shape", [(20,), (2, 20), (20, 18)])
+def test_a_grid_is_drawn_as_maps(shape):
+    start = np.arange(np.prod(shape), dtype=float).reshape(shape)
+    problem = pj.Problem(lambda t, y, _: -y, start, (0, 1))
+    ensemble = pj.solve(problem, method=pj.Euler(), dt=0.25, members=8, key=0)
+    median = np.asarray(ensemble.quantile(0.5))
+    axes = ensemble.plot()
+    if shape == (20, 18):
+        np.testing.assert_allclose(axes[0].images[0].get_array(), median[-1])
+    else:
+        line = median.reshape(5, -1, 20)[:, -1]
+        np.testing.assert_allclose(axes[-2].collections[0].get_array(), line.T)
+    assert "95% band" in axes[-1].get_title() and len(ensemble.plot(components=range(6))) == 6
+    plt.close("all")

@@ -58,11 +58,6 @@ def of_data(
     }
 
 
-def has_gaps(observed: xr.Dataset) -> bool:
-    """Whether a value is missing at a time that is listed, and not just in a group's padding."""
-    return bool((observed["data"].isnull() & observed["time"].notnull()).any())
-
-
 def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """ArviZ's groups, with the data and predictions listed along the log-likelihood's own axis.
 

@@ -225,12 +225,10 @@ class Posterior:
         return plotting().optima(self.optima["log_density"].to_numpy(), ax)
 
     @in_own_precision
-    def to_arviz(self, *, flat: bool | None = None) -> Any:
+    def to_arviz(self) -> Any:
         """The draws, statistics, data, predictions and pointwise log-likelihood, for ArviZ.
 
-        Args:
-            flat: Whether data with gaps, or groups of unequal length, are listed along one axis,
-                as `arviz.loo_pit` needs them. By default only data with gaps are.
+        Data with gaps, or groups of unequal length, are listed along one axis, as `loo_pit` needs.
         """
         arviz = optional_module("arviz", "calibration")
         if unfit := [x for x in self.samples if not datasets.is_usable_name(x)]:
@@ -238,8 +236,7 @@ class Posterior:
                 f'ArviZ cannot hold a parameter named {unfit[0]!r}: it keeps "chain" and "draw" '
                 "for itself, and reads a slash as a path. Rename the parameter in the priors."
             )
-        flat = datasets.has_gaps(self._groups["observed_data"]) if flat is None else flat
-        held = datasets.without_gaps(self._groups) if flat else self._groups
+        held = datasets.without_gaps(self._groups)
         groups: dict = {k: x.copy(deep=True) for k, x in held.items()}
         is_old = arviz.__version__.startswith("0.")
         return arviz.InferenceData(**groups) if is_old else xr.DataTree.from_dict(groups)
