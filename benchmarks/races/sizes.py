@@ -14,7 +14,8 @@ import numpy as np
 
 import probint_jax as pj
 
-from ..peers import jax_sweeps, sweeps as peers
+from ..peers import jax_sweeps
+from ..peers import sweeps as peers
 from ..problems.sweeps import Sweep, brusselator, factors, network
 from ..report import machine, print_table, seconds, time_in_turn, use_one_core
 from .sweeps import CHECKED, built_when_called, loosest_tolerance, save_times

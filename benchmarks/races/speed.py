@@ -12,7 +12,8 @@ import numpy as np
 
 import probint_jax as pj
 
-from ..peers import fixed_steps as peers, plain
+from ..peers import fixed_steps as peers
+from ..peers import plain
 from ..peers.plain import Workload
 from ..problems.sweeps import SWEEPS
 from ..report import machine, print_table, time_in_turn

@@ -12,7 +12,8 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from ..peers import jax_sweeps, sweeps as peers
+from ..peers import jax_sweeps
+from ..peers import sweeps as peers
 from ..problems.sweeps import SWEEPS, Sweep, factors
 from ..report import machine, print_table, seconds, time_in_turn, use_one_core
 

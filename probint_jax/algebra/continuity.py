@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend import Vector, eps_of, when_any
-from .equations import Equations, Stages, joined, minus
+from .equations import StageEquations, Stages, joined, minus
 
 
 class Leg(NamedTuple):
@@ -37,7 +37,7 @@ class _Line(NamedTuple):
     blur: Vector
 
 
-def continues_branch(equations: Equations, leg: Leg, before: Stages, needed: Array) -> Array:
+def continues_branch(equations: StageEquations, leg: Leg, before: Stages, needed: Array) -> Array:
     """Whether a leg's root seems to lie on the same branch as its start.
 
     `before` is the residual at the start. An easy leg is judged from its two ends alone.
@@ -83,7 +83,7 @@ def _keeps_sign(start: Array, end: Array) -> Array:
     return ((start >= 0) & (end >= 0)) | ((start <= 0) & (end <= 0))
 
 
-def _looks_smooth(equations: Equations, leg: Leg, line: _Line, needed: Array) -> Array:
+def _looks_smooth(equations: StageEquations, leg: Leg, line: _Line, needed: Array) -> Array:
     """Whether a hard leg passes the closer tests: at its start's matrix, its middle, and zero."""
     start, root = leg.start, leg.root
     middle = jax.tree.map(lambda a, b: (a + b) / 2, start, root)

@@ -82,7 +82,7 @@ class Matrix:
         return self.solver.is_regular(jacobian, weight, needed)
 
 
-class Equations(eqx.Module):
+class StageEquations(eqx.Module):
     """The equations of a step of size `dt` from `start`, whose stages lie at `times`."""
 
     rate: TracedField
@@ -103,7 +103,7 @@ class Equations(eqx.Module):
         matrix = Matrix(self.rate.solver, products, self.weights, stages[-1], tolerant)
         return self.residual(stages, values), matrix
 
-    def shortened(self, share: Scalar) -> "Equations":
+    def shortened(self, share: Scalar) -> "StageEquations":
         return dataclasses.replace(self, dt=self.dt * share)
 
 

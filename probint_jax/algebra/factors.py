@@ -17,7 +17,7 @@ Weights: TypeAlias = tuple[tuple[complex, ...], ...]
 Linear: TypeAlias = Callable[[Vector], Vector]
 Jacobian = TypeVar("Jacobian")
 
-MOST_REFINEMENTS = 6
+MAX_REFINEMENTS = 6
 
 
 def decay_of(diagonal: Vector) -> Scalar:
@@ -69,7 +69,7 @@ class Factors(eqx.Module):
             return solution + change, is_rough, count + 1
 
         solution, is_rough, _ = while_needed(
-            lambda state: state[1] & (state[2] < MOST_REFINEMENTS),
+            lambda state: state[1] & (state[2] < MAX_REFINEMENTS),
             refine,
             (solution, jnp.asarray(is_shaky), jnp.int32(0)),
         )

@@ -28,9 +28,9 @@ from ..backend import (
 )
 from ..checks import real_number, whole_number
 from .continuity import Leg, continues_branch
-from .equations import Equations, Stages, joined, minus
+from .equations import StageEquations, Stages, joined, minus
 
-MOST_LEGS = 400
+MAX_LEGS = 400
 
 
 class Newton(eqx.Module):
@@ -70,7 +70,9 @@ class _Branch(NamedTuple):
     legs: Count
 
 
-def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tuple[Stages, Flag]:
+def follow_branch(
+    equations: StageEquations, newton: Newton, can_retry: bool
+) -> tuple[Stages, Flag]:
     """Solves the stage equations for the root that continues from a step of size zero.
 
     It returns the stages, which are NaN on failure, and whether the cause is the lack of a root. If
@@ -88,7 +90,7 @@ def follow_branch(equations: Equations, newton: Newton, can_retry: bool) -> tupl
         root, accepted = _leg(shortened, branch.stages, newton, branch.stride > 0, is_first)
         share = jnp.where(accepted, goal, branch.share)
         stride = (goal - branch.share) * jnp.where(accepted, 2, 0.25).astype(dtype)
-        going = (share < 1) & (branch.legs < MOST_LEGS) & (stride > 4 * eps * share)
+        going = (share < 1) & (branch.legs < MAX_LEGS) & (stride > 4 * eps * share)
         stages = select(accepted, root, branch.stages)
         return _Branch(stages, share, jnp.where(going, stride, 0), branch.legs + 1)
 
@@ -115,7 +117,7 @@ class _Goal(NamedTuple):
 
 
 def _leg(
-    equations: Equations, start: Stages, newton: Newton, needed: Flag, is_first: Flag | bool
+    equations: StageEquations, start: Stages, newton: Newton, needed: Flag, is_first: Flag | bool
 ) -> tuple[Stages, Flag]:
     """The root that Newton's method finds from `start`, and whether it continues the branch."""
     goal, residual = _goal(equations, newton), equations.residual(start)
@@ -130,7 +132,7 @@ def _leg(
     return end.stages, resting | continues_branch(equations, leg, residual, converged)
 
 
-def _goal(equations: Equations, newton: Newton) -> _Goal:
+def _goal(equations: StageEquations, newton: Newton) -> _Goal:
     start, dtype = equations.start, equations.start.dtype
     return _Goal(
         jnp.maximum(jnp.asarray(newton.rtol, dtype), 16 * eps_of(start)),
@@ -142,7 +144,7 @@ def _goal(equations: Equations, newton: Newton) -> _Goal:
 
 
 def _root_from(
-    equations: Equations, start: Stages, goal: _Goal, needed: Flag, is_first: Flag | bool
+    equations: StageEquations, start: Stages, goal: _Goal, needed: Flag, is_first: Flag | bool
 ) -> _Iterate:
     """Iterates from `start` to a root of the stage equations.
 
@@ -169,7 +171,7 @@ def _root_from(
     return when_any(has_failed, lambda: _iterate(exactly, start, goal, has_failed), end)
 
 
-def _newton_correction(equations: Equations, stages: Stages) -> tuple[Stages, Stages]:
+def _newton_correction(equations: StageEquations, stages: Stages) -> tuple[Stages, Stages]:
     residual, matrix = equations.linearise(stages)
     return residual, matrix.solve(residual)
 

@@ -16,7 +16,7 @@ from ..backend import Count, Flag, Scalar, select, while_needed
 # A stride counts if a straight line foretold the curve to within this much.
 _SURPRISE = 0.05
 _SHORTEST, _LONGEST = 1e-4, 1.0
-_MOST_STRIDES = 10_000
+_MAX_STRIDES = 10_000
 
 
 class _Curve(NamedTuple):
@@ -38,7 +38,7 @@ def passes_no_pole(
     """
 
     def going(curve: _Curve) -> Flag:
-        return (curve.position < 0) & (curve.stride > _SHORTEST) & (curve.strides < _MOST_STRIDES)
+        return (curve.position < 0) & (curve.stride > _SHORTEST) & (curve.strides < _MAX_STRIDES)
 
     def follow(curve: _Curve) -> _Curve:
         position = jnp.minimum(curve.position + curve.stride, 0)

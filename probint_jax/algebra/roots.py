@@ -9,12 +9,12 @@ from jaxtyping import Array
 
 from ..backend import Flag, Scalar, Vector, sealed
 from ..backend.jaxprs.staging import Staged, no_tangent, sparse_jvp
-from .equations import Equations, Stages, joined, parted
+from .equations import StageEquations, Stages, joined, parted
 from .factors import Weights
 from .newton import Newton, follow_branch
 from .traced_field import TracedField
 
-_Iterate = Callable[[list[Array], Equations, Newton], tuple[Stages, Flag]]
+_Iterate = Callable[[list[Array], StageEquations, Newton], tuple[Stages, Flag]]
 _Options = tuple[list[Array], Newton]
 
 
@@ -29,7 +29,7 @@ def solve_stages(
 ) -> tuple[Stages, Flag]:
     """Solve Z_i = start + dt Σ_j weights[i][j] · field(times[j], Z_j), as `follow_branch` does."""
     rate = TracedField.of(field, times[0], start, len(times), newton.krylov)
-    equations = Equations(rate, times, dt, start, weights)
+    equations = StageEquations(rate, times, dt, start, weights)
     # Every derivative solves the equations again, and this spares it tracing Newton again.
     follow = functools.partial(follow_branch, can_retry=can_retry)
     iterate, tables = Staged.of(follow, equations, newton)
@@ -37,14 +37,16 @@ def solve_stages(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(iterate: _Iterate, equations: Equations, options: _Options) -> tuple[Stages, Flag]:
+def _root(iterate: _Iterate, equations: StageEquations, options: _Options) -> tuple[Stages, Flag]:
     tables, newton = options
     return sealed(iterate, tables, equations, newton)
 
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(
-    iterate: _Iterate, primals: tuple[Equations, _Options], tangents: tuple[Equations, _Options]
+    iterate: _Iterate,
+    primals: tuple[StageEquations, _Options],
+    tangents: tuple[StageEquations, _Options],
 ) -> tuple[tuple[Stages, Flag], tuple[Stages, Flag]]:
     # The rule calls `_root` and differentiable operations only, so it holds to any order.
     equations, options = primals

@@ -39,7 +39,7 @@ Pattern: TypeAlias = tuple[frozenset[int], ...]
 LARGEST_STATE = 200_000
 LARGEST_ARRAY = 2**21
 LARGEST_PROBED = 2**24
-MOST_TRACKED = 256
+MAX_TRACKED = 256
 
 _NOTHING: frozenset[int] = frozenset()
 _EVERYTHING = frozenset({-1})
@@ -311,7 +311,7 @@ def _union(first: frozenset[int], second: frozenset[int]) -> frozenset[int]:
     if first is _EVERYTHING or second is _EVERYTHING:
         return _EVERYTHING
     both = first | second if first and second else first or second
-    return _EVERYTHING if len(both) > MOST_TRACKED else both
+    return _EVERYTHING if len(both) > MAX_TRACKED else both
 
 
 _unions: np.ufunc = np.frompyfunc(_union, 2, 1)  # type: ignore[assignment]

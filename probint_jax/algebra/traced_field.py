@@ -20,12 +20,12 @@ from .sparse import SparseSolver
 from .sparsity import Pattern, pattern_of
 
 # Above this many unknowns, a full matrix a member takes too much time and memory.
-MOST_DENSE = 1000
+MAX_DENSE = 1000
 # Sparse elimination is the fastest up to this many updates, which a full 40 × 40 matrix takes.
 FEW_UPDATES = 21_000
-MOST_UPDATES = 500_000
+MAX_UPDATES = 500_000
 # The most numbers in the products that make up one sparse Jacobian.
-MOST_PRODUCTS = 2**22
+MAX_PRODUCTS = 2**22
 # The operations whose slope is infinite at a point where their value is finite.
 _STEEP = frozenset({"acos", "asin", "cbrt", "pow", "sqrt"})
 
@@ -107,12 +107,12 @@ def _solver(pattern: Pattern | None, size: int, stages: int, krylov: bool | None
         return KrylovSolver()
     unknowns = size * stages
     # LAPACK does about a hundred multiplications in the time of one of our updates.
-    most_updates = int(np.clip(unknowns**3 // 100, FEW_UPDATES, MOST_UPDATES))
+    most_updates = int(np.clip(unknowns**3 // 100, FEW_UPDATES, MAX_UPDATES))
     if pattern is not None and _is_worth_planning(pattern, stages, most_updates):
         sparse = SparseSolver(pattern, most_updates)
-        if sparse.plan(stages) and (colour_columns(pattern).max() + 1) * size <= MOST_PRODUCTS:
+        if sparse.plan(stages) and (colour_columns(pattern).max() + 1) * size <= MAX_PRODUCTS:
             return sparse
-    return DenseSolver() if krylov is False or unknowns <= MOST_DENSE else KrylovSolver()
+    return DenseSolver() if krylov is False or unknowns <= MAX_DENSE else KrylovSolver()
 
 
 def _is_worth_planning(pattern: Sequence[frozenset[int]], stages: int, most_updates: int) -> bool:

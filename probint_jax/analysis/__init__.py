@@ -5,12 +5,3 @@ from .bounds import MomentBounds, moment_bounds
 from .rates import Convergence
 from .scaling import calibrate_scale
 from .strong_error import convergence
-
-__all__ = [
-    "Convergence",
-    "MomentBounds",
-    "adapt_mesh",
-    "calibrate_scale",
-    "convergence",
-    "moment_bounds",
-]

@@ -13,7 +13,7 @@ from ..model.problem import Problem
 from ..model.state import Structure
 from ..simulate import Steps, prepare
 
-MOST_STEPS = 2**20
+MAX_STEPS = 2**20
 # The reference is refined until its own error is this share of the least error to be measured.
 MARGIN = 1e-3
 
@@ -63,7 +63,7 @@ def computed_reference(
         error, last = float(np.linalg.norm(fine - coarse, axis=1).max()) / 16, error
         is_stalled = error > last / 2 and error < 1e4 * np.finfo(fine.dtype).eps * abs(fine).max()
         is_enough = np.isfinite(error) and (is_stalled or error <= MARGIN * least_error(fine))
-        if is_enough or 4 * length / dt > MOST_STEPS:
+        if is_enough or 4 * length / dt > MAX_STEPS:
             break
         coarse = fine
     if not np.isfinite(error):

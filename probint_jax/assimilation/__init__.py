@@ -1,5 +1,3 @@
 """An ensemble Kalman filter, whose forecasts carry the solver's error."""
 
 from .assimilate import assimilate
-
-__all__ = ["assimilate"]

@@ -26,8 +26,8 @@ from ..noise import LocalError, Randomisation
 from ..results import Assimilation
 from ..simulate import Steps, check_output_fits, prepare, report_health
 from ..simulate.firings import with_all_firings
-from ..simulate.outputs import checked_output
 from ..simulate.solve import ensemble_of
+from ..simulate.validation.outputs import checked_output
 from ..stepping.mesh import resolution, step_times
 from .cycles import Cycle, Filter, filtered
 from .divergence import divergence

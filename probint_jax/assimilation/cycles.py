@@ -20,16 +20,16 @@ from ..engine import Job, MemberStats, PathCollector, reader, run
 from ..engine.progress import compiling, progress_bar
 from ..model.members import fill_rows, split_rows
 from ..results.statistics import centred
-from ..simulate.outputs import Output
+from ..simulate.validation.outputs import Output
 from ..stepping.mesh import Step
 from ..stepping.status import Status
-from .forecast import Interval, Layout, Timetable, forecast_job
+from .forecast import ForecastSpan, Layout, SortedStops, forecast_job
 from .rotation import rotated
 from .taper import Taper
 from .update import updated
 
 # Outside a trace the host asks for up to this many cycles at once, if they hold this few numbers.
-MOST_CYCLES, MOST_NUMBERS = 128, 2**17
+MAX_CYCLES, MAX_NUMBERS = 128, 2**17
 _FORECAST, _ROTATION = np.uint32(1), np.uint32(2)
 
 
@@ -44,7 +44,7 @@ class Filter(NamedTuple):
     """
 
     job: Job
-    timetable: Timetable
+    timetable: SortedStops
     layouts: tuple[Layout, ...]
     output: Output | None
     picks: Int[np.ndarray, " columns"]
@@ -57,7 +57,7 @@ class Cycle(NamedTuple):
     """One row of the data with the forecast that leads to it, or arrays of them."""
 
     number: UInt32[HostOrDevice, "..."]
-    interval: Interval
+    interval: ForecastSpan
     values: Float[HostOrDevice, "... columns"]
     sd: Float[HostOrDevice, "... columns"]
     inflation: Float[HostOrDevice, "..."]
@@ -100,7 +100,7 @@ def filtered(
     if is_traced:
         state, records = call(state, cycles, None)
         return state.stats, records
-    length, tables = int(np.clip(MOST_NUMBERS // y.size, 1, MOST_CYCLES)), None
+    length, tables = int(np.clip(MAX_NUMBERS // y.size, 1, MAX_CYCLES)), None
     packed.numbers, cycles = jax.device_put(packed.numbers), jax.tree.map(np.asarray, cycles)
     with progress_bar(total, "Assimilating", progress) as bar:
         for start in range(0, total, length):
@@ -194,7 +194,7 @@ def _cycle(shared: Filter, state: FilterState, cycle: Cycle) -> tuple[FilterStat
 
 
 def _forecast(
-    shared: Filter, layout: Layout, state: FilterState, interval: Interval, key: Array
+    shared: Filter, layout: Layout, state: FilterState, interval: ForecastSpan, key: Array
 ) -> tuple[Float[Array, "members size"], MemberStats]:
     """A member that has failed starts from NaN, and so ends at once."""
     y, old, structure = state.y, state.stats, shared.job.scheme.structure

@@ -35,12 +35,12 @@ class Kinds(NamedTuple):
     jumps: PyTree
 
 
-class Interval(NamedTuple):
+class ForecastSpan(NamedTuple):
     """One forecast's place in time, or arrays of them.
 
     Attributes:
         times: Its own mesh, padded with its end.
-        firsts: Where its windows begin in the `Timetable`.
+        firsts: Where its windows begin in the `SortedStops`.
         layout: Which of the layouts has room for it.
     """
 
@@ -50,7 +50,7 @@ class Interval(NamedTuple):
     is_first: Bool[HostOrDevice, "..."]
 
 
-class Timetable(NamedTuple):
+class SortedStops(NamedTuple):
     """A run's stops, in order of time if that is known. Arrays lead with an axis of members.
 
     Attributes:
@@ -93,7 +93,7 @@ def cut_mesh(
 
 def plan_forecasts(
     job: Job, members: Members, times: np.ndarray, slack: float
-) -> tuple[Timetable, Interval, tuple[Layout, ...]]:
+) -> tuple[SortedStops, ForecastSpan, tuple[Layout, ...]]:
     """For the cycles whose meshes are the rows of `times`."""
     stops = rejoined(job.stops, members.rows)
     dtype, reach = job.scheme.structure.dtype, (times[:, 0] - 2 * slack, times[:, -1] + 2 * slack)
@@ -116,7 +116,7 @@ def plan_forecasts(
     )
     steps = np.maximum((np.diff(times) > 0).sum(axis=1), 1)
     widths, layout = _widths(np.stack([steps, *counts], axis=1), members.size * amounts.shape[2])
-    timetable = Timetable(
+    timetable = SortedStops(
         Deliveries(*replacements),
         Deliveries(*doses[:3]),
         doses[3],
@@ -124,7 +124,7 @@ def plan_forecasts(
         np.asarray(slack, dtype),
     )
     is_first = np.arange(len(times)) == 0
-    intervals = Interval(times.astype(dtype), Kinds(None, *firsts), layout, is_first)
+    intervals = ForecastSpan(times.astype(dtype), Kinds(None, *firsts), layout, is_first)
     layouts = (Layout(Kinds(*x), stops.durations is not None, stops.jumps_move) for x in widths)
     return timetable, intervals, tuple(layouts)
 
@@ -164,8 +164,8 @@ def _widths(
 
 def forecast_job(
     job: Job,
-    timetable: Timetable,
-    interval: Interval,
+    timetable: SortedStops,
+    interval: ForecastSpan,
     layout: Layout,
     key: Array,
     y: Float[Array, "members size"],
@@ -193,8 +193,8 @@ def forecast_job(
 
 
 def _stops(
-    timetable: Timetable,
-    interval: Interval,
+    timetable: SortedStops,
+    interval: ForecastSpan,
     layout: Layout,
     since: Scalar,
     until: Scalar,

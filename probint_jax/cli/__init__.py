@@ -1,5 +1,3 @@
 """The `probint-jax` command."""
 
 from .main import main
-
-__all__ = ["main"]

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-MOST_BYTES = 2**29
+MAX_BYTES = 2**29
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w<>.-]+)'")
 
 

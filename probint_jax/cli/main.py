@@ -70,4 +70,4 @@ def _jax_settings(options: argparse.Namespace) -> Iterator[Path | None]:
     finally:
         settle(before)
         if own:
-            trim(own, cache.MOST_BYTES)
+            trim(own, cache.MAX_BYTES)

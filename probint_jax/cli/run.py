@@ -19,7 +19,7 @@ from .choices import LOOSE_RTOL, method_of, noise_of, problem_of, ready_name, st
 from .names import READY
 from .tables import print_table
 
-ROWS, MOST_ROWS, COLUMNS = 6, 40, 4
+ROWS, MAX_ROWS, COLUMNS = 6, 40, 4
 DEFAULT_SPAN = 0.0, 10.0
 _SBML = tuple(f".{x}{y}" for x in ("xml", "sbml") for y in ("", ".gz", ".bz2", ".xz", ".zip"))
 
@@ -32,7 +32,7 @@ def main(options: argparse.Namespace) -> int:
     method, steps = steps_of(options)
     if options.dt is None and noise is not None and not noise.follows_error:
         method, steps = _on_a_mesh(options, problem)
-    keeps_all, rows = options.plot or options.out, MOST_ROWS
+    keeps_all, rows = options.plot or options.out, MAX_ROWS
     if times is None:
         rows, times = ROWS, equal_times(np.array(problem.span, float))
         times = prepare(problem, method, None, steps)[0].mesh.times if steps.are_fixed else times

@@ -14,7 +14,7 @@ from ..model.state import NUMBERS
 
 # One number, or one a member.
 Values = Mapping[str, float | np.ndarray]
-MOST_TIMES = 10**7
+MAX_TIMES = 10**7
 
 
 def number(text: str, place: str) -> float:
@@ -36,7 +36,7 @@ def assignments(texts: Iterable[str] | None, flag: str) -> dict[str, float]:
 def times_of(texts: Iterable[str]) -> np.ndarray:
     def of_one(text: str) -> Sequence[float] | np.ndarray:
         parts = [number(x, "--times") for x in text.split(":")]
-        if len(parts) == 3 and parts[2].is_integer() and 0 < parts[2] < MOST_TIMES:
+        if len(parts) == 3 and parts[2].is_integer() and 0 < parts[2] < MAX_TIMES:
             return np.linspace(parts[0], parts[1], int(parts[2]))
         if len(parts) > 1:
             raise ValueError(
@@ -50,7 +50,7 @@ def times_of(texts: Iterable[str]) -> np.ndarray:
 def sweep_of(path: Path | None, names: Collection[str]) -> dict[str, np.ndarray]:
     if path is None:
         return {}
-    from ..data.reading.sweeps import read_sweep  # It brings pandas, which is slow to import.
+    from ..data.sweeps import read_sweep  # It brings pandas, which is slow to import.
 
     return read_sweep(path, names)
 

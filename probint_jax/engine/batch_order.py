@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .job import Batch, Members
-from .loop_inputs import MemberResults
+from .member.job import Batch, Members
+from .member.loop_inputs import MemberResults
 from .plan import Plan
 from .tiles import Rows, Shared
 from .transfer import aligned_empty

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend import STATIC, record
 from ..model.state import Structure
-from .health import MemberStats
+from .member.health import MemberStats
 
 
 class Paths(NamedTuple):

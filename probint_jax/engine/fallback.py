@@ -20,8 +20,8 @@ from ..methods import Rosenbrock
 from ..stepping.control import AdaptiveSteps
 from ..stepping.status import Status
 from ..switching.survey import Roughness
-from .health import Health
-from .job import Job, Members
+from .member.health import Health
+from .member.job import Job, Members
 from .pilot import expects_stiffness, refuted
 from .tiles import Rows, Total
 

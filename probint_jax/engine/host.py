@@ -1,11 +1,7 @@
-"""Drives a run from the host, with a thread for each core.
-
-The caller's own thread only watches, so that it can show progress and hear Ctrl-C.
-"""
+"""Drives a run from the host, with a thread for each core."""
 
 import contextlib
 import functools
-from concurrent.futures import FIRST_EXCEPTION, wait
 from dataclasses import dataclass, field
 
 import jax
@@ -13,18 +9,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.kernel.signals import CELLS, MEMBER, SHARE, STOP, reserved_cell
-from ..backend.xla.settings import thread_pool
 from .batch_order import BatchOrder
-from .health import Health, HealthCounter
-from .job import Members
+from .member.health import Health, HealthCounter
+from .member.job import Members
 from .plan import thread_count
-from .progress import compiling, progress_bar, wants_progress
-from .solvers import Collecting, Solver, solver_for
+from .progress import compiling
+from .solvers import BatchSolver, Collecting, solver_for
 from .tiles import Rows, Shared, Total
 from .transfer import on_host
-
-# The seconds between two looks at the progress.
-PULSE = 0.1
+from .workers import Workers
 
 
 def drive(
@@ -47,26 +40,17 @@ def drive(
     starts = range(0, count, solver.plan.batch)
     threads = min(thread_count(solver.plan.devices), len(starts))
     with contextlib.ExitStack() as stack:
-        bar = None
-        if wants_progress(progress):
-            bar = stack.enter_context(progress_bar(count, "Solving", progress))
         workers = [
             _Worker(solver, collecting, order, stack.enter_context(reserved_cell()))
             for _ in range(threads)
         ]
-        pool = stack.enter_context(thread_pool(threads))
+        pool = stack.enter_context(Workers(count, "Solving", progress, threads))
         for worker in workers:
             stack.callback(worker.stop)
         # A fixed division of the work makes sums, and so results, the same on every run.
-        futures = [pool.submit(x.work, starts[i::threads]) for i, x in enumerate(workers)]
-        is_going = True
-        while is_going:
-            done, is_going = wait(futures, PULSE, FIRST_EXCEPTION)  # type: ignore[assignment]
-            for future in done:
-                future.result()
-            if bar is not None:
-                bar.update(max(min(sum(x.progress() for x in workers), count) - bar.n, 0))
-    healths, totals = zip(*(x.result() for x in futures), strict=True)
+        futures = pool.start(lambda i: workers[i].work(starts[i::threads]), range(threads))
+        results = pool.results(futures, lambda: sum(x.progress() for x in workers))
+    healths, totals = zip(*results, strict=True)
     return functools.reduce(Health.merge, healths), list(totals), order.rows
 
 
@@ -74,7 +58,7 @@ def drive(
 class _Worker:
     """One thread's share of a run. Its solves report to a `cell`."""
 
-    solver: Solver
+    solver: BatchSolver
     collecting: Collecting | None
     order: BatchOrder
     cell: int

@@ -15,12 +15,12 @@ from ..backend.cache.programs import Packed, light_program
 from ..model.members import fill_rows
 from ..model.state import as_arrays
 from ..stepping.scheme import Scheme
-from .job import Job, Members
+from .member.job import Job, Members
 
 # Beyond this many components the stiff method may form no matrix, and so cannot confirm a guess.
 LARGEST_STATE = 1000
 # Heun's method takes up to this many trials, to this relative tolerance.
-MOST_TRIALS, ROUGH = 200, 0.05
+MAX_TRIALS, ROUGH = 200, 0.05
 # It is convinced after this many steps at its limit of stability, with this many more to go.
 CONVINCING, MANY_STEPS = 8, 6000
 # Without `atol`, its floor is this share of the state's size. Units then bear on the guess alone.
@@ -94,7 +94,7 @@ def _heun_is_held_back(
     Two slopes at one time give the fastest rate, as in DOPRI5.
     """
     t, dt, first, score = 0.0, 1 / MANY_STEPS, slope(0.0, y), 0
-    for _ in range(MOST_TRIALS):
+    for _ in range(MAX_TRIALS):
         second = slope(t + dt, guess := y + dt * first)
         end = y + dt * (first + second) / 2
         weights = 1 / (atol + ROUGH * np.maximum(abs(y), abs(end)) + np.finfo(float).tiny)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.xla.device import targets_cpu, visible_devices
 from ..model.members import has_rows
-from .job import Job, Members
+from .member.job import Job, Members
 
 # The numbers that a reverse pass may store before it recomputes in place of storing.
 MAX_STORED = 2**22

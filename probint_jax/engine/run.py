@@ -14,15 +14,15 @@ from ..backend.cache.programs import Packed, jit_while_used
 from ..backend.jaxprs.staging import is_tracing
 from .collectors import Collector
 from .fallback import Pass, with_fallback
-from .health import Health, MemberStats
 from .host import drive
-from .job import Batch, Job, Members
-from .loop_inputs import LoopInputs
+from .member.health import Health, MemberStats
+from .member.job import Batch, Job, Members
+from .member.loop_inputs import LoopInputs
 from .plan import Plan, plan_of_program
 from .tiles import Rows, Shared, Total, on_devices, run_tiles
 
 # A run that may switch methods keeps a flag a member, so a summary takes this many at a time.
-MOST_FLAGGED = 2**22
+MAX_FLAGGED = 2**22
 
 
 class Run(NamedTuple):
@@ -66,7 +66,7 @@ def run(
         return part._replace(rows=rows)
 
     is_flagged = job.scheme.detects_stiffness and not (is_traced or collector.keeps_rows)
-    parts = members.split(MOST_FLAGGED) if is_flagged else [members]
+    parts = members.split(MAX_FLAGGED) if is_flagged else [members]
     results = [with_fallback(once, job, part, is_traced) for part in parts]
     health = functools.reduce(Health.merge, (x.health for x in results))
     totals = [total for x in results for total in x.totals]

@@ -16,8 +16,8 @@ from jaxtyping import PyTree
 from ..backend.cache.programs import FOR_A_CPU, Packed, compiler, remembered
 from ..backend.host_kernel import HostKernel
 from ..backend.kernel import lanes_for
-from .job import Batch, Members
-from .loop_inputs import LoopInputs
+from .member.job import Batch, Members
+from .member.loop_inputs import LoopInputs
 from .plan import Plan, devices_for, plan_of_calls, power_above
 from .tiles import (
     Shared,
@@ -34,7 +34,7 @@ from .transfer import aligned_empty, replicated, split, split_kind
 ROOM_FOR_SAVES = 2**12
 
 
-class Solver(Protocol):
+class BatchSolver(Protocol):
     """Takes batches through their solves. The members of a `group` wait for each other."""
 
     @property
@@ -54,7 +54,7 @@ class Solver(Protocol):
         """
 
 
-def solver_for(inputs: LoopInputs, members: Members, wanted: int) -> Solver:
+def solver_for(inputs: LoopInputs, members: Members, wanted: int) -> BatchSolver:
     """On one CPU device it is a kernel, if the program allows. Otherwise XLA runs it."""
     job, devices = inputs.job, devices_for(members.size)
     size, room = job.scheme.structure.size, power_above(len(job.saves.times))
@@ -163,7 +163,7 @@ class Collecting(NamedTuple):
     add: _Program
 
     @classmethod
-    def of(cls, shared: Shared, members: Members, solver: Solver) -> "Collecting":
+    def of(cls, shared: Shared, members: Members, solver: BatchSolver) -> "Collecting":
         plan, packed = solver.plan, Packed.of(shared, shared.inputs.job.fingerprint)
         empty = (
             None

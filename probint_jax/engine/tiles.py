@@ -14,12 +14,12 @@ from jaxtyping import Array, Float, PyTree
 from ..backend import Count, compiled
 from ..backend.cache.programs import Packed
 from .collectors import Collector, Paths
-from .health import MemberStats
-from .integration import integrated
-from .job import Batch
-from .lockstep import stepped
-from .loop_inputs import LoopInputs, MemberResults
-from .output import reader
+from .member.health import MemberStats
+from .member.integration import integrated
+from .member.job import Batch
+from .member.lockstep import stepped
+from .member.loop_inputs import LoopInputs, MemberResults
+from .member.output import reader
 from .plan import Plan
 
 

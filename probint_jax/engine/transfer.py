@@ -13,7 +13,7 @@ from .plan import Plan
 from .tiles import device_mesh
 
 # Copies of arrays up to this size stay on the device, since most recur in the next run.
-_MOST_REMEMBERED = 2**12 + 1
+_MAX_REMEMBERED = 2**12 + 1
 
 
 def replicated(plan: Plan, tree: PyTree) -> PyTree:
@@ -39,7 +39,7 @@ def split_kind(plan: Plan, x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
 
 
 def on_device(device: jax.Device | None, leaf: HostOrDevice | float) -> Array:
-    if isinstance(leaf, jax.Array) or np.size(leaf) > _MOST_REMEMBERED:
+    if isinstance(leaf, jax.Array) or np.size(leaf) > _MAX_REMEMBERED:
         return jax.device_put(leaf, device)
     array, is_wide = np.asarray(leaf), jax.config.jax_enable_x64
     is_weak = type(leaf) in (float, complex)

@@ -22,7 +22,7 @@ from .effects.structure import Effects
 from .likelihoods.choices import model_of
 from .model.inverse import InverseProblem
 from .optimiser.runs import INTERRUPTED
-from .optimiser.search import Plan, find_optima, report_doubts
+from .optimiser.search import SearchPlan, find_optima, report_doubts
 from .posterior import notes
 from .posterior.posterior import Fit, Posterior
 from .samplers.algorithm import MAP, Algorithm
@@ -85,7 +85,7 @@ def calibrate(
     starts = start if isinstance(start, Sequence) else [] if start is None else [start]
     draw = functools.partial(density.from_priors, search_key, others=inverse.start_priors)
     own, volume = list(map(density.packed, starts)), inference._volume
-    plan = Plan(inference.starts, own, volume, draw, search_key, deadline, progress)
+    plan = SearchPlan(inference.starts, own, volume, draw, search_key, deadline, progress)
     fit = functools.partial(_fit, inverse, density, effects, inference, plan, sample_key)
     return with_target(fit, inverse, density, effects, own, progress)
 
@@ -103,7 +103,7 @@ def _fit(
     density: Density,
     effects: Effects | None,
     inference: Algorithm,
-    plan: Plan,
+    plan: SearchPlan,
     key: Key,
     target: Target,
 ) -> Posterior:

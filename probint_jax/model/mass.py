@@ -143,7 +143,7 @@ class Mass:
         return self.moved(rest, found)
 
 
-class _Iterate(NamedTuple):
+class _Projection(NamedTuple):
     z: Vector
     step: Vector
     jacobian: Array
@@ -158,7 +158,7 @@ def _damped_newton(
     """A root by Newton's method, damped by Deuflhard's test. `size` is that of the whole state."""
     eps = eps_of(start)
 
-    def iterated(x: _Iterate) -> _Iterate:
+    def iterated(x: _Projection) -> _Projection:
         z = x.z + x.share * x.step
         value, linear = jax.linearize(function, z)
         jacobian, length = mass.jacobian(linear, z), abs(x.step).max()
@@ -170,7 +170,7 @@ def _damped_newton(
             (x.count > 0) & (length <= 64 * eps * size) & ~(abs(step).max() < 0.9 * length)
         )
         is_small = (abs(step) <= eps**0.5 * abs(z) + 4 * eps * abs(z).max()).all() & is_better
-        new = _Iterate(
+        new = _Projection(
             z, step, jacobian, jnp.ones_like(x.share), x.count + 1, is_small | is_rounding
         )
         is_hopeless = (x.count == 0) | (x.share < eps)
@@ -182,7 +182,7 @@ def _damped_newton(
         return select(is_better, new, shorter)
 
     unit = mass.jacobian(lambda x: x, start)
-    first = _Iterate(start, 0 * start, unit, jnp.ones_like(size), jnp.int32(0), jnp.array(False))
+    first = _Projection(start, 0 * start, unit, jnp.ones_like(size), jnp.int32(0), jnp.array(False))
     last = lax.while_loop(lambda x: ~x.is_done & (x.count < MAX_ITERATIONS), iterated, first)
     return jnp.where(last.is_done, last.z + last.step, jnp.nan)
 

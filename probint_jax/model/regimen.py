@@ -19,7 +19,7 @@ from .members import fill_rows, map_rows, split_rows
 from .problem import Problem
 from .state import Structure
 
-MOST_REPEATS = 10**6
+MAX_REPEATS = 10**6
 
 
 class Deliveries(NamedTuple):
@@ -196,10 +196,10 @@ def _repeats(
             "A dose repeats to the end of the span, but `every` or the span is traced, so the "
             "number of doses is not known. Give `count`. Doses past the end are left out."
         )
-    if count > MOST_REPEATS + 1:
+    if count > MAX_REPEATS + 1:
         raise ValueError(
             f"A dose repeats {count:.3g} times within the span, and the limit is "
-            f"{MOST_REPEATS:,}. Check `every`, or give so even a flow as one infusion."
+            f"{MAX_REPEATS:,}. Check `every`, or give so even a flow as one infusion."
         )
     return max(int(count), 1)
 
@@ -233,7 +233,7 @@ def _cycles(
 def _are_apart(timing: Timing, span: tuple[Real, Real]) -> HostOrDevice:
     """Whether no other steady dose comes while each is repeating, in a span that runs forwards."""
     times, xp = timing.times, array_module(timing)
-    lasts = times + (xp.minimum(timing.counts, MOST_REPEATS) - 1) * timing.intervals
+    lasts = times + (xp.minimum(timing.counts, MAX_REPEATS) - 1) * timing.intervals
     holds = (times[..., None] <= times[:, None]) & (times[:, None] <= lasts[..., None])
     are_apart = (holds.sum(-1) <= 1) | xp.isinf(times)
     if not is_traced(are_apart) and not are_apart.all():

@@ -3,15 +3,3 @@
 from .inference import fit, marginals, optima, predictive_check, profiles
 from .paths import bands, half_widths, phase
 from .rates import convergence
-
-__all__ = [
-    "bands",
-    "convergence",
-    "fit",
-    "half_widths",
-    "marginals",
-    "optima",
-    "phase",
-    "predictive_check",
-    "profiles",
-]

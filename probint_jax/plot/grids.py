@@ -21,7 +21,8 @@ def grids_of(result: Statistics) -> dict[str, np.ndarray]:
     ends = np.cumsum(structure.sizes)
     for shape, end, size in zip(structure.shapes, ends, structure.sizes, strict=True):
         if size == math.prod(shape) and len(shape) <= 2 and max(shape, default=0) >= MIN_CELLS:
-            name, cells = result.names[end - 1].rpartition("[")[0], np.arange(end - size, end).reshape(shape)
+            name = result.names[end - 1].rpartition("[")[0]
+            cells = np.arange(end - size, end).reshape(shape)
 
             # A short axis counts fields or coordinates, and not cells.
             if cells.ndim == 2 and min(shape) <= MAX_GRIDS:

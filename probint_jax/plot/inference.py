@@ -14,7 +14,7 @@ from matplotlib.typing import ColorType
 from ..data.observations import Observations
 from .panels import COLORS, Choice, Panels, band_levels, chosen, legend_above, next_color, panels
 
-MOST_GROUPS, MAX_PANELS = 36, 72
+MAX_GROUPS, MAX_PANELS = 36, 72
 
 
 def marginals(
@@ -173,7 +173,7 @@ def fit(data: Observations, predicted: np.ndarray, ax: Panels | None, level: flo
 
 def _fits_of_groups(data: Observations, bands: np.ndarray, ax: Panels | None, label: str) -> Panels:
     """A panel for each group and column that has data, or one a group if `ax` has that many."""
-    groups = range(min(len(data.groups or ()), MOST_GROUPS))
+    groups = range(min(len(data.groups or ()), MAX_GROUPS))
     pairs = [
         (g, i)
         for g in groups

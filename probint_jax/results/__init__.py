@@ -5,5 +5,3 @@ from .ensemble import Ensemble
 from .provenance import Provenance, describe
 from .statistics import Statistics
 from .summary import Summary
-
-__all__ = ["Assimilation", "Ensemble", "Provenance", "Statistics", "Summary", "describe"]

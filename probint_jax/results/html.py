@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 # A longer table is cut to this many rows.
-MOST_ROWS = 10
+MAX_ROWS = 10
 
 
 def html_table(

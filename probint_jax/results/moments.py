@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from .statistics import centred
 
 # A whole covariance matrix is kept for each time if they hold no more numbers than this.
-MOST_COVARIANCES = 2**22
+MAX_COVARIANCES = 2**22
 
 
 class Moments(NamedTuple):
@@ -25,7 +25,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def empty(cls, times: int, size: int, dtype: np.dtype) -> "Moments":
-        whole = times * size**2 <= MOST_COVARIANCES
+        whole = times * size**2 <= MAX_COVARIANCES
         squares = jnp.zeros((times, size, size) if whole else (times, size), dtype)
         return cls(jnp.zeros(times, jnp.int32), jnp.zeros((times, size), dtype), squares)
 

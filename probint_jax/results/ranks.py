@@ -17,14 +17,14 @@ from jaxtyping import Array, Float, Int
 from ..backend import HostOrDevice, compiled, select
 from ..checks import array_module
 
-MOST_KNOTS, FEWEST_KNOTS = 2048, 64
+MAX_KNOTS, FEWEST_KNOTS = 2048, 64
 # For all times and components together.
-MOST_IN_ALL = 2**23
+MAX_IN_ALL = 2**23
 
 
 def knot_count(values: int) -> int:
     """For that many times × components. It is 0 if even the fewest would take too much memory."""
-    count = min(2 ** (MOST_IN_ALL // values).bit_length() // 2, MOST_KNOTS)
+    count = min(2 ** (MAX_IN_ALL // values).bit_length() // 2, MAX_KNOTS)
     return count if count >= FEWEST_KNOTS else 0
 
 
@@ -54,7 +54,7 @@ def _with_narrow_bins(knots: HostOrDevice) -> Array:
     return xp.sort(xp.concatenate([knots[..., :1], rest], -1))
 
 
-class Counts(NamedTuple):
+class BinCounts(NamedTuple):
     """The values in each bin between the knots, and the extremes."""
 
     bins: Int[Array, "times size bins"]
@@ -62,12 +62,12 @@ class Counts(NamedTuple):
     greatest: Float[Array, "times size"]
 
     @classmethod
-    def empty(cls, knots: Array) -> "Counts":
+    def empty(cls, knots: Array) -> "BinCounts":
         never = jnp.full(knots.shape[:2], jnp.inf, knots.dtype)
         bins = knots.shape[2] + 1 if knots.size else 0
         return cls(jnp.zeros((*never.shape, bins), jnp.int32), never, -never)
 
-    def add(self, knots: Array, values: Float[Array, "times size members"]) -> "Counts":
+    def add(self, knots: Array, values: Float[Array, "times size members"]) -> "BinCounts":
         if not knots.size:
             return self
         values = lax.stop_gradient(values)
@@ -76,11 +76,11 @@ class Counts(NamedTuple):
         bins = jax.vmap(jax.vmap(tallied))(self.bins, knots, values)
         least = jnp.minimum(self.least, jnp.where(is_there, values, jnp.inf).min(-1))
         greatest = jnp.maximum(self.greatest, jnp.where(is_there, values, -jnp.inf).max(-1))
-        return Counts(bins, least, greatest)
+        return BinCounts(bins, least, greatest)
 
-    def merge(self, other: "Counts") -> "Counts":
+    def merge(self, other: "BinCounts") -> "BinCounts":
         extremes = jnp.minimum(self.least, other.least), jnp.maximum(self.greatest, other.greatest)
-        return Counts(self.bins + other.bins, *extremes)
+        return BinCounts(self.bins + other.bins, *extremes)
 
 
 def _bin_of(knots: Array, values: Array) -> Array:
@@ -111,7 +111,7 @@ class Ranks(NamedTuple):
     most: Int[Array, "times size knots"]
 
     @classmethod
-    def of(cls, knots: Array, counts: Counts) -> "Ranks":
+    def of(cls, knots: Array, counts: BinCounts) -> "Ranks":
         if not knots.size:
             return cls(knots, knots, counts.bins, counts.bins)
         least, greatest = (

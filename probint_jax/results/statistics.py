@@ -15,7 +15,7 @@ from ..backend.xla.settings import own_settings
 from ..checks import array_module, is_traced, optional_module, plotting
 from ..model.precision import in_own_precision
 from ..model.state import Structure
-from .html import MOST_ROWS, html_table
+from .html import MAX_ROWS, html_table
 from .provenance import Provenance
 
 
@@ -190,7 +190,7 @@ class Statistics(eqx.Module):
         if not self._is_concrete:
             return None
         means, variances = (
-            np.asarray(self._unless_failed(x))[:, :MOST_ROWS]
+            np.asarray(self._unless_failed(x))[:, :MAX_ROWS]
             for x in (self._means(), self._variances())
         )
         last, widths = np.argmax(self.ts), 1.96 * np.sqrt(variances)

@@ -14,8 +14,8 @@ from ..backend import HostOrDevice, Times
 from ..backend.xla.settings import own_settings
 from ..checks import instance, is_traced
 from ..model.precision import in_own_precision
-from .moments import MOST_COVARIANCES, Moments
-from .ranks import FEWEST_KNOTS, MOST_IN_ALL, Ranks
+from .moments import MAX_COVARIANCES, Moments
+from .ranks import FEWEST_KNOTS, MAX_IN_ALL, Ranks
 from .statistics import Statistics, checked_levels, per_degree_of_freedom
 
 _STORED_LEVELS = (0.005, 0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975, 0.995)
@@ -60,7 +60,7 @@ class Summary(Statistics):
     def _covariances(self) -> Array:
         if not self._has_covariance:
             raise ValueError(
-                f"A summary keeps at most {MOST_COVARIANCES:,} covariances, and this one has only "
+                f"A summary keeps at most {MAX_COVARIANCES:,} covariances, and this one has only "
                 "variances. Give fewer times in `save_at`, or pick components with `of`."
             )
         return per_degree_of_freedom(self._moments.squares, self.alive[..., None, None])
@@ -127,7 +127,7 @@ class Summary(Statistics):
     def _quantile(self, q: HostOrDevice) -> tuple[Array, Array]:
         if not self._ranks.knots.size:
             raise ValueError(
-                f"A summary keeps quantiles of at most {MOST_IN_ALL // FEWEST_KNOTS:,} values, "
+                f"A summary keeps quantiles of at most {MAX_IN_ALL // FEWEST_KNOTS:,} values, "
                 "times × components. Give fewer times in `save_at`, or pick components with `of`."
             )
         values, errors = _quantile(self._ranks, q.reshape(-1), self.alive)

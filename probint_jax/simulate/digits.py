@@ -15,7 +15,7 @@ from ..results import Ensemble
 from .steps import Steps, checked_tolerance
 
 # The bounds on the ratio of one run's tolerances to those of the run before.
-LEAST_RATIO, MOST_RATIO = 1e-3, 0.1
+MIN_RATIO, MAX_RATIO = 1e-3, 0.1
 # A given `atol` is lowered to `rtol` times this share of a component's largest size.
 ABSOLUTE_SHARE = 1e-2
 # The tightest `rtol`, in roundings.
@@ -71,9 +71,9 @@ def refined(
     given = checked_tolerance(steps.rtol, steps.atol, state)
     floor = FEWEST_ROUNDINGS * float(np.finfo(state.dtype).eps)
     rtol = min(target / 10, 1 if steps.rtol is None else float(given.rtol))
-    rtol = max(rtol, floor / MOST_RATIO)
+    rtol = max(rtol, floor / MAX_RATIO)
     atol = None if given.atol is None else np.broadcast_to(given.atol, state.size)
-    last, ratio, error = attempt(steps._replace(rtol=rtol, atol=atol)), MOST_RATIO, math.inf
+    last, ratio, error = attempt(steps._replace(rtol=rtol, atol=atol)), MAX_RATIO, math.inf
     while rtol > 1.5 * floor:
         ratio = max(ratio, floor / rtol)
         rtol *= ratio
@@ -87,7 +87,7 @@ def refined(
         last, error = new, _error(new.ensemble, last.ensemble, sizes(new.ensemble)[1])
         if error <= target:
             return last, None
-        ratio = float(np.clip(0.3 * target / (error * ratio), LEAST_RATIO, MOST_RATIO))
+        ratio = float(np.clip(0.3 * target / (error * ratio), MIN_RATIO, MAX_RATIO))
     return last, _shortfall(digits, error, _AT_ROUNDING.format(state.dtype))
 
 

@@ -10,7 +10,7 @@ from ..backend.jaxprs.staging import is_tracing
 from ..engine import Job, MemberStats
 from ..engine.plan import power_above
 from ..model.events import DEFAULT_MOST
-from .memory import check_firings_fit
+from .validation.memory import check_firings_fit
 
 Result = TypeVar("Result")
 # A run starts with the room that its field last needed, if all members' times are no more than

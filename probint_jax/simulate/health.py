@@ -7,7 +7,7 @@ from ..backend import HostOrDevice
 from ..backend.jaxprs.staging import is_tracing
 from ..checks import warn
 from ..engine import Health
-from ..engine.health import COARSE
+from ..engine.member.health import COARSE
 from ..noise import LocalError, Randomisation
 from ..stepping.scheme import Scheme
 from ..stepping.status import Status

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..algebra.sparsity import dependence_of
-from ..backend import Count, Flag, HostOrDevice, Scalar, Vector
+from ..backend import Count, Flag, HostOrDevice, Scalar, Vector, with_root_derivatives
 from ..backend.cache.fingerprint import Fingerprint
 from ..backend.cache.programs import Packed, jit_while_used
 from ..backend.jaxprs.staging import Staged, is_tracing
@@ -34,7 +34,7 @@ from ..stepping.roots.search import HIGHEST_ORDER
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, marked
 from .steps import DEFAULT_RTOL, Steps, mesh_and_saves
-from .traces import exercised
+from .validation.traces import exercised
 
 # The state's error is in no band, so its solves are this much tighter than the run's own.
 TIGHTER = 1e-3
@@ -42,9 +42,9 @@ TIGHTER = 1e-3
 SETTLED = 100
 # The rounding error of the map over one interval, in units of the last place.
 ROUNDINGS = 16
-MOST_ITERATIONS = 40
+MAX_ITERATIONS = 40
 # Derivatives are taken forwards if the members and the numbers that move make no more solves.
-MOST_LANES = 64
+MAX_LANES = 64
 
 
 class Subject(NamedTuple):
@@ -98,7 +98,7 @@ def _tightened(scheme: Scheme) -> Scheme:
 def _states(
     fingerprint: Fingerprint, flows: bool, moves: bool, inputs: Packed, rows: tuple[Array, ...]
 ) -> Array:
-    columns = MOST_LANES // (len(rows[0]) if rows else 1)
+    columns = MAX_LANES // (len(rows[0]) if rows else 1)
 
     def of_member(rows: tuple[HostOrDevice, ...]) -> Array:
         subject, cycles = fill_rows(inputs.tree, rows)
@@ -165,7 +165,7 @@ def _interval(
     return Job(fingerprint, scheme, start, subject.args, stops, *timing[:2], draws, timing[2])
 
 
-class _Iterate(NamedTuple):
+class _Cycle(NamedTuple):
     """The state of the fixed-point iteration.
 
     `fallback` is the map's last value, and `horizon` the intervals that the next step spans.
@@ -198,7 +198,7 @@ def _fixed_point(
     def step(jacobian: Array, horizon: Scalar, change: Vector) -> Vector:
         return jnp.linalg.solve(unit - (1 - 1 / horizon) * jacobian, change)
 
-    def improved(x: _Iterate) -> _Iterate:
+    def improved(x: _Cycle) -> _Cycle:
         def mapped(y: Vector) -> tuple[Vector, tuple[Vector, Vector]]:
             image, scales = staged(fixed, y, x.count % 2)
             return image, (image, scales)
@@ -216,7 +216,7 @@ def _fixed_point(
         )
         change = jnp.where(is_settled, jnp.where(is_converged, whole, 0), own)
         is_sound = jnp.isfinite(own).all()
-        return _Iterate(
+        return _Cycle(
             jnp.where(is_sound, x.y + change, x.fallback),
             jnp.where(is_sound, image, x.fallback),
             jacobian,
@@ -226,18 +226,17 @@ def _fixed_point(
         )
 
     y = lax.stop_gradient(start)
-    first = _Iterate(y, y, unit, jnp.ones_like(y[0]), jnp.int32(0), jnp.array(False))
-    last = lax.while_loop(lambda x: ~x.is_settled & (x.count < MOST_ITERATIONS), improved, first)
+    first = _Cycle(y, y, unit, jnp.ones_like(y[0]), jnp.int32(0), jnp.array(False))
+    last = lax.while_loop(lambda x: ~x.is_settled & (x.count < MAX_ITERATIONS), improved, first)
     is_found = last.is_settled & _is_stable(last.jacobian)
     y, jacobian = jnp.where(is_found, last.y, y), jnp.where(is_found, last.jacobian, 0)
 
-    def differentiated(_: Count, y: Vector) -> Vector:
-        """A step that moves only the derivatives. Each makes one more order of them exact."""
+    def newton_step(y: Vector) -> Vector:
         image = staged(constants, y, jnp.int32(0))[0]
         change = step(jacobian, longest, image - y + (start - image) / longest)
-        return y + jnp.where(is_found, change - lax.stop_gradient(change), 0)
+        return jnp.where(is_found, change, 0)
 
-    y = lax.fori_loop(0, HIGHEST_ORDER, differentiated, y) if moves else y
+    y = with_root_derivatives(newton_step, y, HIGHEST_ORDER) if moves else y
     return jnp.where(is_found, y, jnp.nan)
 
 

@@ -20,10 +20,10 @@ from ..stepping.mesh import resolution
 from ..stepping.scheme import Scheme
 from ..stepping.stops import Stops, check_doses, jumps_of
 from ..switching.survey import Roughness
-from .arguments import traceable_args
-from .index import with_checked_index
 from .periodic import Subject, periodic_states
 from .steps import Steps, check_noise_suits, checked_tolerance, history_rows, mesh_and_saves
+from .validation.arguments import traceable_args
+from .validation.index import with_checked_index
 
 DEFAULT_MEMBERS = 100
 

@@ -23,11 +23,11 @@ from ..switching.survey import Roughness
 from .digits import Attempt, checked_digits, refined, sizer
 from .firings import with_all_firings
 from .health import report_health
-from .memory import check_output_fits
-from .outputs import checked_output
 from .prepare import prepare
 from .steps import Steps
 from .twins import solver_error
+from .validation.memory import check_output_fits
+from .validation.outputs import checked_output
 
 
 @in_own_precision

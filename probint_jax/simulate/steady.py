@@ -43,10 +43,10 @@ from ..model.problem import Problem, refuse_delays_and_mass, structure_of
 from ..model.state import as_arrays
 from ..model.system import System
 from ..model.tolerance import Tolerance
-from .arguments import traceable_args
-from .periodic import MOST_LANES
+from .periodic import MAX_LANES
 from .prepare import prepare, scheme_of
 from .steps import LONGEST_SHARE, Steps, checked_tolerance
+from .validation.arguments import traceable_args
 
 # A solve is long enough once the fastest rate has acted this many times over, and the slowest that
 # many. Much longer, and rounding would drain the amounts that the field conserves.
@@ -60,7 +60,7 @@ MAX_SOLVES = 16
 QUIET = 10
 # A field within this many roundings of its terms is zero.
 ROUNDINGS = 100
-MOST_STEPS = 20_000
+MAX_STEPS = 20_000
 # No search loosens the relative tolerance beyond this.
 LOOSEST = 1e-5
 
@@ -136,7 +136,7 @@ def steady_state(problem: Problem, *, rtol: Real = 1e-8, atol: PyTree = None) ->
 def _rests(inputs: Packed, rows: tuple[Array, ...]) -> tuple[Array, Array]:
     """The states at rest, and the steps that it took to find them."""
     shared, tolerance = inputs.tree
-    columns = MOST_LANES // (len(rows[0]) if rows else 1)
+    columns = MAX_LANES // (len(rows[0]) if rows else 1)
 
     def rest(rows: tuple[HostOrDevice, ...]) -> tuple[Vector, Count]:
         return _rest(fill_rows(shared, rows), tolerance, columns)
@@ -174,7 +174,7 @@ def _rest(problem: Problem, tolerance: Tolerance, columns: int) -> tuple[Vector,
         length = jnp.where(search.is_done, 0, search.length)
         times = start + sign * length * jnp.array([0.1, 1], span.dtype)
         part = eqx.tree_at(lambda x: x.span, problem, (start, times[1]))
-        steps = Steps(None, None, tolerance.rtol, tolerance.atol, length, MOST_STEPS)
+        steps = Steps(None, None, tolerance.rtol, tolerance.atol, length, MAX_STEPS)
         job, members = prepare(part, Rosenbrock(), None, steps, save_at=times)
         job = job.for_root(columns, is_order_limited=False)
         *_, ys, stats = run(job, PathCollector(structure), members)

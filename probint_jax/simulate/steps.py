@@ -27,7 +27,7 @@ DEFAULT_MAX_STEPS = 100_000
 LONGEST_SHARE = 0.1
 DEFAULT_SAVES = 401
 # The most steps that events and stops may add to a mesh, or switches in time to the default limit.
-MOST_EVENT_STEPS = 10**7
+MAX_EVENT_STEPS = 10**7
 # With delays, the steps that a member keeps at first, and those that breaks and events may add to
 # a mesh.
 DEFAULT_HISTORY, SPARE_HISTORY = 1024, 100
@@ -144,7 +144,7 @@ def _checked_control(steps: Steps, stops: Mesh) -> AdaptiveSteps:
     xp = jnp if is_traced(span, longest) else np
     forced = xp.minimum(span / xp.maximum(longest, np.finfo(dtype).tiny), MAX_STEPS)
     limit = xp.ceil(forced) + (DEFAULT_MAX_STEPS + len(stops.times))
-    return AdaptiveSteps(span, longest, _count(limit), _count(MOST_EVENT_STEPS))
+    return AdaptiveSteps(span, longest, _count(limit), _count(MAX_EVENT_STEPS))
 
 
 def _are_valid(tolerance: Tolerance, control: AdaptiveSteps) -> HostOrDevice:
@@ -157,7 +157,7 @@ def _are_valid(tolerance: Tolerance, control: AdaptiveSteps) -> HostOrDevice:
 
 
 def _fixed_steps(mesh: Mesh) -> FixedSteps:
-    return FixedSteps(_span_of(mesh), _count(len(mesh.times) + MOST_EVENT_STEPS))
+    return FixedSteps(_span_of(mesh), _count(len(mesh.times) + MAX_EVENT_STEPS))
 
 
 def _span_of(mesh: Mesh) -> jax.Array:

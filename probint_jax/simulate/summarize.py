@@ -22,17 +22,17 @@ from ..model.state import Structure
 from ..noise import LocalError, Randomisation
 from ..results import Summary
 from ..results.moments import Moments
-from ..results.ranks import Counts, Ranks, knots_of
+from ..results.ranks import BinCounts, Ranks, knots_of
 from ..results.statistics import SolverError
 from .health import report_health
-from .outputs import Output, checked_output
 from .prepare import prepare
 from .solve import provenance_of
 from .steps import Steps
 from .twins import solver_error
+from .validation.outputs import Output, checked_output
 
 # The bounds on the sample of members that places the knots for the quantiles.
-FEWEST_SAMPLED, MOST_SAMPLED, MOST_SAMPLED_NUMBERS = 128, 4096, 2**23
+FEWEST_SAMPLED, MAX_SAMPLED, MAX_SAMPLED_NUMBERS = 128, 4096, 2**23
 
 
 @in_own_precision
@@ -95,7 +95,7 @@ def summarize(
     )
 
 
-_Total: TypeAlias = tuple[Moments, Counts, Array]
+_Total: TypeAlias = tuple[Moments, BinCounts, Array]
 
 
 @record
@@ -134,7 +134,7 @@ class _SummaryCollector(_ValueCollector):
 
     def empty(self) -> _Total:
         moments = Moments.empty(*self.centre.shape, self.structure.dtype)  # type: ignore[call-arg, arg-type]
-        return moments, Counts.empty(self.knots), jnp.zeros((), jnp.int32)
+        return moments, BinCounts.empty(self.knots), jnp.zeros((), jnp.int32)
 
     def add(self, total: _Total, paths: Paths) -> tuple[_Total, None]:
         values, is_lost = self.values(paths)
@@ -158,8 +158,8 @@ def _collected(
 
     A sample of the members places the knots. If it holds them all, no more is run.
     """
-    fits = MOST_SAMPLED_NUMBERS // (len(job.saves.times) * reader.structure.size)
-    size = min(members.size, int(np.clip(fits, FEWEST_SAMPLED, MOST_SAMPLED)))
+    fits = MAX_SAMPLED_NUMBERS // (len(job.saves.times) * reader.structure.size)
+    size = min(members.size, int(np.clip(fits, FEWEST_SAMPLED, MAX_SAMPLED)))
     is_all, sample = size == members.size, members
     if not is_all:
         # Rows may be in any order, so they are drawn at random. Noise alone needs no draw.

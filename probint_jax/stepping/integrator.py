@@ -25,10 +25,10 @@ from ..backend.jaxprs.staging import without_derivatives
 from ..methods.dense_output import DenseOutput
 from ..noise import Interpolant, Memory
 from .breakpoints import Advance, Breakpoints, Position
-from .delays import Delays, DelayState, DelayVerdict
 from .error_test import StepStats, tangent_tested, tested, with_floors, with_seeds
-from .history import SMOOTH
 from .monitors import MeshMonitor
+from .past.delays import Delays, DelayState, DelayVerdict
+from .past.history import SMOOTH
 from .roots.finder import RootFinder, RootState
 from .roots.search import Root, Segment
 from .saver import Saver, SaveState

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import STATIC, Scalar, Vector, eps_of, record
+from ..backend import STATIC, Scalar, Vector, eps_of, record, tangent_only
 from ..methods import Method
 from ..model.events import DEFAULT_MOST, Event
 from ..model.mass import Mass
@@ -152,7 +152,7 @@ class Scheme:
             # The clamp mends rounding only, so derivatives in time pass through it.
             t = jnp.asarray(t, self.structure.dtype)
             inside = lax.stop_gradient(jnp.clip(t, step.earliest, step.latest))
-            return inside + (t - lax.stop_gradient(t))
+            return inside + tangent_only(t)
 
         # Newton must see where the field ends, or it could settle on a mirrored root.
         mirrors = self.positive and not self.method.iterates

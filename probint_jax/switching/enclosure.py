@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend import Scalar, Vector, select
+from ..backend import Scalar, Vector, select, tangent_only
 from ..backend.jaxprs.interpreter import bind, inputs_read, interpret, pruned
 from ..backend.jaxprs.loops import is_loop, rerun
 from ..backend.jaxprs.staging import aval_of
@@ -160,7 +160,7 @@ def _with_plain_slope(equation: core.JaxprEqn, inputs: list[Array]) -> list[Arra
     if RULES.of(equation) or not any(map(_is_real, inputs)):
         return bind(equation, inputs)
     # It may have no derivative. Its values will have no bounds, and so neither will this slope.
-    change = sum(jnp.sum(x - lax.stop_gradient(x)) for x in inputs if _is_real(x))
+    change = sum(jnp.sum(tangent_only(x)) for x in inputs if _is_real(x))
     outputs = bind(equation, lax.stop_gradient(inputs))
     return [x + x * jnp.asarray(change, x.dtype) if _is_real(x) else x for x in outputs]
 

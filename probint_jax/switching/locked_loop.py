@@ -16,10 +16,10 @@ from jaxtyping import Array
 from ..backend import Scalar, Vector
 from ..backend.jaxprs.interpreter import AnyJaxpr, bind, interpret
 from ..backend.jaxprs.loops import Lifted, is_loop, rerun
-from .operations import Operation
+from .operations import SwitchKind
 
 
-def loop_operation(varying: Sequence[bool], inner: Mapping[int, Operation]) -> Operation:
+def loop_operation(varying: Sequence[bool], inner: Mapping[int, SwitchKind]) -> SwitchKind:
     """The rules for a loop with these `varying` inputs, and `inner` switches by their `id`."""
 
     def anchor(_: core.JaxprEqn, *inputs: Array) -> Vector:
@@ -40,11 +40,11 @@ def loop_operation(varying: Sequence[bool], inner: Mapping[int, Operation]) -> O
     def result(anchor: Vector, loop: core.JaxprEqn, *inputs: Array) -> list[Array]:
         return _side(1, _looped(inner, loop, paired(anchor, inputs), None)[0])
 
-    return Operation(switching, anchor, result)  # type: ignore[arg-type]
+    return SwitchKind(switching, anchor, result)  # type: ignore[arg-type]
 
 
 def _looped(
-    inner: Mapping[int, Operation], loop: core.JaxprEqn, inputs: list[Lifted], least: Scalar | None
+    inner: Mapping[int, SwitchKind], loop: core.JaxprEqn, inputs: list[Lifted], least: Scalar | None
 ) -> tuple[list[Lifted], Scalar]:
     """A loop's outputs at the anchor and locked, and the `least` of its switching functions."""
 

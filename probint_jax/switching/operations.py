@@ -26,7 +26,7 @@ def _own_result(equation: core.JaxprEqn, *inputs: Array) -> Array:
     return bind(equation, inputs)[0]
 
 
-class Operation(NamedTuple):
+class SwitchKind(NamedTuple):
     """The rules for one kind of switch: its switching function, its mode, and its locked result.
 
     Each function takes the equation and its inputs, after the mode where there is one.
@@ -42,7 +42,7 @@ class Operation(NamedTuple):
     is_kink: bool = False
 
 
-def operation_of(equation: core.JaxprEqn) -> Operation | None:
+def operation_of(equation: core.JaxprEqn) -> SwitchKind | None:
     """The rules for locking an equation, or None if it cannot switch as a real input changes."""
     if not equation.invars or not all(map(_is_real, equation.invars)):
         return None
@@ -52,7 +52,7 @@ def operation_of(equation: core.JaxprEqn) -> Operation | None:
     return _SEARCH if is_search(equation) else _OPERATIONS.of(equation)
 
 
-def nan_operation_of(equation: core.JaxprEqn) -> Operation | None:
+def nan_operation_of(equation: core.JaxprEqn) -> SwitchKind | None:
     """The rules for locking an equation that gives NaN outside its domain, or that tests for NaN.
 
     They are needed only on the way to a switch, whose mode may turn at the edge of that domain.
@@ -89,7 +89,7 @@ def is_call_of(function: Callable[..., Array], equation: core.JaxprEqn) -> bool:
 
 
 _SEARCH_METHODS = "scan", "scan_unrolled", "compare_all", "sort"
-_OPERATIONS, _PARTIAL = Rules[Operation](), Rules[Operation]()
+_OPERATIONS, _PARTIAL = Rules[SwitchKind](), Rules[SwitchKind]()
 # The least and the greatest input for which each function has a value.
 DOMAINS = {
     **dict.fromkeys(("log", "log2", "rsqrt", "sqrt"), (0, np.inf)),
@@ -136,9 +136,9 @@ def _sign_depth(mode: Array, _: core.JaxprEqn, x: Array) -> Array:
     return jnp.minimum(_signed(mode >= 0, x), _signed(mode > 0, x))
 
 
-def _rounding(offset: float) -> Operation:
+def _rounding(offset: float) -> SwitchKind:
     """The rules for a rounding that gives n for inputs from n - `offset` to n - `offset` + 1."""
-    return Operation(lambda mode, _, x: _depth(x, mode - offset, mode - offset + 1))
+    return SwitchKind(lambda mode, _, x: _depth(x, mode - offset, mode - offset + 1))
 
 
 def _truncation_depth(mode: Array, _: core.JaxprEqn, x: Array) -> Array:
@@ -199,28 +199,28 @@ def _in_domain(mode: Array, equation: core.JaxprEqn, x: Array, *exponent: Array)
     return jnp.where(mode, _own_result(equation, jnp.where(mode, x, low + 0.5), *exponent), np.nan)
 
 
-_SEARCH = Operation(_search_depth)
-_NAN_TEST = Operation(lambda mode, _, x, same: _signed(mode == (x != x), jnp.ones_like(x)))
+_SEARCH = SwitchKind(_search_depth)
+_NAN_TEST = SwitchKind(lambda mode, _, x, same: _signed(mode == (x != x), jnp.ones_like(x)))
 _PARTIAL.add(" ".join([*DOMAINS, "pow"]), "accuracy")(
-    Operation(
+    SwitchKind(
         lambda mode, *inputs: _signed(mode, _domain_depth(*inputs)),
         lambda *inputs: ~(_domain_depth(*inputs) < 0),
         _in_domain,
         is_kink=True,
     )
 )
-_OPERATIONS.add("ge gt")(Operation(_lead))
-_OPERATIONS.add("le lt")(Operation(_lag))
-_OPERATIONS.add("sign")(Operation(_sign_depth))
+_OPERATIONS.add("ge gt")(SwitchKind(_lead))
+_OPERATIONS.add("le lt")(SwitchKind(_lag))
+_OPERATIONS.add("sign")(SwitchKind(_sign_depth))
 _OPERATIONS.add("floor")(_rounding(0))
 _OPERATIONS.add("ceil")(_rounding(1))
 _OPERATIONS.add("round", "rounding_method")(_rounding(0.5))
-_OPERATIONS.add("convert_element_type", "new_dtype weak_type")(Operation(_truncation_depth))
+_OPERATIONS.add("convert_element_type", "new_dtype weak_type")(SwitchKind(_truncation_depth))
 _OPERATIONS.add("rem")(
-    Operation(lambda mode, _, a, b: _truncation_depth(mode, _, a / b), _quotient, _remainder)
+    SwitchKind(lambda mode, _, a, b: _truncation_depth(mode, _, a / b), _quotient, _remainder)
 )
-_OPERATIONS.add("argmax argmin", "axes index_dtype")(Operation(_extreme_lead))
-_OPERATIONS.add("atan2")(Operation(_quadrant_depth, _quarter_turns, _angle))
-_OPERATIONS.add("abs")(Operation(_lead, _is_above, lambda mode, _, x: _signed(mode, x), True))
-_OPERATIONS.add("max")(Operation(_lead, _is_above, _chosen, is_kink=True))
-_OPERATIONS.add("min")(Operation(_lag, _is_below, _chosen, is_kink=True))
+_OPERATIONS.add("argmax argmin", "axes index_dtype")(SwitchKind(_extreme_lead))
+_OPERATIONS.add("atan2")(SwitchKind(_quadrant_depth, _quarter_turns, _angle))
+_OPERATIONS.add("abs")(SwitchKind(_lead, _is_above, lambda mode, _, x: _signed(mode, x), True))
+_OPERATIONS.add("max")(SwitchKind(_lead, _is_above, _chosen, is_kink=True))
+_OPERATIONS.add("min")(SwitchKind(_lag, _is_below, _chosen, is_kink=True))

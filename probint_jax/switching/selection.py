@@ -13,7 +13,7 @@ from ..backend.jaxprs.interpreter import opened
 from ..backend.jaxprs.loops import is_loop
 from ..backend.jaxprs.staging import aval_of, equations_in
 from .locked_loop import loop_operation
-from .operations import Operation, nan_operation_of, operation_of
+from .operations import SwitchKind, nan_operation_of, operation_of
 from .variation import Varies, is_activation, is_readable_loop, union, visit
 
 
@@ -27,7 +27,7 @@ class Switch(NamedTuple):
     """
 
     equation: core.JaxprEqn
-    operation: Operation
+    operation: SwitchKind
     varies: Varies
     mode: jax.ShapeDtypeStruct
     functions: int
@@ -55,7 +55,7 @@ def switches_in(jaxpr: core.Jaxpr, inputs: Sequence[Varies], with_kinks: bool) -
     bending, tested = _ancestors(jaxpr, seen)
     divisors = {id(x.invars[1]) for x in equations_in(jaxpr) if x.primitive.name == "div"}
 
-    def rules(equation: core.JaxprEqn, in_loop: bool = False) -> Operation | None:
+    def rules(equation: core.JaxprEqn, in_loop: bool = False) -> SwitchKind | None:
         if (varies := seen.get(id(equation))) is None or not any(
             aval_of(x).size for x in equation.outvars
         ):
@@ -69,7 +69,7 @@ def switches_in(jaxpr: core.Jaxpr, inputs: Sequence[Varies], with_kinks: bool) -
             return operation._replace(is_kink=False)
         return operation if with_kinks and is_bend else None
 
-    def of_loop(loop: core.JaxprEqn) -> Operation | None:
+    def of_loop(loop: core.JaxprEqn) -> SwitchKind | None:
         varying = list(map(bool, seen[id(loop)]))
         kinds = (aval_of(x) for x, varies in zip(loop.invars, varying, strict=True) if varies)
         if not all(jnp.issubdtype(x.dtype, np.floating) for x in kinds):
@@ -103,7 +103,7 @@ def switches_in(jaxpr: core.Jaxpr, inputs: Sequence[Varies], with_kinks: bool) -
     ]
 
 
-def _mode_of(operation: Operation, equation: core.JaxprEqn) -> jax.ShapeDtypeStruct:
+def _mode_of(operation: SwitchKind, equation: core.JaxprEqn) -> jax.ShapeDtypeStruct:
     if operation.result is None:
         kind = aval_of(equation.outvars[0])
     else:

@@ -56,9 +56,9 @@ def test_a_cut_entry_of_the_cache_is_made_anew(capsys):
 
 
 def test_the_cache_drops_what_is_oldest(monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 25)
+    monkeypatch.setattr(cache, "MAX_BYTES", 25)
     for age in range(4):
         (entry := cache.cache_folder() / str(age)).write_bytes(bytes(10))
         os.utime(entry, (1000 - age,) * 2)
-    disk.trim(cache.cache_folder(), cache.MOST_BYTES)
+    disk.trim(cache.cache_folder(), cache.MAX_BYTES)
     assert sorted(x.name for x in cache.cache_folder().iterdir()) == ["0", "1"]

@@ -4,7 +4,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from probint_jax.data.reading.sweeps import read_sweep
+from probint_jax.data.sweeps import read_sweep
 
 NAMES = ["k", "K", "b", "args[0,1]"]
 

@@ -42,7 +42,7 @@ def test_each_member_gets_its_own_rows_back(start):
 
 def test_tiles_that_end_in_different_calls_count_once(monkeypatch):
     monkeypatch.setattr(plan, "FOR_A_CPU_KERNEL", plan.FOR_A_CPU_KERNEL._replace(members=16))
-    for name in "MOST_SAMPLED", "FEWEST_SAMPLED":
+    for name in "MAX_SAMPLED", "FEWEST_SAMPLED":
         monkeypatch.setattr(sys.modules[pj.summarize.__module__], name, 64)
     rates, ts = np.geomspace(0.1, 30, 700), np.array([0.1, 0.5, 1])
     problem = pj.Problem(decay, 1.0, (0, 1), pj.PerMember(rates))

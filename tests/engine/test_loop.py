@@ -3,11 +3,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 import probint_jax as pj
 from probint_jax.backend.kernel import cpu
-from probint_jax.engine import plan, schedule
+from probint_jax.engine import plan
+from probint_jax.engine.member import schedule
 from tests.support import Coin, approx, decay, square, still
 
 MATRIX = np.random.default_rng(0).normal(size=(20, 20)) / 5

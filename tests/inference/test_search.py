@@ -11,6 +11,7 @@ import pytest
 from scipy import optimize
 
 import probint_jax as pj
+from probint_jax.engine import workers
 from probint_jax.inference import calibration
 from probint_jax.inference.likelihoods.choices import model_of
 from probint_jax.inference.model.endpoint import Endpoint
@@ -113,7 +114,7 @@ class TestHops:
     def test_they_reach_what_no_start_does_on_any_number_of_cores(self, monkeypatch):
         found = []
         for cores in 1, 3:
-            monkeypatch.setattr(runs, "thread_count", lambda _, cores=cores: cores)
+            monkeypatch.setattr(workers, "thread_count", lambda _, cores=cores: cores)
             starts, ends = self.searched()
             found.append([x.z for x in ends])
         assert min(x.value for x in starts) > 1 and ends[0].value < 1e-6

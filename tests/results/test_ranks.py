@@ -45,7 +45,7 @@ def test_a_sorted_sweep():
 
 
 def test_the_bound_holds_even_if_the_sample_misleads(monkeypatch):
-    monkeypatch.setattr(sys.modules[pj.summarize.__module__], "MOST_SAMPLED", 2)
+    monkeypatch.setattr(sys.modules[pj.summarize.__module__], "MAX_SAMPLED", 2)
     values = ENSEMBLES["heavy-tailed"]
     summary = summary_of(values)
     gaps = abs(summary.quantile(LEVELS)[:, 0] - np.quantile(values, LEVELS))

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import probint_jax as pj
-from probint_jax.stepping.history import OPEN, History, Piece
+from probint_jax.stepping.past.history import OPEN, History, Piece
 from tests.support import approx
 
 thorough = pytest.mark.thorough

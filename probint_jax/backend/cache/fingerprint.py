@@ -25,7 +25,7 @@ from ..jaxprs.staging import aval_of, is_inexact, of_some
 
 # A custom rule is Python code, so it is traced too. So are the rules that it calls, this deep.
 RULE_DEPTH = 2
-MOST_REMEMBERED = 256
+MAX_REMEMBERED = 256
 
 Value = TypeVar("Value")
 
@@ -67,7 +67,7 @@ class ByFingerprint(Generic[Value]):
         return value
 
     def set(self, fingerprint: Fingerprint, value: Value) -> None:
-        if len(self._values) >= MOST_REMEMBERED:
+        if len(self._values) >= MAX_REMEMBERED:
             self._values.clear()
         if not fingerprint.is_passing:
             self._values[fingerprint] = value

@@ -21,7 +21,7 @@ from .disk import from_disk_or
 from .fingerprint import Fingerprint
 
 # A run's programs take about a hundred of the 65,530 memory mappings that Linux allows.
-MOST_KEPT = 64
+MAX_KEPT = 64
 # Compiler options for a program that does too little work to repay its optimisation.
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
 # At this level a program compiles in three quarters of the time, and runs as fast.
@@ -152,7 +152,7 @@ def remembered(
     built = build()
     with _lock:
         _kept[key] = built
-        if len(_kept) > MOST_KEPT:
+        if len(_kept) > MAX_KEPT:
             _kept.popitem(last=False)
     return built
 

@@ -31,7 +31,7 @@ from .staged_loop import BoundLoop, Inputs, StagedLoop
 _BITS, _DIGITS = 3, 9
 _SLOTS = (2**_BITS - 1) * _DIGITS + 1
 _LONGEST_SEGMENT, _SHORTEST_SEGMENT = 256, 8
-_MOST_RECORDED = 2**21
+_MAX_RECORDED = 2**21
 # Each order doubles the probes. A higher derivative obeys the same linear equation as these.
 MAX_PROBED_ORDER = 2
 
@@ -109,7 +109,7 @@ class _Sweep(NamedTuple):
 
 def _swept_back(loop: _Loop, reverse: "_Reversal", members: int) -> list[Array]:
     numbers = members * sum(x.size for x in jax.tree.leaves(_plain(loop.first)))
-    length = int(np.clip(_MOST_RECORDED // numbers, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
+    length = int(np.clip(_MAX_RECORDED // numbers, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
     def segment(sweep: _Sweep) -> _Sweep:
         start = _row(sweep.starts, _slot(sweep.segment))

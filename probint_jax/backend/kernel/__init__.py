@@ -17,5 +17,3 @@ from .cpu import CpuKernel, lanes_for
 from .cuda import GpuKernel
 from .ir import UnsupportedError
 from .members import Member
-
-__all__ = ["CpuKernel", "GpuKernel", "Member", "UnsupportedError", "lanes_for"]

@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .ir import Complex, UnsupportedError, Value, is_known, varies
-from .memory import Constants, Cursor, Scratch
+from .memory import ConstantPool, Cursor, Scratch
 from .scalars import Arithmetic
 
 Shape: TypeAlias = tuple[int, ...]
@@ -146,7 +146,7 @@ class Arrays:
     """Makes, reads and copies arrays. One of up to `limit` entries is held in registers."""
 
     def __init__(
-        self, code: Arithmetic, scratch: Scratch, constants: Constants, limit: int
+        self, code: Arithmetic, scratch: Scratch, constants: ConstantPool, limit: int
     ) -> None:
         self.code, self.scratch, self.constants, self.limit = code, scratch, constants, limit
         # What the operation under way has made or been handed. It is released when that ends.

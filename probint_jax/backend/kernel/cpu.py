@@ -9,7 +9,7 @@ import numpy as np
 
 from . import native
 from .ir import LONG, POINTER, Module, UnsupportedError, Value, failing_closed
-from .members import MAX_UNROLLED_STATE, Body, Member, Table
+from .members import MAX_UNROLLED_STATE, Body, Member, ResultLayout
 from .memory import ALIGNMENT, Scratch, plain_cursor
 from .scalars import Arithmetic, definitions_of
 
@@ -73,7 +73,7 @@ class CpuKernel:
 
     @classmethod
     def of(cls, member: Member, lanes: int, has_table: bool = False) -> "CpuKernel":
-        """With `has_table`, the caller lays the first result out, as a `Table` describes."""
+        """With `has_table`, the caller lays the first result out, as a `ResultLayout` describes."""
         if not native.IS_SUPPORTED:
             raise UnsupportedError("this kind of machine")
         with failing_closed():
@@ -123,7 +123,7 @@ def assembly(
     body = Body(code, member, buffers, scratch)
 
     def group(carry: list[Value]) -> list[Value]:
-        body.group(carry[0], stop, Table(rows.load, length) if has_table else None)
+        body.group(carry[0], stop, ResultLayout(rows.load, length) if has_table else None)
         return [carry[0] + lanes]
 
     code.loop([first], [False], lambda carry: carry[0] < stop, group, iterations=1)

@@ -9,12 +9,16 @@ from jax.core import ShapedArray
 
 from ..jaxprs.interpreter import AnyJaxpr, opened
 from ..jaxprs.staging import aval_of
-from . import control, indexing, operations  # noqa: F401
 from .arrays import Buffer, Stored
 from .blocks import Block, Reader, check_kind
 from .emitter import Emitter
 from .ir import Register, Value
-from .memory import Constants, Scratch, advanced, plain_cursor
+from .memory import ConstantPool, Scratch, advanced, plain_cursor
+from .rules import (
+    control,
+    indexing,  # noqa: F401
+    operations,  # noqa: F401
+)
 from .scalars import Arithmetic
 
 # A larger state than this is worked on in loops, since LLVM would be slow and its code no faster.
@@ -44,7 +48,7 @@ class Member(NamedTuple):
         return list(map(aval_of, opened(self.jaxpr)[0].outvars))
 
 
-class Table(NamedTuple):
+class ResultLayout(NamedTuple):
     """How the first result is laid out, if the caller decides that when the kernel runs.
 
     Attributes:
@@ -75,14 +79,14 @@ class Body:
         for kind in (*member.inputs, *member.outputs):
             check_kind(kind)
         self.code, self.member, self.buffers = code, member, buffers[1:]
-        self.constants, self.block = Constants(code, buffers[0]), Reader().block(member.jaxpr)
+        self.constants, self.block = ConstantPool(code, buffers[0]), Reader().block(member.jaxpr)
         is_large = member.width > MAX_UNROLLED_STATE or _has_large_product(self.block)
         limit = (
             FEW_ENTRIES if is_large else min(ENTRIES_A_NUMBER * max(member.width, 2), MAX_ENTRIES)
         )
         self.emitter = Emitter(code, scratch, self.constants, limit)
 
-    def group(self, first: Value, stop: Value, table: Table | None = None) -> None:
+    def group(self, first: Value, stop: Value, table: ResultLayout | None = None) -> None:
         """The members from `first` on. Lanes that would reach `stop` repeat the last member."""
         code, member, block, emitter = self.code, self.member, self.block, self.emitter
         numbers = [first, *(code.apply("min", first + i, stop - 1) for i in range(1, code.lanes))]

@@ -158,7 +158,7 @@ class Scratch:
         del self._taken[bisect.bisect_left(self._taken, (cursor.start, 0))]
 
 
-class Constants:
+class ConstantPool:
     """The arrays that a kernel knows, as one block of bytes that it is given when it runs."""
 
     def __init__(self, code: Arithmetic, pointer: Register) -> None:

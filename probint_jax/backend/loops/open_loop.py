@@ -16,7 +16,7 @@ State = TypeVar("State")
 Tables: TypeAlias = tuple[Array, ...]
 
 
-class Verdict(Protocol):
+class LoopVerdict(Protocol):
     """All that is decided from a trial. It has no derivative."""
 
     @property
@@ -37,7 +37,7 @@ class OpenLoop(Protocol[State]):
         Once this is false, an iteration must change nothing: the member's neighbours go on.
         """
 
-    def attempt(self, state: State) -> tuple[PyTree, Verdict]:
+    def attempt(self, state: State) -> tuple[PyTree, LoopVerdict]:
         """A trial, which may be NaN unless it is used, and the verdict on it."""
 
     def commit(self, state: State, trial: PyTree, verdict: PyTree) -> tuple[State, Sequence[Entry]]:
@@ -65,7 +65,7 @@ class DifferentiableLoop(OpenLoop[State], Protocol[State]):
 
     def overrule(
         self, state: State, trial: PyTree, verdict: PyTree, of_state: State, of_trial: PyTree
-    ) -> Verdict:
+    ) -> LoopVerdict:
         """The verdict on a trial, given the tangents of the `probed` state and of the trial."""
 
 

@@ -1,5 +1,3 @@
 """Reading observations from text files and DataFrames."""
 
 from .read import read_observations
-
-__all__ = ["read_observations"]

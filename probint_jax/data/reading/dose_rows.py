@@ -7,7 +7,7 @@ from .items import NOT_A_CODE, codes, event_ids, item
 from .numbers import is_gap, labels_in
 from .request import Request
 from .selection import Chosen, choose
-from .table import Table, listing
+from .table import Sheet, listing
 from .times import hours_in
 
 MAX_DOSES = 10**7
@@ -15,7 +15,7 @@ MAX_DOSES = 10**7
 MODELLED_RATE, MODELLED_DURATION = -1, -2
 
 
-def dose_rows(table: Table, request: Request) -> tuple[pd.DataFrame, list | None]:
+def dose_rows(table: Sheet, request: Request) -> tuple[pd.DataFrame, list | None]:
     """The doses and resets of all subjects, sorted by time, and the groups' labels.
 
     Besides the `timeline`, a row has its `place`, `group`, `compartment`, `units`, `rate`,
@@ -57,7 +57,7 @@ def dose_rows(table: Table, request: Request) -> tuple[pd.DataFrame, list | None
     return found.sort_values("time", kind="stable"), chosen.labels
 
 
-def _refuse(table: Table, name: str, where: np.ndarray, complaint: str) -> None:
+def _refuse(table: Sheet, name: str, where: np.ndarray, complaint: str) -> None:
     if column := item(table, name):
         column.refuse(where, complaint)
 

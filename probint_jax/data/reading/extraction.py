@@ -12,7 +12,7 @@ from .covariates import covariate
 from .numbers import is_gap, is_number, labels_in
 from .request import Request, is_petab
 from .selection import Chosen, choose
-from .table import Column, Table, fold, listing, matches
+from .table import Column, Sheet, fold, listing, matches
 from .times import is_date
 
 _QUANTITY = re.compile(r"[<>≤≥~$€£(]?\s*[-+−]?[.,]?\d[\d.,]*\s*\S{0,12}|[<>].*|#[A-Z/0]+[!?]")
@@ -20,7 +20,7 @@ _GROUP = re.compile(r"(?i)subj|patient|indiv|animal|mouse|group|site|condition|(
 _PETAB_CONDITION = re.compile("(?i)(simulation|preequilibration)conditionid|experimentid")
 
 
-def extract(table: Table, request: Request) -> Observations:
+def extract(table: Sheet, request: Request) -> Observations:
     every = choose(table, request)
     described = {x: every.table.column(x, "covariates") for x in request.covariates or ()}
     every.used.extend(x.name for x in described.values())
@@ -60,7 +60,7 @@ def extract(table: Table, request: Request) -> Observations:
     )
 
 
-def _is_measurement(table: Table, request: Request) -> np.ndarray:
+def _is_measurement(table: Sheet, request: Request) -> np.ndarray:
     """Doses, other events and rows marked as missing are not, unless the user has chosen them."""
     is_event, is_missing = items.event_ids(table) != 0, items.codes(table, "MDV") > 0
     found = ~(is_event | is_missing) | (is_event & items.names_any(request.where, "EVID", "AMT"))

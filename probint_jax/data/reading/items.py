@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .numbers import is_gap, numbers_in
-from .table import Column, Table, fold, matches
+from .table import Column, Sheet, fold, matches
 
 # Each item's names, in order of precedence.
 NAMES = {x: (x,) for x in ("EVID", "MDV", "RATE", "ADDL", "II", "SS", "LIMIT")} | {
@@ -25,7 +25,7 @@ _UNSUPPORTED = re.compile(r"(?i)L2|PCMT|CALL|CONT|XVID\d|(MRG|RAW|RPT|REPL)_|TEM
 NOT_A_CODE = "is not a number. Correct it, or write . for no value."
 
 
-def item(table: Table, *items: str) -> Column | None:
+def item(table: Sheet, *items: str) -> Column | None:
     """The column of the first of these items that the table has. Any others must add nothing."""
     found = [table.column(x) for name in items for x in NAMES[name] if matches(x, table.header)]
     for other in found[1:] if items != ("DV",) else ():
@@ -39,7 +39,7 @@ def names_any(names: Iterable[str] | None, *items: str) -> bool:
     return not {*map(fold, names or ())}.isdisjoint(fold(x) for y in items for x in NAMES[y])
 
 
-def codes(table: Table, name: str, is_strict: bool = True) -> np.ndarray:
+def codes(table: Sheet, name: str, is_strict: bool = True) -> np.ndarray:
     """An item's numbers, under either decimal mark. They are NaN where it has none."""
     if (column := item(table, name)) is None:
         return np.full(len(table.rows), np.nan)
@@ -49,7 +49,7 @@ def codes(table: Table, name: str, is_strict: bool = True) -> np.ndarray:
     return found
 
 
-def event_ids(table: Table, is_strict: bool = True) -> np.ndarray:
+def event_ids(table: Sheet, is_strict: bool = True) -> np.ndarray:
     """Each row's EVID. Where it has none, a row with an amount is a dose."""
     if not np.isnan(given := codes(table, "EVID", is_strict)).any():
         return given
@@ -57,7 +57,7 @@ def event_ids(table: Table, is_strict: bool = True) -> np.ndarray:
     return np.where(np.isnan(given), has_amount | (codes(table, "SS", is_strict) > 0), given)
 
 
-def are_dosing_records(table: Table, subjects: np.ndarray) -> bool:
+def are_dosing_records(table: Sheet, subjects: np.ndarray) -> bool:
     """Whether the table plainly holds dosing records. An amount may also be a covariate."""
     present = {x for x in ("AMT", "EVID", "MDV", "DV") if len(matches(x, table.header)) == 1}
     if names_any(table.header, "AMT") and names_any(table.header, "ADDL", "II", "DVID", "CENS"):
@@ -71,7 +71,7 @@ def are_dosing_records(table: Table, subjects: np.ndarray) -> bool:
     return bool(amounts.any() and not is_covariate.any())
 
 
-def refuse_unsupported(table: Table, named: Iterable[str]) -> None:
+def refuse_unsupported(table: Sheet, named: Iterable[str]) -> None:
     """Refuses the items that are not honoured, unless they are empty or are `named`."""
     for column in table.columns:
         if _UNSUPPORTED.fullmatch(column.name) and not matches(column.name, list(named)):

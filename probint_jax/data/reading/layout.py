@@ -14,7 +14,7 @@ import pandas as pd
 
 from .numbers import is_number
 from .request import Request, is_petab
-from .table import Table, fold, listing, visible
+from .table import Sheet, fold, listing, visible
 
 SPACES = " "
 # Earlier ones win ties: commas and spaces also occur inside cells, whereas tabs hardly do.
@@ -42,7 +42,7 @@ class _Record(NamedTuple):
 
 def table_from_text(
     text: str, request: Request, encoding_hint: str = "", typed: Sequence[list] = ()
-) -> Table:
+) -> Sheet:
     """The table in `text`. `typed` are a workbook's own cells, whose numbers need no reading."""
     lines, warnings = re.split("\r*\n|\r", visible(text)), list[str]()
     header = _header(lines, request, encoding_hint)
@@ -74,7 +74,7 @@ def table_from_text(
     _check_lengths(cells, lengths[cells.index].clip(len(names) * bool(typed)), names, header)
     rows = cells.iloc[:, : len(names)].set_axis(names, axis=1).filter(regex=".")
     prefers_point = separator == "," or is_petab(names) or bool(typed)
-    return Table(rows, f"line {header.line}", "line", prefers_point, encoding_hint, warnings)
+    return Sheet(rows, f"line {header.line}", "line", prefers_point, encoding_hint, warnings)
 
 
 def _split(lines: Sequence[str], separator: str, before: int) -> Iterator[tuple[int, list[str]]]:

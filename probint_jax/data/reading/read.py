@@ -13,7 +13,7 @@ from ..observations import Observations
 from .extraction import extract
 from .request import Request
 from .sources import table_from_file, table_from_frame
-from .table import Table
+from .table import Sheet
 
 Source: TypeAlias = str | os.PathLike[str] | IO | pd.DataFrame
 Found = TypeVar("Found")
@@ -79,7 +79,7 @@ def read_observations(
 
 
 def read_table(
-    source: Source, request: Request, interpret: Callable[[Table, Request], Found]
+    source: Source, request: Request, interpret: Callable[[Sheet, Request], Found]
 ) -> Found:
     """What `interpret` makes of the source's table. Errors and warnings name the source."""
     label = "DataFrame"

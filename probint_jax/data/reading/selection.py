@@ -10,7 +10,7 @@ import pandas as pd
 from . import items
 from .numbers import Notation, evident_decimal, is_number, labels_in, numbers_in
 from .request import Request, as_tuple
-from .table import Column, Table, fold, listing, matches
+from .table import Column, Sheet, fold, listing, matches
 from .timeline import timeline
 from .times import hours_in, is_date, times_in
 
@@ -26,7 +26,7 @@ class Chosen(NamedTuple):
         used: The names of the columns that give those, or that `where` fixes.
     """
 
-    table: Table
+    table: Sheet
     rows: pd.DataFrame
     labels: list | None
     origin: datetime.datetime | None
@@ -38,7 +38,7 @@ class Chosen(NamedTuple):
         return self._replace(table=self.table.keep(where), rows=self.rows[where])
 
 
-def choose(table: Table, request: Request, are_records: bool = False) -> Chosen:
+def choose(table: Sheet, request: Request, are_records: bool = False) -> Chosen:
     """Picks the rows that the `request` asks for. Groups come in the order of their first rows.
 
     The order and the clock of dosing records are those of the whole table, whichever are chosen.
@@ -101,7 +101,7 @@ def choose(table: Table, request: Request, are_records: bool = False) -> Chosen:
     return Chosen(table, rows, listed, origin, notation, [*keys, *grouping, *fixed], are_records)
 
 
-def _without_remarks(table: Table, times: Column) -> Table:
+def _without_remarks(table: Sheet, times: Column) -> Sheet:
     """The table without units under its header or notes at its end, of which it warns."""
 
     def is_remark(index: int) -> bool:
@@ -145,7 +145,7 @@ def _has_any(column: Column, wanted: object) -> np.ndarray:
     return found
 
 
-def _subjects(table: Table, grouping: list[str]) -> np.ndarray:
+def _subjects(table: Sheet, grouping: list[str]) -> np.ndarray:
     """A number for each row's group, in the order of their first rows."""
     texts = [table.column(x).texts for x in grouping]
     return (

@@ -11,7 +11,7 @@ from bs4 import UnicodeDammit
 from .archives import DAMAGE, ZIP, unpacked
 from .layout import table_from_text
 from .request import Request
-from .table import NOT_UTF8, Table, listing, visible
+from .table import NOT_UTF8, Sheet, listing, visible
 
 MAX_UNPACKED, MAX_CELLS = 2**28, 10**7
 _NOT_TEXT = "Save it as CSV or .xlsx, or load it with pandas (`read_excel`) and pass the DataFrame."
@@ -21,7 +21,7 @@ def text_of(data: bytes) -> UnicodeDammit:
     return UnicodeDammit(data, user_encodings=["utf-8", "cp1252"])
 
 
-def table_from_file(data: bytes | str, request: Request) -> Table:
+def table_from_file(data: bytes | str, request: Request) -> Sheet:
     try:
         if isinstance(data, bytes) and (data := unpacked(data, MAX_UNPACKED)).startswith(ZIP):
             return _table_from_workbook(data, request)
@@ -40,7 +40,7 @@ def table_from_file(data: bytes | str, request: Request) -> Table:
     return table_from_text(found.unicode_markup or "", request, NOT_UTF8 * (not is_unicode))
 
 
-def table_from_frame(frame: pd.DataFrame, request: Request) -> Table:
+def table_from_frame(frame: pd.DataFrame, request: Request) -> Sheet:
     """A table of a DataFrame's columns, after the levels of its index that have a name."""
     if frame.columns.empty or isinstance(frame.columns, pd.MultiIndex):
         raise ValueError("it needs columns of times and of values, each with a single name.")
@@ -53,7 +53,7 @@ def table_from_frame(frame: pd.DataFrame, request: Request) -> Table:
     rows = pd.concat([_typed(pd.Series(x.array)) for x in columns], axis=1).set_axis(header, axis=1)
     # `read_csv` calls a column without a name, such as a saved index, "Unnamed: 0".
     rows = rows.set_axis(frame.index.to_flat_index()).filter(regex="^(?!Unnamed: ).")
-    return Table(rows[(rows.notna() & (rows != "")).any(axis=1)], "the header", "row", True)
+    return Sheet(rows[(rows.notna() & (rows != "")).any(axis=1)], "the header", "row", True)
 
 
 def _typed(cells: pd.Series) -> pd.Series:
@@ -65,7 +65,7 @@ def _typed(cells: pd.Series) -> pd.Series:
     return pd.Series([visible(x).strip() if isinstance(x, str) else x for x in given], dtype=object)
 
 
-def _table_from_workbook(data: bytes, request: Request) -> Table:
+def _table_from_workbook(data: bytes, request: Request) -> Sheet:
     """pandas's `read_excel` would take errors, and formulas that have no value, for gaps."""
     import openpyxl  # It is slow to import.
 

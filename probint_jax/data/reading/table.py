@@ -34,7 +34,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class Sheet:
     """Rows under a header, whose names may repeat.
 
     Attributes:
@@ -58,7 +58,7 @@ class Table:
     def columns(self) -> list[Column]:
         return [Column(name, cells, self.unit) for name, cells in self.rows.items()]
 
-    def keep(self, where: np.ndarray | pd.Series) -> "Table":
+    def keep(self, where: np.ndarray | pd.Series) -> "Sheet":
         return replace(self, rows=self.rows[np.asarray(where)])
 
     def column(self, name: str, option: str = "columns") -> Column:

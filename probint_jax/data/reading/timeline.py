@@ -9,7 +9,7 @@ import pandas as pd
 from .items import codes, event_ids, item
 from .numbers import Notation, numbers_in
 from .request import Request
-from .table import Column, Table
+from .table import Column, Sheet
 from .times import hours_in, stamps_in, times_in
 
 # Rows that must follow one another at one time lie this share of the table's times apart.
@@ -22,7 +22,7 @@ class _Kind(enum.IntEnum):
 
 
 def timeline(
-    table: Table, times: Column, subjects: np.ndarray, notation: Notation, request: Request
+    table: Sheet, times: Column, subjects: np.ndarray, notation: Notation, request: Request
 ) -> tuple[pd.DataFrame, datetime.datetime | None]:
     """Each row's `time`, and the origin's date if the times are dates.
 
@@ -57,7 +57,7 @@ def timeline(
 
 
 def _elapsed(
-    table: Table, times: Column, subjects: np.ndarray, notation: Notation, request: Request
+    table: Sheet, times: Column, subjects: np.ndarray, notation: Notation, request: Request
 ) -> tuple[np.ndarray, datetime.datetime | None]:
     """Clock times, and days in a column of their own, count in hours from a subject's first row."""
     hours, dates = hours_in(times), item(table, "DATE")
@@ -86,7 +86,7 @@ def _elapsed(
     return np.round(hours - pd.Series(hours).groupby(subjects).transform("min").to_numpy(), 9), None
 
 
-def _periods(table: Table, ts: np.ndarray, subjects: np.ndarray, ids: np.ndarray) -> np.ndarray:
+def _periods(table: Sheet, ts: np.ndarray, subjects: np.ndarray, ids: np.ndarray) -> np.ndarray:
     """How often each row's clock has started again: with an occasion, or at a reset."""
     occasions = item(table, "OCC")
     rows = pd.DataFrame(

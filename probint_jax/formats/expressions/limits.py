@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 from .graph import TIME, Definitions, Expression, Graph
 
 # Products are taken apart this deep, and no more nodes than this are copied for the branches.
-MOST_DEPTH, MOST_COPIES = 12, 100_000
+MAX_DEPTH, MAX_COPIES = 12, 100_000
 # The operations that have no value, or no finite slope, for some finite inputs.
 _SINGULAR = frozenset(
     """
@@ -89,7 +89,7 @@ class Mender:
                 return copies.get(x, x)
             return graph.apply("only_while", x, graph.apply("and", *tests))
 
-        for x in graph.needed([branch], self.rules) if self._copies < MOST_COPIES else ():
+        for x in graph.needed([branch], self.rules) if self._copies < MAX_COPIES else ():
             (name, parts, _), sources = graph.nodes[x], graph.sources(x, self.rules)
             is_safe = name == "divide" and graph.nodes[parts[1]].operation == "number"
             is_singular = name in _SINGULAR and not is_safe
@@ -135,7 +135,7 @@ class Mender:
         signs = {"times": [1] * len(parts), "divide": [1, -1]}.get(name, [])
         signs = [int(exponent)] if exponent in (-2, -1, 2) else signs  # type: ignore[arg-type]
         signs = [1] if name == "minus" and len(parts) == 1 else signs
-        if signs and depth < MOST_DEPTH:
+        if signs and depth < MAX_DEPTH:
             scale, powers = -1.0 if name == "minus" else 1.0, Counter[_Sum]()
             for part, sign in zip(parts, signs, strict=False):
                 own = self._product(part, depth + 1)
@@ -158,7 +158,7 @@ class Mender:
         match name, numbers:
             case "number", _:
                 return {None: float(content or 0)}
-            case _ if depth >= MOST_DEPTH:
+            case _ if depth >= MAX_DEPTH:
                 return {expression: 1.0}
             case "plus" | "minus", _:
                 weighted = [(x, 1.0) for x in parts[:-1]]

@@ -2,7 +2,7 @@
 
 import libsbml
 
-MOST_ELEMENTS, MOST_LEVELS = 200_000, 50
+MAX_ELEMENTS, MAX_LEVELS = 200_000, 50
 
 
 def flatten(document: libsbml.SBMLDocument) -> None:
@@ -21,7 +21,7 @@ def flatten(document: libsbml.SBMLDocument) -> None:
     sizes: dict[str, int] = {}
 
     def size(model: libsbml.Model | None, level: int) -> int:
-        if model is None or level > MOST_LEVELS:
+        if model is None or level > MAX_LEVELS:
             raise ValueError("a submodel has no definition, or contains itself.")
         if model.getId() not in sizes:
             names = (x.getModelRef() for x in model.getPlugin("comp").getListOfSubmodels())
@@ -29,8 +29,8 @@ def flatten(document: libsbml.SBMLDocument) -> None:
             sizes[model.getId()] = 1 + inner + model.getListOfAllElements().getSize()
         return sizes[model.getId()]
 
-    if size(model, 0) > MOST_ELEMENTS:
-        raise ValueError(f"with its submodels, the model has over {MOST_ELEMENTS:,} elements.")
+    if size(model, 0) > MAX_ELEMENTS:
+        raise ValueError(f"with its submodels, the model has over {MAX_ELEMENTS:,} elements.")
     options = libsbml.ConversionProperties()
     options.addOption("flatten comp", True)
     options.addOption("performValidation", False)

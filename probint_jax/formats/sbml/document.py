@@ -9,10 +9,10 @@ import libsbml
 
 from ...checks import warn
 from ...data.reading.archives import DAMAGE, unpacked
-from .composition import MOST_ELEMENTS, flatten
-from .mathml import MOST_DEPTH
+from .composition import MAX_ELEMENTS, flatten
+from .mathml import MAX_DEPTH
 
-LARGEST_FILE, MOST_CHILDREN = 2**26, 5000
+LARGEST_FILE, MAX_CHILDREN = 2**26, 5000
 # The last three only draw or annotate a model.
 _KNOWN = ("core", "comp", "layout", "render", "groups")
 
@@ -75,14 +75,14 @@ def _check_shape(data: bytes) -> None:
     def enter(name: str, attributes: dict[str, str]) -> None:
         nonlocal elements
         elements += not {"id", "species", "symbol", "variable"}.isdisjoint(attributes)
-        if elements > MOST_ELEMENTS:
-            raise ValueError(f"the model has over {MOST_ELEMENTS:,} elements. Split it up.")
+        if elements > MAX_ELEMENTS:
+            raise ValueError(f"the model has over {MAX_ELEMENTS:,} elements. Split it up.")
         counts[-1] += "listOf" not in name
         counts.append(0 if name.endswith("apply") else -(2**31))
-        if len(counts) > MOST_DEPTH or counts[-2] > MOST_CHILDREN:
+        if len(counts) > MAX_DEPTH or counts[-2] > MAX_CHILDREN:
             raise ValueError(
-                f"line {parser.CurrentLineNumber} is nested over {MOST_DEPTH} deep, or has over "
-                f"{MOST_CHILDREN:,} terms. Split the expression with assignment rules."
+                f"line {parser.CurrentLineNumber} is nested over {MAX_DEPTH} deep, or has over "
+                f"{MAX_CHILDREN:,} terms. Split the expression with assignment rules."
             )
         for uri in attributes.values() if len(counts) == 2 else ():
             found = re.search(r"sbml/level3/version\d+/(\w+)", uri)

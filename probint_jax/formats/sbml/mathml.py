@@ -10,7 +10,7 @@ from ..expressions.graph import TIME, Expression, Graph
 from ..expressions.operations import COMPARISONS
 from .delays import Delayed
 
-MOST_DEPTH, MOST_TERMS = 200, 500_000
+MAX_DEPTH, MAX_TERMS = 200, 500_000
 _CONSTANTS = {
     libsbml.AST_CONSTANT_E: math.e,
     libsbml.AST_CONSTANT_PI: math.pi,
@@ -43,10 +43,10 @@ class Translator:
         `bound` are the names that stand for something else here, such as local parameters.
         """
         self.terms, kind, graph, bound = self.terms + 1, tree.getType(), self.graph, bound or {}
-        if depth > MOST_DEPTH or self.terms > MOST_TERMS:
+        if depth > MAX_DEPTH or self.terms > MAX_TERMS:
             raise ValueError(
-                f"with its functions written out, the model is nested over {MOST_DEPTH} deep, or "
-                f"has over {MOST_TERMS:,} terms. A function may be calling itself."
+                f"with its functions written out, the model is nested over {MAX_DEPTH} deep, or "
+                f"has over {MAX_TERMS:,} terms. A function may be calling itself."
             )
         if kind in _CONSTANTS or tree.isNumber():
             return graph.number(_CONSTANTS[kind] if kind in _CONSTANTS else tree.getValue())

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import Count, Flag
+from ...backend import Count, Flag, with_root_derivatives
 from ...backend.jaxprs.staging import Staged
 from ...noise import LocalError, Randomisation
 
@@ -48,10 +48,12 @@ def integrate(log_density: Callable[[PerGroup], PerGroup], zero: PerGroup) -> In
     """
     joint, inputs = Staged.of(lambda z: log_density(z) - z**2 / 2, zero)
     top = _top(lambda z: joint(lax.stop_gradient(inputs), z), zero)
-    _, slope, precision = _expansion(lambda z: joint(inputs, z), top)
-    # A last step of size zero gives the top its derivative.
-    step = slope / lax.stop_gradient(precision)
-    top += step - lax.stop_gradient(step)
+
+    def newton_step(z: PerGroup) -> PerGroup:
+        _, slope, precision = _expansion(lambda z: joint(inputs, z), z)
+        return slope / lax.stop_gradient(precision)
+
+    top = with_root_derivatives(newton_step, top, 1)
     value, _, precision = _expansion(lambda z: joint(inputs, z), top)
     return Integral(value - jnp.log(precision) / 2, top, precision)
 

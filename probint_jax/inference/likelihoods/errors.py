@@ -13,7 +13,7 @@ from ...noise import LocalError
 from ..model.priors import Parameters
 from . import direction, filtering
 from .direction import PerGroup
-from .model import Model, SolverError, unless_failed
+from .model import ErrorModel, Model, unless_failed
 from .solver import Simulate, Simulation, Solution, given_draws
 
 STEPS_UNKNOWN = (
@@ -24,7 +24,7 @@ STEPS_UNKNOWN = (
 
 
 @dataclass(frozen=True)
-class Ignored(SolverError):
+class Ignored(ErrorModel):
     """There is no noise, so the solution counts as exact."""
 
     def by_group(self, model: Model, p: Parameters, latent: Array | None) -> PerGroup:
@@ -71,7 +71,7 @@ class Latent(Ignored):
 
 
 @dataclass(frozen=True)
-class KalmanFilter(SolverError):
+class KalmanFilter(ErrorModel):
     """An extended Kalman filter integrates the noise out, step by step.
 
     If it `takes_few_rows`, `observe` gives the same for a time on its own as in the series.
@@ -105,7 +105,7 @@ class KalmanFilter(SolverError):
 
 
 @dataclass(frozen=True)
-class Direction(SolverError):
+class Direction(ErrorModel):
     """The noise is integrated out along the global error, which a second, better solve measures."""
 
     name: ClassVar = "filter"

@@ -24,7 +24,7 @@ from ...model.problem import Problem
 from ...model.state import Structure
 from ...simulate import Steps
 from ...simulate.prepare import scheme_of
-from ...simulate.traces import exercised, is_own
+from ...simulate.validation.traces import exercised, is_own
 from ...stepping.status import Status
 from ..model.endpoint import NormalForm
 from ..model.inverse import problem_at
@@ -37,7 +37,7 @@ from .solver import Simulate, Simulation, Solution, Solver
 
 
 @dataclass(frozen=True)
-class SolverError(abc.ABC):
+class ErrorModel(abc.ABC):
     """A way of treating the solver's error. Its `name` is the value of `marginalize`."""
 
     latent_size: int = field(default=0, kw_only=True)
@@ -85,7 +85,7 @@ class Model(eqx.Module):
     solver: Solver
     ts: tuple = eqx.field(static=True)
     drops_values: bool = eqx.field(static=True)
-    error: SolverError = eqx.field(static=True)
+    error: ErrorModel = eqx.field(static=True)
     most_forward: int = eqx.field(static=True, default=0)
 
     @property

@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from ...backend import gate_derivatives
 from ...checks import is_traced
 from .counts import with_resolved_means
-from .fisher import BY_MEAN, LOCATION_SCALE, Statistics, of_location_scale, of_moments
+from .fisher import BY_MEAN, LOCATION_SCALE, FisherTerms, of_location_scale, of_moments
 from .supports import validating
 
 _CENSORED = {dist.LeftCensoredDistribution: 1, dist.RightCensoredDistribution: -1}
@@ -110,7 +110,7 @@ class Endpoint(eqx.Module):
         parts = jnp.broadcast_arrays(x - base.loc, base.scale, log_slope)
         return NormalForm(*(part.reshape(values.shape) for part in parts))
 
-    def statistics(self, values: Array) -> Statistics | None:
+    def statistics(self, values: Array) -> FisherTerms | None:
         """What gives the Fisher matrix, or None if nothing is known of it."""
         (present, x), base = self._filled(values), self._base()
         if type(base) in LOCATION_SCALE:
@@ -120,7 +120,7 @@ class Endpoint(eqx.Module):
                 zero = jnp.zeros(x.shape)
                 gradient = jax.grad(lambda shift: self._log_tails(x, shift).sum())
                 curvature = -jax.jvp(gradient, (zero,), (zero + 1,))[1]
-                tails = Statistics(
+                tails = FisherTerms(
                     jnp.stack([residual / base.scale, zero]), jnp.stack([curvature, zero])
                 )
                 found = jax.tree.map(lambda a, b: jnp.where(self.censored != 0, a, b), tails, found)

@@ -33,21 +33,21 @@ BY_MEAN: dict[type, Weights] = {
 }
 
 
-class Statistics(NamedTuple):
+class FisherTerms(NamedTuple):
     """Two numbers for each datum, which give the Fisher matrix Σ weight · ∂value ∂valueᵀ."""
 
     values: Float[Array, "2 *groups times columns"]
     weights: Float[Array, "2 *groups times columns"]
 
 
-def of_location_scale(family: dist.Distribution, residual: Array) -> Statistics:
+def of_location_scale(family: dist.Distribution, residual: Array) -> FisherTerms:
     centre, spread = LOCATION_SCALE[type(family)](family)
     return _stacked(
         residual.shape, residual, jnp.log(family.scale), centre / family.scale**2, spread
     )
 
 
-def of_moments(family: dist.Distribution, shape: tuple[int, ...]) -> Statistics | None:
+def of_moments(family: dist.Distribution, shape: tuple[int, ...]) -> FisherTerms | None:
     """The statistics of a family `BY_MEAN`. Any other is taken as normal, which serves a search.
 
     It is None for a joint distribution, and for one that states neither a scale nor a variance.
@@ -67,6 +67,6 @@ def of_moments(family: dist.Distribution, shape: tuple[int, ...]) -> Statistics 
     return _stacked(shape, centre, jnp.log(variance) / 2, 1 / variance, 2.0)
 
 
-def _stacked(shape: tuple[int, ...], *parts: Array | float) -> Statistics:
+def _stacked(shape: tuple[int, ...], *parts: Array | float) -> FisherTerms:
     whole = jnp.stack([jnp.broadcast_to(x, shape) * 1.0 for x in parts])
-    return Statistics(whole[:2], whole[2:])
+    return FisherTerms(whole[:2], whole[2:])

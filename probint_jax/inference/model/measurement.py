@@ -16,7 +16,7 @@ from ...model.problem import Problem
 from ...model.state import as_written
 from ...model.system import call_user
 from .endpoint import Endpoint, NormalForm
-from .fisher import Statistics
+from .fisher import FisherTerms
 
 Table: TypeAlias = Float[Array, "*groups times columns"]
 
@@ -69,7 +69,7 @@ class Measurement(eqx.Module):
     def normal_form(self, values: Table) -> NormalForm | None:
         return self._joined(Endpoint.normal_form, values)
 
-    def statistics(self, values: Table) -> Statistics | None:
+    def statistics(self, values: Table) -> FisherTerms | None:
         return self._joined(Endpoint.statistics, values)
 
     def fitted(self, values: Table) -> tuple[Table, Table, Table]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..target.evaluation import ProvedStiffError
 from .objectives import Objective
-from .runs import Pacer, Run
+from .runs import LocalSearch, Pacer
 
 # Optima whose log densities differ by less than the first count as one. Within the second they
 # fit the data about as well.
@@ -38,13 +38,13 @@ class Multistart:
     draw: Callable[[], np.ndarray]
     random: np.random.Generator
 
-    def search(self, runs: list[Run]) -> list[Run]:
+    def search(self, runs: list[LocalSearch]) -> list[LocalSearch]:
         """For each of the `runs`, the best of it and of the hops from it, with the lowest first."""
         self._race(runs)
         self._hop(runs)
         return sorted(runs, key=_value)
 
-    def _race(self, runs: Sequence[Run]) -> None:
+    def _race(self, runs: Sequence[LocalSearch]) -> None:
         """Advances `runs` in stages, each until it ends or has no hope to be among the best few."""
         going = list(runs)
         while going and not self.pacer.cut:
@@ -53,14 +53,14 @@ class Multistart:
             going = [x for x in going if self._has_hope(x, leading)]
             self.pacer.show((1 - len(going) / len(runs)) / 2)
 
-    def _hop(self, runs: list[Run]) -> None:
+    def _hop(self, runs: list[LocalSearch]) -> None:
         """Hops from the best of `runs`, and puts each hop that ends lower in its parent's place.
 
         A new hop takes over from each that ends, so that a long descent leaves no core idle.
         """
         pacer, fruitless, record = self.pacer, 0, min(map(_value, runs))
         budget = math.inf if pacer.deadline < math.inf else WORK_A_START * len(runs)
-        parents: dict[Run, int] = {}
+        parents: dict[LocalSearch, int] = {}
         while not pacer.cut:
             is_open = pacer.work < budget and fruitless < (patience := _patience(runs))
             if is_open:
@@ -78,7 +78,7 @@ class Multistart:
             if best < record - CLOSE / 2:
                 fruitless, record = 0, best
 
-    def _hop_from(self, runs: Sequence[Run]) -> tuple[Run, int]:
+    def _hop_from(self, runs: Sequence[LocalSearch]) -> tuple[LocalSearch, int]:
         """A descent from one of the best `runs` with up to half of its entries drawn anew.
 
         It comes with that run's index.
@@ -89,16 +89,16 @@ class Multistart:
         z, fresh = runs[parent].z, self.draw()
         count = round(max(len(z) / 2, 1) ** self.random.uniform(0.3, 1))
         shares = np.where(self.random.permutation(len(z)) < count, 1, JITTER)
-        return Run(z + shares * (fresh - z)).descending(self.objective), parent
+        return LocalSearch(z + shares * (fresh - z)).descending(self.objective), parent
 
-    def _advance(self, runs: Sequence[Run], going: Sequence[Run]) -> None:
+    def _advance(self, runs: Sequence[LocalSearch], going: Sequence[LocalSearch]) -> None:
         """Takes those of `runs` that are `going` through a stage."""
         self.pacer.advance(self.objective, going, self.objective.stage)
         better = sorted(runs, key=_value)[: -(-len(runs) // 2)]
         if sum(x.stiff_trials for x in better) > MAX_STIFF * sum(x.evaluations for x in better):
             raise ProvedStiffError
 
-    def _has_hope(self, run: Run, goal: float) -> bool:
+    def _has_hope(self, run: LocalSearch, goal: float) -> bool:
         is_moving = run.trial is not None and run.gain > MIN_GAIN
         has_time = run.evaluations < MAX_STAGES * self.objective.stage
         return is_moving and has_time and run.value - HORIZON * run.gain <= goal
@@ -109,7 +109,7 @@ def reached(potentials: Sequence[float]) -> int:
     return int((np.array(potentials) < min(potentials) + SAME_HEIGHT).sum())
 
 
-def _patience(runs: Sequence[Run]) -> float:
+def _patience(runs: Sequence[LocalSearch]) -> float:
     """How many hops in a row may find nothing better. The more starts agree, the fewer.
 
     Hops bring a few starts to agree on any wide optimum, so a few count for little.
@@ -121,5 +121,5 @@ def _patience(runs: Sequence[Run]) -> float:
     return HOPS * min(len(runs), (len(runs) / agreeing / 2) ** 2)
 
 
-def _value(run: Run) -> float:
+def _value(run: LocalSearch) -> float:
     return run.value

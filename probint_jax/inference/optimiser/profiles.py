@@ -17,7 +17,7 @@ import numpy as np
 
 from ..target.evaluation import Evaluation, ProvedStiffError
 from .objectives import Objective
-from .runs import Pacer, Run
+from .runs import LocalSearch, Pacer
 
 Search: TypeAlias = Generator[np.ndarray, Evaluation, Evaluation]
 
@@ -180,7 +180,7 @@ class Profiler:
         return min(trials, key=lambda x: _potential(x[0]))[1]
 
     def _side_by_side(self, searches: Sequence[Generator[np.ndarray, Evaluation, object]]) -> list:
-        runs = list(map(Run.of, searches))
+        runs = list(map(LocalSearch.of, searches))
         for batch in [[x] for x in runs] if self.in_turn else [runs]:
             while any(x.trial is not None for x in batch):
                 self.pacer.advance(self.objective, batch, self.objective.stage)

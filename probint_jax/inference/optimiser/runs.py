@@ -7,19 +7,16 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import wait
 from typing import Any, Self
 
-import jax
 import numpy as np
 
-from ...backend.xla.settings import thread_pool
-from ...engine import thread_count
-from ...engine.progress import progress_bar
+from ...engine.workers import Workers
 from ..target.evaluation import Evaluation
 from .objectives import Objective
 
 OUT_OF_TIME, INTERRUPTED = "ran out of time", "was interrupted"
 
 
-class Run:
+class LocalSearch:
     """One descent.
 
     Attributes:
@@ -71,7 +68,7 @@ class Run:
             self.trial, self.result = None, end.value
 
 
-class Pacer:
+class Pacer(Workers):
     """The clock, the threads and the progress bar of one search.
 
     What a run does depends on neither the others nor the number of cores, so a key gives the same
@@ -83,23 +80,11 @@ class Pacer:
     """
 
     def __init__(self, deadline: float, progress: bool | None, title: str = "Searching") -> None:
-        self._title = title
+        super().__init__(100, title, progress)
         self.deadline, self.work, self.cut = deadline, 0.0, ""
-        self._progress, self._best, self._lock = progress, (math.inf, math.nan), threading.Lock()
+        self._title, self._best, self._lock = title, (math.inf, math.nan), threading.Lock()
 
-    def __enter__(self) -> Self:
-        self._threads = thread_count(jax.local_devices()[:1])
-        self._pool = thread_pool(self._threads)
-        self.bar = progress_bar(100, self._title, self._progress)
-        return self
-
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if failure:
-            self.cut = INTERRUPTED
-        self._pool.shutdown(cancel_futures=True)
-        self.bar.close()
-
-    def advance(self, objective: Objective, runs: Sequence[Run], evaluations: int) -> None:
+    def advance(self, objective: Objective, runs: Sequence[LocalSearch], evaluations: int) -> None:
         """Advances each run by up to `evaluations` evaluations, on all cores.
 
         On Ctrl-C it returns, unless it has nothing to show.
@@ -107,18 +92,17 @@ class Pacer:
         going = [x for x in runs if x.trial is not None]
         before = [(x.value, x.work) for x in going]
         # Runs share their calls as far as that leaves two parts for each thread.
-        tiles = len(going) // (2 * self._threads * objective.width)
+        tiles = len(going) // (2 * self.threads * objective.width)
         size = objective.width * min(max(tiles, 1), objective.depth)
         parts = (going[i : i + size] for i in range(0, len(going), size))
-        futures = [self._pool.submit(self._side_by_side, objective, x, evaluations) for x in parts]
-        for future in futures:
-            try:
-                future.result()
-            except KeyboardInterrupt:
-                if self.cut or self._best[0] == math.inf:
-                    raise
-                self.cut = INTERRUPTED
-                wait([future])
+        futures = self.start(lambda x: self._side_by_side(objective, x, evaluations), parts)
+        try:
+            self.results(futures)
+        except KeyboardInterrupt:
+            if self.cut or self._best[0] == math.inf:
+                raise
+            self.cut = INTERRUPTED
+            wait(futures)
         for run, (value, work) in zip(going, before, strict=True):
             run.gain, self.work = (
                 value - run.value if run.value < value else 0,
@@ -129,11 +113,14 @@ class Pacer:
         """Moves the progress bar to the `share` of the search that seems to be done."""
         self.bar.update(max(min(int(100 * share), 100) - self.bar.n, 0))
 
-    def _side_by_side(self, objective: Objective, runs: Sequence[Run], evaluations: int) -> None:
+    def _side_by_side(
+        self, objective: Objective, runs: Sequence[LocalSearch], evaluations: int
+    ) -> None:
         for _ in range(evaluations):
             if time.monotonic() > self.deadline and self._best[0] < math.inf:
                 self.cut = self.cut or OUT_OF_TIME
-            if self.cut or not (runs := [x for x in runs if x.trial is not None]):
+            runs = [x for x in runs if x.trial is not None]
+            if self.cut or self.stop.is_set() or not runs:
                 return
             for run, found in zip(runs, objective.at([x.trial for x in runs]), strict=True):  # type: ignore[misc]
                 run.take(found)

@@ -14,7 +14,7 @@ from ..target.randomness import generator
 from ..target.target import Target
 from .multistart import CLOSE, Multistart, reached
 from .objectives import BoundedPotential, Objective, Potential
-from .runs import OUT_OF_TIME, Pacer, Run
+from .runs import OUT_OF_TIME, LocalSearch, Pacer
 
 # The starts are chosen among this many draws from the priors, for each start.
 CANDIDATES_A_START = 128
@@ -56,7 +56,7 @@ class Optima(NamedTuple):
     unearned: float
 
 
-class Plan(NamedTuple):
+class SearchPlan(NamedTuple):
     """The settings of a search for the posterior's mode.
 
     `own` are the user's starts, and `draw(count)` gives the points from which the others come. With
@@ -73,7 +73,7 @@ class Plan(NamedTuple):
     progress: bool | None
 
 
-def find_optima(target: Target, plan: Plan) -> Optima:
+def find_optima(target: Target, plan: SearchPlan) -> Optima:
     """Runs the multi-start search, and polishes the best optimum that it finds."""
     with Pacer(plan.deadline, plan.progress) as pacer:
         random = generator(plan.key)
@@ -114,13 +114,13 @@ def find_optima(target: Target, plan: Plan) -> Optima:
 
 
 def _first_runs(
-    target: Target, plan: Plan, draws: np.ndarray, pacer: Pacer
-) -> tuple[Objective, list[Run]]:
+    target: Target, plan: SearchPlan, draws: np.ndarray, pacer: Pacer
+) -> tuple[Objective, list[LocalSearch]]:
     """Picks the objective and the best starts among `draws`, and begins a run from each."""
     candidates = [*plan.own, *draws[: max(MAX_SOLVES // target.evaluate.lanes, 2 * plan.starts)]]
 
-    def evaluated(objective: Objective, xs: Sequence[np.ndarray]) -> list[Run]:
-        runs = [Run(objective.z(x)) for x in xs]
+    def evaluated(objective: Objective, xs: Sequence[np.ndarray]) -> list[LocalSearch]:
+        runs = [LocalSearch(objective.z(x)) for x in xs]
         pacer.advance(objective, runs, 1)
         return runs
 
@@ -147,7 +147,7 @@ def _first_runs(
     return objective, [x.descending(objective) for x in own + _spread(drawn, plan.starts) if x.best]
 
 
-def _spread(drawn: list[Run], count: int) -> list[Run]:
+def _spread(drawn: list[LocalSearch], count: int) -> list[LocalSearch]:
     """The best of the sorted draws, but for a few that are nearly as good and far from any better.
 
     With few parameters all the best draws may lie in one mode. The others lead other clusters, as
@@ -183,13 +183,13 @@ def _polished(
     x, factor, enough = rough.x(z), None, MARGINAL_DIGITS * target.is_marginal
     if isinstance(rough, BoundedPotential):
         exact = BoundedPotential(target, volume, accuracy)
-        run = Run(z).descending(exact, enough)
+        run = LocalSearch(z).descending(exact, enough)
         pacer.advance(exact, [run], MAX_POLISHING // 10)
         # A peak that counts the volume lies clear of the bounds.
         x = exact.x(np.clip(run.z, *exact.box.limits(1e-3 * volume)))
         factor = fisher_factor(target, x)
     potential = Potential(target, volume, accuracy, factor)
-    run = Run(x).descending(potential, enough)
+    run = LocalSearch(x).descending(potential, enough)
     pacer.advance(potential, [run], MAX_POLISHING)
     if run.stiff_trials:
         raise ProvedStiffError

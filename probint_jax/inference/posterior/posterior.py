@@ -21,7 +21,7 @@ from ...model.precision import in_own_precision
 from ...model.problem import Problem
 from ...noise import Randomisation
 from ...results import Ensemble, describe
-from ...results.html import MOST_ROWS, html_table
+from ...results.html import MAX_ROWS, html_table
 from ..effects.structure import Effects, find_effects
 from ..model.inverse import InverseProblem
 from ..model.priors import Parameters
@@ -36,7 +36,7 @@ from .notes import Notes
 from .prediction import pointwise_log_likelihood, predict, replicate, with_problem
 from .profile import Profile, other_optima, profile
 from .residuals import new_trials, residuals
-from .tables import Table
+from .tables import PrintedFrame
 
 
 class Fit(NamedTuple):
@@ -74,7 +74,7 @@ class Posterior:
     _statistics: dict[str, np.ndarray]
     _notes: Notes
     _fit: Fit | None
-    _stored: storage.Stored | None = None
+    _stored: storage.StoredPosterior | None = None
 
     @property
     def starts_at_best(self) -> int:
@@ -137,7 +137,7 @@ class Posterior:
             rows[name] = [x.mean(), spread, *np.quantile(x, [0.025, 0.5, 0.975])]
             rows[name] += mixing(x) if self._statistics else ()
         columns = ["mean", "sd", "2.5%", "50%", "97.5%"] + ["ess", "r_hat"] * bool(self._statistics)
-        return Table(list(rows.values()), list(rows), columns)
+        return PrintedFrame(list(rows.values()), list(rows), columns)
 
     @in_own_precision
     def predict(
@@ -268,7 +268,7 @@ class Posterior:
             inverse: The problem that was fitted, which `predict` and `plot_fit` need.
             method, noise: Needed only if the calibration's held code of your own.
         """
-        stored, fit = storage.Stored.read(path), None
+        stored, fit = storage.StoredPosterior.read(path), None
         if inverse is not None:
             positions = stored.own["positions"].to_numpy()
             fit = Fit(inverse, stored.density(inverse, method, noise), positions)
@@ -284,7 +284,7 @@ class Posterior:
     def _repr_html_(self) -> str:
         """A table of the first parameters' rows of `summary()`."""
         scalars = scalar_draws(self.samples)
-        table = self._summary(dict(itertools.islice(scalars.items(), MOST_ROWS)))
+        table = self._summary(dict(itertools.islice(scalars.items(), MAX_ROWS)))
         if table["sd"].isna().all():
             table = table[["mean"]].set_axis(["best"], axis=1)
         rows = ([name, *map("{:.4g}".format, row)] for name, *row in table.itertuples())

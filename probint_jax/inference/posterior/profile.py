@@ -19,7 +19,7 @@ from ..samplers.diagnostics import scalar_draws
 from ..target.density import Density
 from ..target.target import Target
 from .notes import entry_names, free_names, scales
-from .tables import Table
+from .tables import PrintedFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +44,7 @@ class Profile:
     def summary(self) -> pd.DataFrame:
         """Each parameter's best value, and the two ends of its interval."""
         rows = [(self.best[name], *ends) for name, ends in self.intervals.items()]
-        return Table(rows, list(self.intervals), ["best", "low", "high"])
+        return PrintedFrame(rows, list(self.intervals), ["best", "low", "high"])
 
     def plot(self, *, ax: Any = None, parameters: Any = None) -> Any:
         """Draw each profile with the threshold, and return the axes.

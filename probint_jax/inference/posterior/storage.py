@@ -98,14 +98,14 @@ def write(path: str | os.PathLike[str], groups: dict[str, xr.Dataset], own: xr.D
 
 
 @dataclasses.dataclass(frozen=True)
-class Stored:
+class StoredPosterior:
     """What a file holds."""
 
     groups: dict[str, xr.Dataset]
     own: xr.Dataset
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Stored":
+    def read(cls, path: str | os.PathLike[str]) -> "StoredPosterior":
         Path(path).stat()
         try:
             with xr.open_datatree(path, engine="h5netcdf") as tree:

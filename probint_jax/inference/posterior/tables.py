@@ -3,7 +3,7 @@
 import pandas as pd
 
 
-class Table(pd.DataFrame):
+class PrintedFrame(pd.DataFrame):
     """A DataFrame that prints in full, with four digits whatever the size of its numbers."""
 
     def __repr__(self) -> str:

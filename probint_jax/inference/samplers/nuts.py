@@ -6,7 +6,6 @@ proposes the same z in another frame, so the time that it spends in each mode is
 """
 
 import functools
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -22,10 +21,8 @@ from numpyro.infer.util import ParamInfo
 
 from ...backend.normals import Key, jax_key
 from ...backend.vector import select
-from ...backend.xla.settings import thread_pool
 from ...checks import real_number
-from ...engine import thread_count
-from ...engine.progress import progress_bar
+from ...engine.workers import Workers
 from ..effects.structure import Effects, find_effects
 from ..likelihoods.information import has_gauss_newton
 from ..likelihoods.model import Model
@@ -50,7 +47,7 @@ _SHARING = 10.0
 _State: TypeAlias = tuple[HMCState, Any]
 
 
-class _Record(NamedTuple):
+class _Transitions(NamedTuple):
     """Where some transitions ended, the gradients there, and statistics under ArviZ's names."""
 
     positions: Array
@@ -92,7 +89,7 @@ class NUTS(Algorithm):
         chain, example = _Chain(self), (ParamInfo(x, x[0], x), split_key(0, 1)[0])
         state = jax.eval_shape(_Begin(chain), None, *example), np.int32(0)
 
-        def advance(modes: int) -> Callable[..., tuple[_State, _Record]]:
+        def advance(modes: int) -> Callable[..., tuple[_State, _Transitions]]:
             kernels = tuple(np.repeat(part[None], modes, 0) for part in (x, np.diag(x), x[0]))
             return compiled(_Advance(chain), density, kernels, kernels[1], state)
 
@@ -103,12 +100,12 @@ class NUTS(Algorithm):
     def _run(
         self,
         begin: Callable[..., HMCState],
-        program: Callable[[int], Callable[..., tuple[_State, _Record]]],
+        program: Callable[[int], Callable[..., tuple[_State, _Transitions]]],
         modes: list[Optimum],
         key: Key,
         progress: bool | None,
     ) -> Sampled:
-        target, advance, stop = modes[0].target, program(len(modes)), threading.Event()
+        target, advance = modes[0].target, program(len(modes))
         frames = [target.whole_frame(x.frame) for x in modes]
         mixture = Mixture.of(frames, [x.log_mass(x.frame) for x in modes])._replace(df=_SHARING)
         # The chains start in the modes by their weights, so that R-hat shows if they cannot mix.
@@ -123,36 +120,28 @@ class NUTS(Algorithm):
         ]
         factors, (*windows, last) = mixture.factors, stages(self.warmup, self.draws, _STRIDE)
 
-        def chain(state: _State, factors: np.ndarray, calls: int) -> tuple[_State, _Record]:
+        def chain(state: _State, factors: np.ndarray, calls: int) -> tuple[_State, _Transitions]:
             axes = jax.device_put(
                 jax.tree.map(lambda x: x.astype(target.dtype), (mixture[:3], factors))
             )
-            records: list[_Record] = []
-            while len(records) < calls and not stop.is_set():
+            records: list[_Transitions] = []
+            while len(records) < calls and not pool.stop.is_set():
                 state, record = advance(*axes, state)
                 records.append(record)
-                bar.update()
+                pool.bar.update()
             return state, jax.tree.map(lambda *x: np.concatenate(x), *records)
 
-        def stage(calls: int) -> tuple[tuple[_State, ...], _Record]:
+        def stage(calls: int) -> tuple[tuple[_State, ...], _Transitions]:
             ends, records = zip(*pool.map(lambda x: chain(x, factors, calls), states), strict=True)
             return ends, jax.tree.map(lambda *x: np.stack(x), *records)
 
-        with (
-            progress_bar((sum(windows) + last) * self.chains, "Sampling", progress) as bar,
-            thread_pool(thread_count(jax.local_devices()[:1])) as pool,
-        ):
-            try:
-                for calls in windows:
-                    ends, record = stage(calls)
-                    changes = np.array(
-                        [_rescaling(record, mode, len(modes)) for mode in range(len(modes))]
-                    )
-                    states = [(_rescaled(x, changes[int(mode)]), mode) for x, mode in ends]
-                    factors = factors @ changes
-                _, record = stage(last)
-            finally:
-                stop.set()
+        with Workers((sum(windows) + last) * self.chains, "Sampling", progress) as pool:
+            for calls in windows:
+                ends, record = stage(calls)
+                changes = np.array([_rescaling(record, i, len(modes)) for i in range(len(modes))])
+                states = [(_rescaled(x, changes[int(mode)]), mode) for x, mode in ends]
+                factors = factors @ changes
+            _, record = stage(last)
         first = self.warmup - _STRIDE * sum(windows)
         zs, _, owners, statistics = jax.tree.map(lambda x: x[:, first : first + self.draws], record)
         positions = np.zeros(zs.shape)
@@ -163,7 +152,7 @@ class NUTS(Algorithm):
         return Sampled(positions, statistics)
 
 
-def _rescaling(record: _Record, mode: int, modes: int) -> np.ndarray:
+def _rescaling(record: _Transitions, mode: int, modes: int) -> np.ndarray:
     """The change of one mode's frame that a window of the warm-up asks for."""
     own = np.asarray(record.modes == mode)
     parts = (np.asarray(x) if modes == 1 else np.asarray(x)[own][None] for x in record[:2])
@@ -215,7 +204,7 @@ class _Advance:
 
     def __call__(
         self, density: Density, kernels: tuple[Array, Array, Array], factors: Array, state: _State
-    ) -> tuple[_State, _Record]:
+    ) -> tuple[_State, _Transitions]:
         whole, mixture, modes = _potential_of(density), Mixture(*kernels, _SHARING), len(factors)  # type: ignore[arg-type]
         volumes = jnp.linalg.slogdet(factors)[1] if modes > 1 else None
 
@@ -235,14 +224,14 @@ class _Advance:
             energy, gradient, mode = select(is_taken, (energy, gradient, other), old)
             return state._replace(potential_energy=energy, z_grad=gradient, rng_key=key), mode
 
-        def turn(carry: _State, _: None) -> tuple[_State, _Record]:
+        def turn(carry: _State, _: None) -> tuple[_State, _Transitions]:
             state, mode = carry
             start = ParamInfo(state.z, state.potential_energy, state.z_grad)
             state = self.chain.parts(functools.partial(potential, mode), start, state.rng_key)[1](
                 state
             )
             state, mode = jumped(state, mode) if modes > 1 else (state, mode)  # type: ignore[arg-type]
-            return (state, mode), _Record(
+            return (state, mode), _Transitions(
                 state.z,
                 state.z_grad,
                 mode,  # type: ignore[arg-type]

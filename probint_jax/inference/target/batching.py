@@ -16,7 +16,7 @@ from ...backend.cache.programs import FOR_A_CPU, QUICK_TO_COMPILE, Packed, compi
 from ...backend.jaxprs.staging import Staged
 from ...backend.xla.device import targets_cpu
 from ...backend.xla.settings import thread_pool
-from ...engine import thread_count
+from ...engine.workers import Workers
 from ..model.priors import Parameters
 from .density import Density
 
@@ -108,8 +108,8 @@ def for_each_point(
 
         if count <= most:
             return jax.tree.map(lambda x: x[:count], part(0))
-        with thread_pool(thread_count(jax.local_devices()[:1])) as pool:
-            parts = list(pool.map(part, starts))
+        with Workers() as workers:
+            parts = workers.map(part, starts)
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
     return call

@@ -13,7 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...backend import Count, Flag, Scalar, Vector, eps_of, finite_or_zero, only_where, when_any
+from ...backend import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    eps_of,
+    finite_or_zero,
+    only_where,
+    when_any,
+    with_root_derivatives,
+)
 from ...backend.derivatives.singular import with_finite_slopes
 from ...noise import Interpolant
 from ...switching.enclosure import Bounds, Enclosure
@@ -100,11 +110,9 @@ class PathSearch:
         """The position and the state at the root, with their derivatives, if it `is_wanted`."""
 
         def implicit(slowness: Scalar) -> tuple[Scalar, Vector]:
-            def newton(position: Scalar, _: None) -> tuple[Scalar, None]:
-                value = self._leading(root.leader, position)
-                return position - (value - lax.stop_gradient(value)) * slowness, None
-
-            position = lax.scan(newton, root.reach, length=HIGHEST_ORDER)[0]
+            position = with_root_derivatives(
+                lambda x: -slowness * self._leading(root.leader, x), root.reach, HIGHEST_ORDER
+            )
             return position, self._state(position)
 
         if root.slowness is None:

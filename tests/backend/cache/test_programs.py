@@ -167,7 +167,7 @@ def test_a_repeated_call_traces_the_field_once_and_compiles_nothing():
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it reads Linux's mappings")
 def test_old_programs_give_their_memory_back(monkeypatch):
-    monkeypatch.setattr(programs, "MOST_KEPT", 2)
+    monkeypatch.setattr(programs, "MAX_KEPT", 2)
     programs._kept.clear()
 
     def mappings_after(rates):

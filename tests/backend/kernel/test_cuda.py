@@ -12,8 +12,8 @@ import pytest
 import probint_jax as pj
 from probint_jax.backend.cache.programs import Packed
 from probint_jax.backend.kernel import GpuKernel, Member, cuda, native
-from probint_jax.engine.job import Batch
-from probint_jax.engine.loop_inputs import LoopInputs
+from probint_jax.engine.member.job import Batch
+from probint_jax.engine.member.loop_inputs import LoopInputs
 from probint_jax.engine.tiles import solved
 from probint_jax.simulate.prepare import prepare
 from probint_jax.simulate.steps import Steps

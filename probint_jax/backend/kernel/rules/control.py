@@ -12,14 +12,14 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from jax.core import ShapedArray
 
-from ..jaxprs.primitives import COND, INDEXING, RESHAPING, SCAN, WHILE
-from ..jaxprs.staging import aval_of
-from .arrays import Array, Buffer, Stored, is_constant, is_varying, objects
-from .blocks import RULES, Block, Operation, varying
-from .emitter import Emitter
-from .ir import LONG, Value, is_known, varies
-from .memory import plain_cursor
-from .signals import CELLS, MEMBER, SHARE, STOP, SYMBOL
+from ...jaxprs.primitives import COND, INDEXING, RESHAPING, SCAN, WHILE
+from ...jaxprs.staging import aval_of
+from ..arrays import Array, Buffer, Stored, is_constant, is_varying, objects
+from ..blocks import RULES, Block, Operation, varying
+from ..emitter import Emitter
+from ..ir import LONG, Value, is_known, varies
+from ..memory import plain_cursor
+from ..signals import CELLS, MEMBER, SHARE, STOP, SYMBOL
 
 # A scan is written out if that takes about this many instructions, or fewer for a large state.
 UNROLLED, UNROLLED_IF_LARGE = 6000, 150

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import jax
 
-from ..engine import Job
-from ..model.state import Structure
+from ...engine import Job
+from ...model.state import Structure
 
 
 class _TooLarge(MemoryError, ValueError):

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .numbers import Notation, evident_decimal, is_gap, is_number
-from .read import read_table
-from .request import Request
-from .table import Table, listing
+from .reading.numbers import Notation, evident_decimal, is_gap, is_number
+from .reading.read import read_table
+from .reading.request import Request
+from .reading.table import Sheet, listing
 
 _NOT_A_NUMBER = "is not a finite number. Every member needs a value in every column."
 
@@ -31,7 +31,7 @@ def read_sweep(path: Path, names: Collection[str]) -> dict[str, np.ndarray]:
         raise ValueError(re.sub(r", or give `\w+=.*", ".", str(error))) from None
 
 
-def _columns(table: Table, request: Request) -> dict[str, np.ndarray]:
+def _columns(table: Sheet, request: Request) -> dict[str, np.ndarray]:
     if table.rows.empty:
         raise ValueError(f"there are no rows under {table.header_place}. Add one a member.")
     columns = []

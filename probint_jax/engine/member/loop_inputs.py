@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..checks import array_module
-from ..stepping.saves import Queue
+from ...checks import array_module
+from ...stepping.saves import Queue
 from .health import MemberStats
 from .job import Job
 from .schedule import Schedule, build_schedule

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..backend import Count, Flag, Vector, heartbeat, is_finite, select
-from ..model.members import fill_rows
-from ..stepping.breakpoints import Breakpoints
-from ..stepping.monitors import MeshMonitor
+from ...backend import Count, Flag, Vector, heartbeat, is_finite, select
+from ...model.members import fill_rows
+from ...stepping.breakpoints import Breakpoints
+from ...stepping.monitors import MeshMonitor
 from .draws import Stream, draw_counts
 from .job import Batch, breakpoints_of, memory_of, start_of
 from .loop_inputs import LoopInputs, MemberResults

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend import HostOrDevice
-from ..checks import is_traced
-from ..stepping.status import Status
+from ...backend import HostOrDevice
+from ...checks import is_traced
+from ...stepping.status import Status
 
 # A step whose estimated error is this share of a component's size is not in the range where
 # such estimates hold.

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..backend import HostOrDevice, eps_of
-from ..backend.cache.fingerprint import Fingerprint
-from ..model.members import fill_rows
-from ..model.state import as_arrays
-from ..stepping.breakpoints import Breakpoints
-from ..stepping.control import AdaptiveSteps, Controller, Lockstep
-from ..stepping.mesh import Mesh
-from ..stepping.saves import Saves
-from ..stepping.scheme import Scheme
-from ..stepping.stops import Stops, with_stops
+from ...backend import HostOrDevice, eps_of
+from ...backend.cache.fingerprint import Fingerprint
+from ...model.members import fill_rows
+from ...model.state import as_arrays
+from ...stepping.breakpoints import Breakpoints
+from ...stepping.control import AdaptiveSteps, Controller, Lockstep
+from ...stepping.mesh import Mesh
+from ...stepping.saves import Saves
+from ...stepping.scheme import Scheme
+from ...stepping.stops import Stops, with_stops
 from .draws import Draws, draw_counts
 
 

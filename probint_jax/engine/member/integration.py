@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..backend import Count, Flag, heartbeat, rows_before, run_passes, run_to_end
-from ..model.members import fill_rows
-from ..stepping.control import Lockstep
-from ..stepping.delays import Delays
-from ..stepping.integrator import Integrator, IntegratorState
-from ..stepping.monitors import MeshMonitor
-from ..stepping.roots.finder import RootFinder
-from ..stepping.roots.modes import LockedField
-from ..stepping.roots.search import HIGHEST_ORDER
-from ..stepping.saver import Saver
-from ..stepping.status import Status
-from ..stepping.step_control import StepControl
+from ...backend import Count, Flag, heartbeat, rows_before, run_passes, run_to_end
+from ...model.members import fill_rows
+from ...stepping.control import Lockstep
+from ...stepping.integrator import Integrator, IntegratorState
+from ...stepping.monitors import MeshMonitor
+from ...stepping.past.delays import Delays
+from ...stepping.roots.finder import RootFinder
+from ...stepping.roots.modes import LockedField
+from ...stepping.roots.search import HIGHEST_ORDER
+from ...stepping.saver import Saver
+from ...stepping.status import Status
+from ...stepping.step_control import StepControl
 from .health import MemberStats
 from .job import Batch, Job, breakpoints_of, memory_of, start_of
 from .loop_inputs import LoopInputs, MemberResults

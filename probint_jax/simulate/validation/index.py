@@ -9,18 +9,18 @@ from jaxtyping import Array, PyTree
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
-from ..algebra.sparsity import dependence_of, pattern_of
-from ..backend import Scalar, Vector, eps_of
-from ..backend.cache.fingerprint import ByFingerprint, Fingerprint
-from ..backend.cache.programs import Packed, light_program
-from ..backend.jaxprs.staging import is_tracing
-from ..backend.vector import generic_vector
-from ..checks import is_traced
-from ..model.mass import MAX_COUPLED, Mass
-from ..model.members import first_member_of, has_rows
-from ..model.problem import Problem
-from ..model.state import as_arrays
-from ..stepping.scheme import Scheme
+from ...algebra.sparsity import dependence_of, pattern_of
+from ...backend import Scalar, Vector, eps_of
+from ...backend.cache.fingerprint import ByFingerprint, Fingerprint
+from ...backend.cache.programs import Packed, light_program
+from ...backend.jaxprs.staging import is_tracing
+from ...backend.vector import generic_vector
+from ...checks import is_traced
+from ...model.mass import MAX_COUPLED, Mass
+from ...model.members import first_member_of, has_rows
+from ...model.problem import Problem
+from ...model.state import as_arrays
+from ...stepping.scheme import Scheme
 
 # The constraints' Jacobian is singular if it is this many roundings of their gradients.
 ROUNDINGS = 1000

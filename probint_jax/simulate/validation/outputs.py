@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..backend import STATIC, Scalar, record
-from ..backend.cache.fingerprint import Fingerprint
-from ..backend.cache.programs import Packed
-from ..backend.jaxprs.staging import aval_of, stage
-from ..engine import Job, Members
-from ..model.members import fill_rows
-from ..model.state import Structure, as_arrays, key_order
-from ..model.system import call_user
+from ...backend import STATIC, Scalar, record
+from ...backend.cache.fingerprint import Fingerprint
+from ...backend.cache.programs import Packed
+from ...backend.jaxprs.staging import aval_of, stage
+from ...engine import Job, Members
+from ...model.members import fill_rows
+from ...model.state import Structure, as_arrays, key_order
+from ...model.system import call_user
 
 
 @record

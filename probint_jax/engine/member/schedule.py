@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from ..backend import HostOrDevice
-from ..checks import array_module, is_traced
-from ..stepping.mesh import first_users
+from ...backend import HostOrDevice
+from ...checks import array_module, is_traced
+from ...stepping.mesh import first_users
 from .draws import draw_counts
 from .job import Job
 

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend import Scalar, Vector
-from ..backend.cache.fingerprint import ByFingerprint, Fingerprint
-from ..backend.cache.programs import Packed
-from ..backend.jaxprs.interpreter import pruned
-from ..backend.jaxprs.staging import stage
-from ..engine.draws import draw_counts
-from ..methods import Method
-from ..model.forcing import noting_calls
-from ..noise import Randomisation
-from ..stepping.mesh import Step
-from ..stepping.scheme import Scheme
-from ..switching.survey import Roughness, roughness_of
+from ...backend import Scalar, Vector
+from ...backend.cache.fingerprint import ByFingerprint, Fingerprint
+from ...backend.cache.programs import Packed
+from ...backend.jaxprs.interpreter import pruned
+from ...backend.jaxprs.staging import stage
+from ...engine.member.draws import draw_counts
+from ...methods import Method
+from ...model.forcing import noting_calls
+from ...noise import Randomisation
+from ...stepping.mesh import Step
+from ...stepping.scheme import Scheme
+from ...switching.survey import Roughness, roughness_of
 
 _roughness = ByFingerprint[Roughness]()
 

@@ -18,15 +18,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend import Count, Flag, Scalar, Vector, eps_of, is_finite, only_where, select, when_any
-from ..backend.jaxprs.staging import without_derivatives
-from ..backend.vector import finite_or_zero
-from ..noise import Interpolant
-from .breakpoints import Breakpoints, Position
-from .error_test import StepStats
+from ...backend import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    eps_of,
+    is_finite,
+    only_where,
+    select,
+    tangent_only,
+    when_any,
+)
+from ...backend.jaxprs.staging import without_derivatives
+from ...backend.vector import finite_or_zero
+from ...noise import Interpolant
+from ..breakpoints import Breakpoints, Position
+from ..error_test import StepStats
+from ..scheme import Scheme
+from ..status import Status
 from .history import OPEN, SMOOTH, History, Piece, Window, pieces_of
-from .scheme import Scheme
-from .status import Status
 
 # A step's guess has settled once it is within this share of the tolerance. On a mesh it is within
 # this power of the rounding error. The most tries are to a tolerance, and on a mesh.
@@ -270,7 +281,7 @@ class Delays:
             )
             is_followed = has_crossed & (level <= self.deepest)
             history = history.with_break(
-                t + (wait - lax.stop_gradient(wait)), jnp.where(is_followed, level, SMOOTH)
+                t + tangent_only(wait), jnp.where(is_followed, level, SMOOTH)
             )
         return history.last, tuple(map(history.window_at, ahead))
 
@@ -302,7 +313,7 @@ class Delays:
             return self.y0
         # Stages may pass the start by rounding, where the history need have no value.
         inside = lax.stop_gradient(jnp.where(is_read, jnp.minimum(t, 0), 0))
-        inside += jnp.where(is_read, t - lax.stop_gradient(t), 0)
+        inside += jnp.where(is_read, tangent_only(t), 0)
         return self.scheme.state_before(self.args, self.breakpoints.problem_time(inside))
 
     def _with_guess(
@@ -336,6 +347,4 @@ def _saltation(
 
     slopes = without_derivatives(lambda: lax.map(with_only, jnp.arange(len(waits) + 1)))
     waits = finite_or_zero(waits)
-    return (
-        finite_or_zero(slopes[-1:] - slopes[:-1]) * (waits - lax.stop_gradient(waits))[:, None]
-    ).sum(0)
+    return (finite_or_zero(slopes[-1:] - slopes[:-1]) * tangent_only(waits)[:, None]).sum(0)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from ..jaxprs.moves import MOVES
-from ..jaxprs.primitives import PRODUCT, RESHAPING
-from .arrays import Array, Shape, is_constant, is_varying, objects, size_of
-from .blocks import RULES, Operation
-from .emitter import Emitter
-from .ir import UnsupportedError, Value
-from .native import has_wide_vectors
-from .scalars import COMPLEX, REAL, folded
+from ...jaxprs.moves import MOVES
+from ...jaxprs.primitives import PRODUCT, RESHAPING
+from ..arrays import Array, Shape, is_constant, is_varying, objects, size_of
+from ..blocks import RULES, Operation
+from ..emitter import Emitter
+from ..ir import UnsupportedError, Value
+from ..native import has_wide_vectors
+from ..scalars import COMPLEX, REAL, folded
 
 _PARAMETERS = {
     "bitcast_convert_type": "new_dtype",

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..backend import Flag, HostOrDevice, Vector, guarded_step, is_finite
-from ..model.members import fill_rows
-from ..stepping.breakpoints import Breakpoints
-from ..stepping.status import Status
+from ...backend import Flag, HostOrDevice, Vector, guarded_step, is_finite
+from ...model.members import fill_rows
+from ...stepping.breakpoints import Breakpoints
+from ...stepping.status import Status
 from .draws import draw_counts
 from .health import MemberStats
 from .job import Batch, Job, breakpoints_of

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..backend.cache.fingerprint import Fingerprint
-from ..model.members import first_member_of, is_per_member
-from ..model.state import NUMBERS
-from ..stepping.scheme import Scheme
+from ...backend.cache.fingerprint import Fingerprint
+from ...model.members import first_member_of, is_per_member
+from ...model.state import NUMBERS
+from ...stepping.scheme import Scheme
 from .traces import Traits, traits_of
 
 # For each field that needs some integers whole, the form of its `args` and those that it does not.

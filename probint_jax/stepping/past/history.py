@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..backend import Count, Flag, Scalar, Vector, row_of, select
-from ..backend.vector import with_row
-from ..noise import Interpolant
+from ...backend import Count, Flag, Scalar, Vector, row_of, select
+from ...backend.vector import with_row
+from ...noise import Interpolant
 
 # The level that stands for no break, and the end of a window that takes in the present.
 SMOOTH, OPEN = np.int32(99), np.int32(2**30)

@@ -9,14 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from ..backend import Count, record, row_of
-from ..backend.normals import Key, hashed, key_words, normal_pair, threefry
-from ..stepping.scheme import Scheme
+from ...backend import Count, record, row_of
+from ...backend.normals import Key, hashed, key_words, normal_pair, threefry
+from ...stepping.scheme import Scheme
 
 _STEPS, _RUN, _BRIDGE = range(3)
 
 
-class Counts(NamedTuple):
+class NormalCounts(NamedTuple):
     """How many normals a member needs: once, at each step, and for the path inside a step."""
 
     run: int
@@ -24,12 +24,12 @@ class Counts(NamedTuple):
     bridge: int
 
 
-def draw_counts(scheme: Scheme) -> Counts:
+def draw_counts(scheme: Scheme) -> NormalCounts:
     noise, size = scheme.noise, scheme.structure.size
     if noise is None:
-        return Counts(0, 0, 0)
+        return NormalCounts(0, 0, 0)
     width = 1 if noise.shared else size
-    return Counts(noise.run_normals * width, noise.normals * width, noise.bridge_terms * size)
+    return NormalCounts(noise.run_normals * width, noise.normals * width, noise.bridge_terms * size)
 
 
 class Stream(NamedTuple):

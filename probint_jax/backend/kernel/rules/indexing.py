@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jax.lax import GatherScatterMode as Mode
 
-from ..jaxprs.primitives import INDEXING, SCATTER_ADD, only
-from .arrays import Array, Shape, is_constant, is_varying, objects, size_of
-from .blocks import RULES, Operation
-from .emitter import Emitter
-from .ir import INT, LONG, UnsupportedError, Value, is_known, varies
-from .memory import Cursor
+from ...jaxprs.primitives import INDEXING, SCATTER_ADD, only
+from ..arrays import Array, Shape, is_constant, is_varying, objects, size_of
+from ..blocks import RULES, Operation
+from ..emitter import Emitter
+from ..ir import INT, LONG, UnsupportedError, Value, is_known, varies
+from ..memory import Cursor
 from .operations import offsets
 
 # A window with no more possible places than this is picked by comparisons, and not through memory.

@@ -1,0 +1,1 @@
+"""The rules that emit each kind of operation."""

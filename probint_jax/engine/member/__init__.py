@@ -1,0 +1,1 @@
+"""What one member runs: its job, its draws, its loop and its outputs."""

@@ -1,0 +1,1 @@
+"""A member's own past, and how its steps meet their delays."""
