@@ -9,3 +9,25 @@ from .flow_map import FlowMap
 from .implicit import ImplicitEuler, ImplicitMidpoint, Radau5
 from .rosenbrock import Rosenbrock
 from .tableau import Tableau
+
+__all__ = [
+    "DOP853",
+    "RK4",
+    "DenseOutput",
+    "Euler",
+    "Explicit",
+    "ExplicitRK",
+    "Flow",
+    "FlowMap",
+    "Heun",
+    "ImplicitEuler",
+    "ImplicitMidpoint",
+    "Method",
+    "Newton",
+    "Radau5",
+    "Rosenbrock",
+    "Tableau",
+    "Tsit5",
+    "hermite",
+    "increment",
+]
