@@ -26,7 +26,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 def test_links_lead_to_files():
     for page in map(ROOT.joinpath, PAGES):
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+        prose = re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 

@@ -9,7 +9,6 @@ import pytest
 
 import probint_jax as pj
 
-pytestmark = pytest.mark.thorough
 OPTIONS = {"method": pj.Euler(), "dt": 1.0, "noise": None, "key": 0}
 
 

@@ -47,7 +47,7 @@ def rosenbrock(z, steepness=10):
 def descended(squares, start, low, high):
     """The run of a trust region that has ended by itself."""
     objective = Squares(squares, low, high)
-    run = runs.Run(start).descending(objective)
+    run = runs.LocalSearch(start).descending(objective)
     while run.trial is not None:
         run.take(*objective.at([run.trial]))
         assert run.evaluations < 2000
@@ -108,7 +108,9 @@ class TestHops:
         random = np.random.default_rng(0)
         draw = functools.partial(random.uniform, -2.4, 2.4, 6)
         with runs.Pacer(np.inf, False) as pacer:
-            starts = [runs.Run(draw()).descending(objective) for _ in range(pj.MAP().starts)]
+            starts = [
+                runs.LocalSearch(draw()).descending(objective) for _ in range(pj.MAP().starts)
+            ]
             return starts[:], multistart.Multistart(objective, pacer, draw, random).search(starts)
 
     def test_they_reach_what_no_start_does_on_any_number_of_cores(self, monkeypatch):

@@ -85,5 +85,4 @@ def test_a_function_of_each_path_has_its_own_bands(ensemble):
     np.testing.assert_allclose(peaks.quantile([0.1, 0.9]), np.quantile(ys.max(1), [0.1, 0.9], 0))
     np.testing.assert_allclose(changes.std(), np.diff(ys[..., 0]).std(0, ddof=1))
     assert np.ravel(changes.plot())[0].get_lines()[0].get_xdata()[0] == ensemble.ts[1]
-    with pytest.raises(ValueError, match="histogram"):
-        peaks.plot()
+    assert np.ravel(peaks.plot())[0].patches

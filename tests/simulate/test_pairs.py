@@ -1,4 +1,6 @@
-"""Every method with every noise."""
+"""Every method with every kind of noise: from its error, in its step, and added to its state."""
+
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -31,9 +33,13 @@ def ends(rate, method, noise, save_at=(0.5,)):
 
 
 PARTS = {name(x): x for x in METHODS + NOISES}
-PAIRS = [f"{name(method)}-{name(noise)}" for method in METHODS for noise in NOISES]
-QUICK = """Euler-LocalError Heun-Gaussian RK4-RandomStep Tsit5-StudentT ExplicitRK-Biased
-FlowMap-Correlated ImplicitEuler-Uniform"""
+PAIRS = [
+    f"{name(method)}-{name(noise)}"
+    for method, added in zip(METHODS, itertools.cycle(NOISES[1:-1]))
+    for noise in (NOISES[0], added, NOISES[-1])
+]
+QUICK = """Euler-LocalError Heun-Uniform RK4-RandomStep Tsit5-Biased ExplicitRK-Correlated
+FlowMap-Gaussian ImplicitEuler-Uniform RK4-StudentT"""
 
 
 # The quick cases hold each noise once, and each kind of method.

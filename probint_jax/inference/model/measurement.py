@@ -98,7 +98,7 @@ class Measurement(eqx.Module):
     def check(self, data: Observations) -> None:
         """Refuses data that are impossible whatever the parameters."""
         for first, (endpoint, values) in enumerate(self.parts(data.values)):  # type: ignore[arg-type]
-            family, missing = endpoint.distribution, np.isnan(values)
+            family, missing = endpoint.distribution, np.isnan(np.asarray(values))
             kind = type(family).__name__
             if family.event_dim and (missing.any(-1) != missing.all(-1)).any():
                 raise ValueError(

@@ -128,7 +128,10 @@ def along_axes(
 
     first = np.full((2, len(centre)), 2.0)
     depths, gradients = probed(first)
-    second = np.minimum(first / depths * np.where(depths > 2.5, 1.2, 3.5), 6 * first)
+    # Behind a steep wall, the depth is taken to grow as a power of the length, which its slope
+    # gives.
+    powers = np.maximum(signs * first * np.diagonal(gradients, 0, 1, 2) / depths**2, 1)
+    second = first * np.where(depths > 2.5, (1.2 / depths) ** (1 / powers), 3.5 / depths).clip(0, 6)
     other_depths, other_gradients = probed(second)
     is_outer = second > first
     lengths, depths = (

@@ -115,7 +115,7 @@ class NUTS(Algorithm):
         states: list[_State] = [
             (begin(_start(modes[first], mixture, first, number, one), one), np.int32(first))
             for number, (first, one) in enumerate(
-                zip(firsts, split_key(key, self.chains), strict=True)
+                zip(firsts.tolist(), split_key(key, self.chains), strict=True)
             )
         ]
         factors, (*windows, last) = mixture.factors, stages(self.warmup, self.draws, _STRIDE)

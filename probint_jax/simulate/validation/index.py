@@ -123,10 +123,9 @@ def _at_start(inputs: tuple[Scheme, PyTree], t: Scalar, y: Vector) -> tuple[Vect
     typical = jnp.where(abs(y) > eps_of(y) ** 0.5 * largest, abs(y), largest)
     change = generic_vector(len(y), y.dtype, is_signed=True) * typical
     sizes = abs(jax.jvp(constraints, (y,), (change,))[1])
-    jacobian, own = mass.correction(constraints, y)[1], typical[mass.algebraic]
+    jacobian = mass.correction(constraints, y)[1]
+    jacobian *= jnp.broadcast_to(typical[mass.algebraic], jacobian.shape)
     # Without a change of variables the structure has told, whatever the units.
-    return (
-        found,
-        jacobian * own,
-        sizes if mass.left.ndim == 2 else abs(jacobian * own).reshape(len(own), -1).max(1),
-    )
+    if mass.left.ndim != 2:
+        sizes = abs(jacobian).reshape(len(jacobian), -1).max(1)
+    return found, jacobian, sizes

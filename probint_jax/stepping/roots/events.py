@@ -143,7 +143,7 @@ class EventLogic:
 
     def has_overflowed(self, state: EventState) -> Flag | bool:
         overflows = self._each(lambda x: isinstance(x, Trigger) and x.overflows)
-        return bool(overflows.any()) and (overflows & (state.counts > 0)).any()
+        return bool(overflows.any()) and jnp.any(overflows & (state.counts > 0))
 
     @property
     def _has_reset(self) -> np.ndarray:

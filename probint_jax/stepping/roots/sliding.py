@@ -194,7 +194,7 @@ class Slider:
         """Whether no third value has overtaken the two between which an `argmax` slides."""
         differs = functools.partial(self.switches.have_changed, self.switches.modes(at))
         is_extreme = self.switches.where(lambda x: "axes" in x.equation.params)
-        return ~(is_extreme & differs(modes) & differs(slide.other))
+        return ~jnp.logical_and(is_extreme, differs(modes) & differs(slide.other))
 
     @property
     def _is_coupled(self) -> bool:

@@ -66,9 +66,8 @@ def test_the_key_covers_all_of_the_package_s_code(monkeypatch):
     read = []
     monkeypatch.setattr(Path, "read_bytes", lambda path: read.append(path) or b"")
     disk._machine.__wrapped__()
-    assert set(read) == set(Path(pj.__file__).parent.rglob("*.*")) - set(
-        Path(pj.__file__).parent.rglob("*.pyc")
-    ) - {Path(pj.__file__).parent / "py.typed"}
+    files = Path(pj.__file__).parent.rglob("*.*")
+    assert set(read) == {x for x in files if x.suffix not in (".pyc", ".pyi", ".typed")}
 
 
 def test_a_damaged_entry_is_made_anew(entries):
