@@ -79,3 +79,24 @@ def test_reverse_mode_needs_no_more_memory_for_a_higher_limit():
         return jax.jit(jax.grad(end)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(10**8) == memory(100) < 2**20
+
+
+@pytest.mark.parametrize("steps", [{"rtol": 1e-9}, {"dt": 0.01}], ids=["tolerance", "mesh"])
+def test_the_gradient_in_a_large_array_that_members_share(steps):
+    """The path of a neural field. Five members leave lanes idle, which must add nothing."""
+    random = np.random.default_rng(0)
+    left, right = random.normal(size=(2, 400, 2)) / 20
+    starts = random.normal(size=(5, 2))
+
+    def exact(left):
+        return ((starts @ jax.scipy.linalg.expm(right.T @ left).T) ** 2).sum()
+
+    def loss(left):
+        problem = pj.Problem(lambda t, y, x: (x @ y) @ right, pj.PerMember(starts), (0, 1), left)
+        return (
+            pj.solve(problem, method=pj.Tsit5(), noise=None, save_at=[1], **steps).ys ** 2
+        ).sum()
+
+    with jax.numpy_rank_promotion("allow"):
+        expected = jax.grad(exact)(left)
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(left), expected, atol=1e-7)
