@@ -46,35 +46,44 @@ def table_from_text(
     """The table in `text`. `typed` are a workbook's own cells, whose numbers need no reading."""
     lines, warnings = re.split("\r*\n|\r", visible(text)), list[str]()
     header = _header(lines, request, encoding_hint)
-    names, separator = [" ".join(x.split()) for x in header.cells], header.separator
-    body = _without_comments(lines, header, warnings)
-    ends, rows = zip(*_split([*body, ""], separator, header.end), strict=True)
-    starts = np.array([header.end, *ends[:-1]]) + 1
-    for start, end in np.c_[starts, ends][starts < ends]:
-        for cells in (x.split(separator) for x in lines[start:end]):
-            if len(cells) >= len(names) and any(is_number(x.strip()) for x in cells[:-1]):
-                raise ValueError(f"line {start} opens a quotation that takes in rows. Close it.")
-    width, lengths = len(names) + 1, pd.Series(map(len, rows), starts)
-    # One last column takes all that lies beyond a row's name and its cells.
-    folded = ([*x[:width], "".join(x[width:])] if len(x) > width else x for x in rows)
-    columns = itertools.zip_longest([""] * width, *folded, fillvalue="")
-    cells = pd.DataFrame(
-        np.array([[*map(str.strip, x[1:])] for x in columns], object).T, starts, dtype=object
-    )
-    cells = cells[(cells.to_numpy() != "").any(1)]
+    names = [" ".join(x.split()) for x in header.cells]
+    cells, lengths = _cells(_without_comments(lines, header, warnings), header)
     for line, row in cells[cells[0].isin([names[0], names[0].lower()])].iterrows():
         if list(map(fold, row[: len(names)])) == list(map(fold, names)):
             raise ValueError(f"line {line} repeats the header. Delete it, or split the file there.")
     if typed:
-        own = [[*typed[line - 1], *[""] * width][: cells.shape[1]] for line in cells.index]
+        width = cells.shape[1]
+        own = [[*typed[line - 1], *[""] * width][:width] for line in cells.index]
         is_number_cell = [[isinstance(x, float) for x in row] for row in own]
         cells = cells.mask(np.reshape(is_number_cell, cells.shape) == 1, np.array(own, object))
     else:
-        names[:0] = [""] * _has_row_names(cells, lengths[cells.index], lines, header, warnings)
-    _check_lengths(cells, lengths[cells.index].clip(len(names) * bool(typed)), names, header)
+        names[:0] = [""] * _has_row_names(cells, lengths, lines, header, warnings)
+    _check_lengths(cells, lengths.clip(len(names) * bool(typed)), names, header)
     rows = cells.iloc[:, : len(names)].set_axis(names, axis=1).filter(regex=".")
-    prefers_point = separator == "," or is_petab(names) or bool(typed)
+    prefers_point = header.separator == "," or is_petab(names) or bool(typed)
     return Sheet(rows, f"line {header.line}", "line", prefers_point, encoding_hint, warnings)
+
+
+def _cells(body: list[str], header: _Record) -> tuple[pd.DataFrame, pd.Series]:
+    """The rows that are not empty, by their first lines, and how many cells each had.
+
+    One last column takes all that lies beyond a row's name and its cells.
+    """
+    width, ends, counts, flat = len(header.cells) + 1, [header.end], [], []
+    for end, row in _split([*body, ""], header.separator, header.end):
+        ends.append(end)
+        counts.append(len(row))
+        flat += [*row[:width], "".join(row[width:])] if len(row) > width else row
+    starts, lengths = np.array(ends[:-1]) + 1, np.array(counts)
+    for start, end in np.c_[starts, ends[1:]][starts < ends[1:]]:
+        for row in (x.split(header.separator) for x in body[start - header.end : end - header.end]):
+            if len(row) >= len(header.cells) and any(is_number(x.strip()) for x in row[:-1]):
+                raise ValueError(f"line {start} opens a quotation that takes in rows. Close it.")
+    table = np.full((len(starts), width + 1), "", object)
+    table[np.arange(width + 1) < lengths[:, None]] = np.array([*map(str.strip, flat)], object)
+    is_filled = (table != "").any(1)
+    cells = pd.DataFrame(table[is_filled], starts[is_filled], dtype=object)
+    return cells, pd.Series(lengths[is_filled], cells.index)
 
 
 def _split(lines: Sequence[str], separator: str, before: int) -> Iterator[tuple[int, list[str]]]:
