@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from matplotlib.typing import ColorType
+from scipy.cluster.hierarchy import fcluster, ward
 
 from ..data.observations import Observations
 from .panels import COLORS, Choice, Panels, band_levels, chosen, legend_above, next_color, panels
@@ -86,6 +87,13 @@ def profiles(
     return ax
 
 
+def _bin_edges(ts: np.ndarray, bins: int) -> np.ndarray:
+    """The first time of each cluster. Samples thin out as a trial goes on, hence the root."""
+    sample = np.quantile(ts, np.linspace(0, 1, 500), method="inverted_cdf")
+    labels = fcluster(ward(np.sqrt(sample - sample[0])[:, None]), bins, "maxclust")
+    return np.sort(sample[np.unique(labels, return_index=True)[1]])
+
+
 def predictive_check(
     data: Observations, trials: np.ndarray, ax: Panels | None, bins: int
 ) -> Panels:
@@ -99,7 +107,7 @@ def predictive_check(
         # Past a limit nothing can be told apart, in the data or in the trials.
         limits = seen[signs > 0].max(initial=-np.inf), seen[signs < 0].min(initial=np.inf)
         seen, simulated = seen.clip(*limits), trials[..., index][:, is_there].clip(*limits)
-        edges = np.unique(np.quantile(ts, np.arange(bins) / bins, method="inverted_cdf"))
+        edges = _bin_edges(ts, bins)
         owners = [np.searchsorted(edges, ts, "right") == i + 1 for i in range(len(edges))]
         middles = _times(data, np.array([np.median(ts[x]) for x in owners]))
         one.plot(_times(data, ts), seen, ".", color="0.6", ms=2.5, label="data")

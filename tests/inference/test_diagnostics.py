@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import probint_jax as pj
+from probint_jax.plot.inference import _bin_edges
 from tests.support import approx
 
 SUBJECTS, TS = 12, np.array([1.0, 4, 8, 16, 24])
@@ -93,6 +94,14 @@ def test_predictions_at_each_subjects_own_times_keep_their_names(fit):
     np.testing.assert_allclose(
         [one.ts, one["drug"].mean(0) * kidney], [TIMES[3], found["cleared[3]"].mean(0)]
     )
+
+
+def test_the_predictive_check_s_bins_follow_the_planned_times():
+    planned = np.array([0.5, 1, 2, 4, 8, 12, 24])
+    ts = planned * np.random.default_rng(0).uniform(0.97, 1.03, (12, 7))
+    np.testing.assert_array_equal(_bin_edges(ts.ravel(), 7), ts.min(0))
+    assert _bin_edges(ts.ravel(), 4)[-1] == ts[:, -1].min()
+    assert _bin_edges(np.ones(3), 4).tolist() == [1]
 
 
 def test_the_predictive_check_has_new_subjects_and_each_endpoint_its_axes(fit):

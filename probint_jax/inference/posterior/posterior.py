@@ -205,7 +205,7 @@ class Posterior:
         return plotting().fit(inverse.data, predicted, ax, level)
 
     @in_own_precision
-    def plot_vpc(self, *, ax: Any = None, key: Key = 0, bins: int = 8) -> Any:
+    def plot_vpc(self, *, ax: Any = None, key: Key = 0, bins: int = 10) -> Any:
         """Draw a visual predictive check, and return the axes.
 
         In each bin of time, the data's 5th, 50th and 95th percentiles are drawn over the range that
@@ -214,7 +214,7 @@ class Posterior:
         Args:
             ax: One axes for each column of the data. The default is a new figure.
             key: Keys the simulated trials.
-            bins: The most bins of time. Each has about as many data.
+            bins: The most bins of time. They follow the clusters of the sampling times.
         """
         inverse, density, positions = self._fitted
         trials = new_trials(density, self._effects, spaced(positions, 500), key)
