@@ -103,6 +103,7 @@ def test_occasions_on_one_clock_are_left_alone_and_may_be_groups():
         ("DAT1", "01/02/2024", "02/02/2024", ("08:00", "09:30")),
         ("DAT3", "2024-01-02", "2024-02-02", ("08:00", "09:30")),
         ("DATE", "2/29/24", "3/1/24", ("8:00 AM", "9:30 AM")),
+        ("DATE", "2/29/24", "3/1/24", ("12:15 PM", "1:45 PM")),
     ],
 )
 def test_clock_times_and_days_count_in_hours(name, first, second, times):

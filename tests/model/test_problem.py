@@ -182,3 +182,8 @@ def test_ready_problems_show_their_known_behaviour():
     assert ready.lorenz96().field(0, jnp.arange(5.0), 8)[2] == (3 - 0) * 1 - 2 + 8
     neuron = ready.fitzhugh_nagumo()
     assert neuron.field(0, neuron.y0, neuron.args) == approx(np.array([1, 1 / 3]))
+
+
+def test_on_a_mesh_a_positive_state_is_reflected():
+    problem = pj.Problem(lambda t, y, _: -3 * y, 1.0, (0, 1), positive=True)
+    assert pj.solve(problem, method=pj.Euler(), noise=None, dt=0.5).ys.tolist() == [[1, 0.5, 0.25]]

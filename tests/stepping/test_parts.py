@@ -7,9 +7,12 @@ import pytest
 
 import probint_jax as pj
 from probint_jax.model.events import Trigger
+from probint_jax.model.tolerance import Tolerance
 from probint_jax.stepping.control import AdaptiveSteps, StepProposal, limited_after_jump
+from probint_jax.stepping.error_test import StepStats, tangent_tested
 from probint_jax.stepping.roots.bracketing import Bracket, Crossing, RootFunctions, first_crossing
 from probint_jax.stepping.roots.events import EventLogic
+from probint_jax.stepping.scheme import Estimates, Scheme
 from probint_jax.switching.enclosure import Enclosure
 from tests.support import approx
 
@@ -20,7 +23,7 @@ STEPS = AdaptiveSteps(100 * ONE, 10 * ONE, np.int32(99), np.int32(0))
 @pytest.mark.parametrize(
     ("left", "allowed", "is_retry", "length", "hits"),
     [(50, 2, False, 2, False), (50, 20, False, 10, False), (2.05, 2, False, 2.05, True),
-     (2.05, 2, True, 2, False), (1, 2, True, 1, True)],
+     (2.05, 2, True, 2, False), (10.2, 10, False, 10, False), (1, 2, True, 1, True)],
 )  # fmt: skip
 def test_a_proposal_keeps_its_bounds_and_leaves_no_sliver(left, allowed, is_retry, length, hits):
     found = STEPS.propose(ONE, left * ONE, allowed * ONE, np.bool_(is_retry))
@@ -42,6 +45,14 @@ def test_the_next_length(tried, error_ratio, last_ideal, ideal, allowed):
     proposal = StepProposal(*(jnp.asarray(x if isinstance(x, bool) else x * ONE) for x in tried))
     found = STEPS.adapt(proposal, jnp.asarray(error_ratio), 4, last_ideal * ONE)
     assert found == approx((ideal, allowed), rel=1e-5)
+
+
+@pytest.mark.parametrize(("error", "is_sound"), [(1e-7, True), (1e-5, False)])
+def test_a_tangent_s_error_rejects_a_step_whose_value_passes(error, is_sound):
+    scheme = Scheme(None, pj.Tsit5(), None, None, False, Tolerance(1e-6 * ONE, None))
+    stats, ends = StepStats(~NO, 0.1 * ONE, np.int32(0), NO, NO), (jnp.ones(1), jnp.ones(1))
+    found = tangent_tested(scheme, stats, ends, ends, Estimates([jnp.full(1, error)], None), ~NO)
+    assert found.is_sound == is_sound and found.error_ratio == approx(error / 1e-6, rel=0.02)
 
 
 def test_a_jump_limits_the_next_step():

@@ -22,6 +22,14 @@ def test_states_slide_along_their_switches():
     assert ensemble.steps.max() < 30
 
 
+def test_a_slide_ends_on_either_side_when_the_weather_turns():
+    def field(t, y, gains):
+        return thermostat(t, y, 20) + jnp.where(t > 50, gains, 0)
+
+    found = end(field, [10.0, 10.0], 60, np.array([-2.0, 3.0]))
+    np.testing.assert_allclose(found, [10 + 10 / np.e, 30 - 10 / np.e], rtol=1e-6)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", [pj.Tsit5(), pj.Rosenbrock(), pj.RK4()])
 def test_slides_have_their_derivatives(method):
