@@ -55,7 +55,7 @@ def interval(place: int, start: np.ndarray) -> list[float]:
 
 
 def intervals(pool: multiprocessing.pool.Pool, best: dict[str, float], deadline: float) -> dict:
-    """The intervals that are ready by the deadline, on each parameter's own scale."""
+    """The intervals that it has found by the deadline, on each parameter's own scale."""
     (problem,) = INHERITED
     start = problem.get_full_vector(problem.lb, problem.x_fixed_vals)
     for place in problem.x_free_indices:
@@ -67,7 +67,7 @@ def intervals(pool: multiprocessing.pool.Pool, best: dict[str, float], deadline:
     tasks = {problem.x_names[i]: pool.apply_async(interval, (i, start)) for i in free}
     for task in tasks.values():
         task.wait(max(deadline - time.time(), 0))
-    return {name: x.get() for name, x in tasks.items() if x.ready()}
+    return {name: x.get() for name, x in tasks.items() if x.ready() and x.successful()}
 
 
 def main(path: str, seconds: str, best: str = "") -> None:
