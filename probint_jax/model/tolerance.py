@@ -19,11 +19,13 @@ class Tolerance:
     Attributes:
         atol: None if it follows each component's own sizes, which `stepping.scales` tracks.
         detects_stiffness: Whether the method should report signs of stiffness.
+        tangent_slack: How many times as large the error of a derivative may be.
     """
 
     rtol: Scalar
     atol: Float[Array, ""] | Float[Array, " size"] | None
     detects_stiffness: bool = field(default=False, metadata=STATIC)
+    tangent_slack: Scalar | None = None
 
     def floor(self, scale: Vector) -> Vector:
         """`atol`, or else the one that suits components whose largest sizes are `scale`."""

@@ -69,10 +69,11 @@ class Leeway(NamedTuple):
     """Looser tolerances for the steady states of one trace, from a search that needs no better.
 
     Attributes:
-        factor: What their tolerances are multiplied by.
+        max_steps, factor: The most steps of a solve, and what the tolerances are multiplied by.
         steps: Each adds its number of steps to this list.
     """
 
+    max_steps: Count | np.int32
     factor: Scalar
     steps: list[Count]
     trace: object
@@ -82,12 +83,12 @@ _leeway = contextvars.ContextVar[Leeway | None]("leeway", default=None)
 
 
 @contextlib.contextmanager
-def loosened(factor: Scalar) -> Iterator[list[Count]]:
+def loosened(max_steps: Count | np.int32, factor: Scalar) -> Iterator[list[Count]]:
     """Loosens the tolerances of `steady_state` by `factor`, and yields a list of its step counts.
 
     This `Leeway` does not hold inside a `jit` of the user's, which would keep the tracer.
     """
-    token = _leeway.set(leeway := Leeway(factor, [], get_opaque_trace_state()))
+    token = _leeway.set(leeway := Leeway(max_steps, factor, [], get_opaque_trace_state()))
     try:
         yield leeway.steps
     finally:
@@ -121,7 +122,9 @@ def steady_state(problem: Problem, *, rtol: Real = 1e-8, atol: PyTree = None) ->
         tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=atol)
     shared, rows = split_rows(problem)
     traits = traceable_args(problem.args, scheme_of(problem, None, None, Steps()))[1]
-    states, steps = _rests(Packed.of((shared, tolerance), traits.fingerprint), rows)
+    states, steps = _rests(
+        Packed.of((shared, tolerance), traits.fingerprint), rows, leeway and leeway[:2]
+    )
     if leeway:
         leeway.steps.append(steps.max())
     if not is_traced(states) and (restless := int(jnp.isnan(states).any(-1).sum())):
@@ -133,13 +136,13 @@ def steady_state(problem: Problem, *, rtol: Real = 1e-8, atol: PyTree = None) ->
 
 
 @jit_while_used
-def _rests(inputs: Packed, rows: tuple[Array, ...]) -> tuple[Array, Array]:
+def _rests(inputs: Packed, rows: tuple[Array, ...], effort: tuple | None) -> tuple[Array, Array]:
     """The states at rest, and the steps that it took to find them."""
     shared, tolerance = inputs.tree
     columns = MAX_LANES // (len(rows[0]) if rows else 1)
 
     def rest(rows: tuple[HostOrDevice, ...]) -> tuple[Vector, Count]:
-        return _rest(fill_rows(shared, rows), tolerance, columns)
+        return _rest(fill_rows(shared, rows), tolerance, columns, effort)
 
     return map_rows(rest, rows)
 
@@ -152,7 +155,9 @@ class _Search(NamedTuple):
     is_done: Flag
 
 
-def _rest(problem: Problem, tolerance: Tolerance, columns: int) -> tuple[Vector, Count]:
+def _rest(
+    problem: Problem, tolerance: Tolerance, columns: int, effort: tuple | None
+) -> tuple[Vector, Count]:
     """One member's state at rest. Each solve goes from the start, so that it knows of troughs."""
     structure = structure_of(problem.y0)
     y0 = structure.flatten(as_arrays(problem.y0))
@@ -176,7 +181,9 @@ def _rest(problem: Problem, tolerance: Tolerance, columns: int) -> tuple[Vector,
         part = eqx.tree_at(lambda x: x.span, problem, (start, times[1]))
         steps = Steps(None, None, tolerance.rtol, tolerance.atol, length, MAX_STEPS)
         job, members = prepare(part, Rosenbrock(), None, steps, save_at=times)
-        job = job.for_root(columns, is_order_limited=False)
+        job = (job.with_effort(*effort) if effort else job).for_root(
+            columns, is_order_limited=False
+        )
         *_, ys, stats = run(job, PathCollector(structure), members)
         earlier, y = structure.flatten(ys, leading=2)[0]
         floor = tolerance.floor(abs(y) if stats.scales is None else stats.scales[0])

@@ -86,25 +86,30 @@ class Job(NamedTuple):
         return self._replace(**changes, keeps_scales=True)  # type: ignore[arg-type]
 
     def shortened(self, ratio: Array) -> "Job":
-        """The job with tolerances that ask for steps of `ratio` times the length."""
+        """The job with tolerances that ask for steps of `ratio` times the length.
+
+        A `ratio` above 1 leaves the bounds on the steps as they are.
+        """
         tolerance, bounds = self.scheme.tolerance, self.controller
         assert tolerance is not None and isinstance(bounds, AdaptiveSteps)
         ratio = ratio.astype(self.scheme.structure.dtype)
         factor, least = ratio**self.scheme.error_power, 4 * np.finfo(ratio.dtype).eps
         rtol = jnp.maximum(tolerance.rtol * factor, jnp.minimum(tolerance.rtol, least))
         atol = None if tolerance.atol is None else tolerance.atol * factor
+        ratio = jnp.minimum(ratio, 1)
         max_steps = jnp.minimum(bounds.max_steps / ratio, 2**30).astype(np.int32)
         bounds = bounds._replace(longest=bounds.longest * ratio, max_steps=max_steps)
         tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=atol)
         return self.with_scheme(tolerance=tolerance)._replace(controller=bounds)
 
-    def with_effort(self, ratio: Array, max_steps: Array | np.int32) -> "Job":
-        """`shortened`, with no longer step allowed than before, and at most `max_steps` of them."""
-        old, new = self.controller, (job := self.shortened(ratio)).controller
-        assert isinstance(old, AdaptiveSteps) and isinstance(new, AdaptiveSteps)
-        max_steps = jnp.minimum(jnp.maximum(new.max_steps, old.max_steps), max_steps)
-        longest = jnp.minimum(new.longest, old.longest)
-        return job._replace(controller=new._replace(longest=longest, max_steps=max_steps))
+    def with_effort(self, max_steps: Array | np.int32, tangent_slack: Array) -> "Job":
+        """The job with at most `max_steps` steps, and derivatives that may err more."""
+        tolerance, bounds = self.scheme.tolerance, self.controller
+        assert tolerance is not None and isinstance(bounds, AdaptiveSteps)
+        slack = tangent_slack.astype(self.scheme.structure.dtype)
+        job = self.with_scheme(tolerance=dataclasses.replace(tolerance, tangent_slack=slack))
+        limit = jnp.minimum(bounds.max_steps, max_steps)
+        return job._replace(controller=bounds._replace(max_steps=limit))
 
 
 class Members(NamedTuple):

@@ -37,6 +37,11 @@ class Accuracy(NamedTuple):
     tightening: Count | np.int32 = np.int32(1)
     is_plain: Flag | np.bool_ = np.False_
 
+    @property
+    def slack(self) -> Scalar:
+        """The factor on the tolerance of steady states, and of derivatives, which only steer."""
+        return jnp.where(self.is_rough, 1e3, 1)
+
 
 class Cost(NamedTuple):
     """The `work` of the slowest group's solve, and whether the explicit method has given up on one.
@@ -73,13 +78,15 @@ def informed(
     model: Model, parameters: Parameters, accuracy: Accuracy
 ) -> tuple[PerGroup, Measurement, Cost]:
     """Each group's log-likelihood, with the data's distribution at the plain solution."""
-    with loosened(jnp.where(accuracy.is_rough, 1e3, 1)) as steps_to_rest:
+    with loosened(accuracy.max_steps, accuracy.slack) as steps_to_rest:
         simulation = model.simulation(parameters, dataclasses.replace(model.solver, noise=None))
     structure = simulation.job.scheme.structure
     if model.solver.has_fixed_steps:
         plain = simulation.solved()
     elif model.solver.noise is None:
-        plain = _solved(simulation, _loosening(simulation, accuracy), accuracy.max_steps)
+        plain = _solved(
+            simulation, _loosening(simulation, accuracy), accuracy.max_steps, accuracy.slack
+        )
     else:
         plain, error = _with_error(simulation, accuracy)
     states = unless_failed(plain)
@@ -157,8 +164,12 @@ def _loosening(simulation: Simulation, accuracy: Accuracy) -> Scalar:
     return jnp.where(accuracy.is_rough, factor, 1 / accuracy.tightening) ** (1 / scheme.error_power)
 
 
-def _solved(simulation: Simulation, ratio: Scalar, max_steps: Count | np.int32) -> Solution:
-    return simulation._replace(job=simulation.job.with_effort(ratio, max_steps)).solved()
+def _solved(
+    simulation: Simulation, ratio: Scalar, max_steps: Count | np.int32, slack: Scalar
+) -> Solution:
+    return simulation._replace(
+        job=simulation.job.shortened(ratio).with_effort(max_steps, slack)
+    ).solved()
 
 
 def _with_error(simulation: Simulation, accuracy: Accuracy) -> tuple[Solution, Solution]:
@@ -170,7 +181,7 @@ def _with_error(simulation: Simulation, accuracy: Accuracy) -> tuple[Solution, S
     ratios = _loosening(simulation, accuracy) * jnp.array([1, ratio])
     is_plain = accuracy.is_rough | accuracy.is_plain
     limits = jnp.stack([accuracy.max_steps, jnp.where(is_plain, 0, np.int32(2**30))])
-    both = lax.map(lambda x: _solved(simulation, *x), (ratios, limits))
+    both = lax.map(lambda x: _solved(simulation, *x, accuracy.slack), (ratios, limits))
     plain, better = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
 
     def chosen(rough: Array, fine: Array) -> Array:
