@@ -19,13 +19,14 @@ class Tolerance:
     Attributes:
         atol: None if it follows each component's own sizes, which `stepping.scales` tracks.
         detects_stiffness: Whether the method should report signs of stiffness.
-        tangent_slack: How many times as large the error of a derivative may be.
+        only_steers: Whether derivatives only steer a search, which judges by values. An implicit
+            method keeps them stable, so its steps then need not answer to their error.
     """
 
     rtol: Scalar
     atol: Float[Array, ""] | Float[Array, " size"] | None
     detects_stiffness: bool = field(default=False, metadata=STATIC)
-    tangent_slack: Scalar | None = None
+    only_steers: bool = field(default=False, metadata=STATIC)
 
     def floor(self, scale: Vector) -> Vector:
         """`atol`, or else the one that suits components whose largest sizes are `scale`."""

@@ -6,7 +6,6 @@ Jacobian sets how long the solve must be, and the field's value at its end must 
 
 import contextlib
 import contextvars
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -70,11 +69,13 @@ class Leeway(NamedTuple):
 
     Attributes:
         max_steps, factor: The most steps of a solve, and what the tolerances are multiplied by.
+        only_steers: As for a `Tolerance`.
         steps: Each adds its number of steps to this list.
     """
 
     max_steps: Count | np.int32
     factor: Scalar
+    only_steers: bool
     steps: list[Count]
     trace: object
 
@@ -83,12 +84,16 @@ _leeway = contextvars.ContextVar[Leeway | None]("leeway", default=None)
 
 
 @contextlib.contextmanager
-def loosened(max_steps: Count | np.int32, factor: Scalar) -> Iterator[list[Count]]:
+def loosened(
+    max_steps: Count | np.int32, factor: Scalar, only_steers: bool
+) -> Iterator[list[Count]]:
     """Loosens the tolerances of `steady_state` by `factor`, and yields a list of its step counts.
 
     This `Leeway` does not hold inside a `jit` of the user's, which would keep the tracer.
     """
-    token = _leeway.set(leeway := Leeway(max_steps, factor, [], get_opaque_trace_state()))
+    token = _leeway.set(
+        leeway := Leeway(max_steps, factor, only_steers, [], get_opaque_trace_state())
+    )
     try:
         yield leeway.steps
     finally:
@@ -119,11 +124,13 @@ def steady_state(problem: Problem, *, rtol: Real = 1e-8, atol: PyTree = None) ->
     if leeway := leeway if leeway and leeway.trace == get_opaque_trace_state() else None:
         rtol = jnp.maximum(jnp.minimum(tolerance.rtol * leeway.factor, LOOSEST), tolerance.rtol)
         atol = None if tolerance.atol is None else tolerance.atol * leeway.factor
-        tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=atol)
+        tolerance = Tolerance(rtol, atol, only_steers=leeway.only_steers)
     shared, rows = split_rows(problem)
     traits = traceable_args(problem.args, scheme_of(problem, None, None, Steps()))[1]
     states, steps = _rests(
-        Packed.of((shared, tolerance), traits.fingerprint), rows, leeway and leeway[:2]
+        Packed.of((shared, tolerance), traits.fingerprint),
+        rows,
+        leeway.max_steps if leeway else np.int32(MAX_STEPS),
     )
     if leeway:
         leeway.steps.append(steps.max())
@@ -136,13 +143,13 @@ def steady_state(problem: Problem, *, rtol: Real = 1e-8, atol: PyTree = None) ->
 
 
 @jit_while_used
-def _rests(inputs: Packed, rows: tuple[Array, ...], effort: tuple | None) -> tuple[Array, Array]:
+def _rests(inputs: Packed, rows: tuple[Array, ...], max_steps: Count) -> tuple[Array, Array]:
     """The states at rest, and the steps that it took to find them."""
     shared, tolerance = inputs.tree
     columns = MAX_LANES // (len(rows[0]) if rows else 1)
 
     def rest(rows: tuple[HostOrDevice, ...]) -> tuple[Vector, Count]:
-        return _rest(fill_rows(shared, rows), tolerance, columns, effort)
+        return _rest(fill_rows(shared, rows), tolerance, columns, max_steps)
 
     return map_rows(rest, rows)
 
@@ -156,7 +163,7 @@ class _Search(NamedTuple):
 
 
 def _rest(
-    problem: Problem, tolerance: Tolerance, columns: int, effort: tuple | None
+    problem: Problem, tolerance: Tolerance, columns: int, max_steps: Count
 ) -> tuple[Vector, Count]:
     """One member's state at rest. Each solve goes from the start, so that it knows of troughs."""
     structure = structure_of(problem.y0)
@@ -181,7 +188,7 @@ def _rest(
         part = eqx.tree_at(lambda x: x.span, problem, (start, times[1]))
         steps = Steps(None, None, tolerance.rtol, tolerance.atol, length, MAX_STEPS)
         job, members = prepare(part, Rosenbrock(), None, steps, save_at=times)
-        job = (job.with_effort(*effort) if effort else job).for_root(
+        job = job.with_effort(max_steps, tolerance.only_steers).for_root(
             columns, is_order_limited=False
         )
         *_, ys, stats = run(job, PathCollector(structure), members)

@@ -125,7 +125,6 @@ def _tangent_weights(scheme: Scheme, state: Vector, tangent: Vector) -> Vector:
     typical = jnp.where(
         unit > 0, change * unit, FLOOR_SHARE * jnp.where(unit > 0, 0, tangent).max()
     )
-    rtol *= 1 if tolerance.tangent_slack is None else tolerance.tangent_slack
     return reciprocal(rtol * (tangent + FLOOR_SHARE * typical) + ROUNDINGS * eps_of(state) * unit)
 
 

@@ -256,7 +256,8 @@ class Integrator:
         return select(is_needed, again, last), is_needed
 
     def probed(self, state: IntegratorState) -> PyTree:
-        if self.scheme.tolerance is None:
+        tolerance = self.scheme.tolerance
+        if tolerance is None or (tolerance.only_steers and self.scheme.method.is_implicit):
             return ()
         is_aimed = self.delays or (self.finds_roots and not self.saver.is_dense)
         aim = state.control.proposal.length if is_aimed else None

@@ -169,8 +169,9 @@ define internal void @help(ptr %job) {
   ret void
 }
 
-; Asks each other thread of XLA's pool to help, as long as there is a chunk for it.
-define internal void @recruit(ptr %frame, ptr %job, i64 %members, i64 %chunk) {
+; Asks threads of XLA's pool to help, as long as there is a chunk for each. The other callers of
+; this kernel have cores of their own, and a helper would only take turns with them.
+define internal void @recruit(ptr %frame, ptr %job, i64 %members, i64 %chunk, i64 %others) {
 entry:
   %threads = alloca i64
   %context = call ptr @field(ptr %frame, i64 24)
@@ -184,7 +185,8 @@ test:
   %busy = phi i64 [1, %count], [%more, %ask]
   %size = load i64, ptr %threads
   %taken = mul i64 %busy, %chunk
-  %has_thread = icmp slt i64 %busy, %size
+  %all_busy = add i64 %busy, %others
+  %has_thread = icmp slt i64 %all_busy, %size
   %has_chunk = icmp slt i64 %taken, %members
   %goes_on = and i1 %has_thread, %has_chunk
   br i1 %goes_on, label %ask, label %end
@@ -241,7 +243,7 @@ done:
 }
 
 ; Runs a kernel on all members, and returns whether all went well.
-define internal i1 @execute(ptr %frame, ptr %header, ptr %kernel) {
+define internal i1 @execute(ptr %frame, ptr %header, ptr %kernel, i64 %others) {
 entry:
   %job = call ptr @job_of(ptr %frame, ptr %header, ptr %kernel)
   %has_memory = icmp ne ptr %job, null
@@ -250,7 +252,7 @@ run:
   %members = call i64 @number(ptr %header, i64 3)
   %chunk = call i64 @number(ptr %header, i64 4)
   %done = getelementptr %Job, ptr %job, i64 0, i32 2
-  call void @recruit(ptr %frame, ptr %job, i64 %members, i64 %chunk)
+  call void @recruit(ptr %frame, ptr %job, i64 %members, i64 %chunk, i64 %others)
   call void @work(ptr %job)
   br label %test
 test:
@@ -293,8 +295,10 @@ find:
   br i1 %is_loaded, label %run, label %failed
 run:
   %kernel = call ptr @field(ptr %slot, i64 16)
-  %is_well = call i1 @execute(ptr %frame, ptr %header, ptr %kernel)
   %users = getelementptr %Slot, ptr %slot, i64 0, i32 1
+  %callers = load atomic i64, ptr %users monotonic, align 8
+  %others = sub i64 %callers, 1
+  %is_well = call i1 @execute(ptr %frame, ptr %header, ptr %kernel, i64 %others)
   atomicrmw sub ptr %users, i64 1 seq_cst
   br i1 %is_well, label %end, label %failed
 end:

@@ -102,12 +102,11 @@ class Job(NamedTuple):
         tolerance = dataclasses.replace(tolerance, rtol=rtol, atol=atol)
         return self.with_scheme(tolerance=tolerance)._replace(controller=bounds)
 
-    def with_effort(self, max_steps: Array | np.int32, tangent_slack: Array) -> "Job":
-        """The job with at most `max_steps` steps, and derivatives that may err more."""
+    def with_effort(self, max_steps: Array | np.int32, only_steers: bool) -> "Job":
+        """The job with at most `max_steps` steps, and with `Tolerance.only_steers` set."""
         tolerance, bounds = self.scheme.tolerance, self.controller
         assert tolerance is not None and isinstance(bounds, AdaptiveSteps)
-        slack = tangent_slack.astype(self.scheme.structure.dtype)
-        job = self.with_scheme(tolerance=dataclasses.replace(tolerance, tangent_slack=slack))
+        job = self.with_scheme(tolerance=dataclasses.replace(tolerance, only_steers=only_steers))
         limit = jnp.minimum(bounds.max_steps, max_steps)
         return job._replace(controller=bounds._replace(max_steps=limit))
 

@@ -186,7 +186,9 @@ def _expansion(
         return -jnp.append(own, shared - (1 - volume) * unwanted)
 
     def potentials(moves: Array) -> tuple:
-        likelihoods, measurement, cost = informed(model, parameters_at(moves), Accuracy(*accuracy))
+        likelihoods, measurement, cost = informed(
+            model, parameters_at(moves), Accuracy(*accuracy), only_steers=False
+        )
         return -likelihoods, measurement, (-likelihoods, cost)
 
     if has_gauss_newton(model):

@@ -37,11 +37,6 @@ class Accuracy(NamedTuple):
     tightening: Count | np.int32 = np.int32(1)
     is_plain: Flag | np.bool_ = np.False_
 
-    @property
-    def slack(self) -> Scalar:
-        """The factor on the tolerance of steady states, and of derivatives, which only steer."""
-        return jnp.where(self.is_rough, 1e3, 1)
-
 
 class Cost(NamedTuple):
     """The `work` of the slowest group's solve, and whether the explicit method has given up on one.
@@ -75,20 +70,24 @@ def has_information(model: Model, parameters: Parameters) -> bool:
 
 
 def informed(
-    model: Model, parameters: Parameters, accuracy: Accuracy
+    model: Model, parameters: Parameters, accuracy: Accuracy, only_steers: bool
 ) -> tuple[PerGroup, Measurement, Cost]:
-    """Each group's log-likelihood, with the data's distribution at the plain solution."""
-    with loosened(accuracy.max_steps, accuracy.slack) as steps_to_rest:
+    """Each group's log-likelihood, with the data's distribution at the plain solution.
+
+    `only_steers` is as for a `Tolerance`.
+    """
+    factor = jnp.where(accuracy.is_rough, 1e3, 1)
+    with loosened(accuracy.max_steps, factor, only_steers) as steps_to_rest:
         simulation = model.simulation(parameters, dataclasses.replace(model.solver, noise=None))
     structure = simulation.job.scheme.structure
     if model.solver.has_fixed_steps:
         plain = simulation.solved()
     elif model.solver.noise is None:
         plain = _solved(
-            simulation, _loosening(simulation, accuracy), accuracy.max_steps, accuracy.slack
+            simulation, _loosening(simulation, accuracy), accuracy.max_steps, only_steers
         )
     else:
-        plain, error = _with_error(simulation, accuracy)
+        plain, error = _with_error(simulation, accuracy, only_steers)
     states = unless_failed(plain)
     if model.solver.noise is None:
         value = model.log_density(parameters, structure, states)
@@ -165,14 +164,16 @@ def _loosening(simulation: Simulation, accuracy: Accuracy) -> Scalar:
 
 
 def _solved(
-    simulation: Simulation, ratio: Scalar, max_steps: Count | np.int32, slack: Scalar
+    simulation: Simulation, ratio: Scalar, max_steps: Count | np.int32, only_steers: bool
 ) -> Solution:
     return simulation._replace(
-        job=simulation.job.shortened(ratio).with_effort(max_steps, slack)
+        job=simulation.job.shortened(ratio).with_effort(max_steps, only_steers)
     ).solved()
 
 
-def _with_error(simulation: Simulation, accuracy: Accuracy) -> tuple[Solution, Solution]:
+def _with_error(
+    simulation: Simulation, accuracy: Accuracy, only_steers: bool
+) -> tuple[Solution, Solution]:
     """The solution without noise, and its error as estimated by a tighter solve.
 
     Unlike `Solver.with_error` it solves in turn, so that a rough evaluation pays for one solve.
@@ -181,7 +182,7 @@ def _with_error(simulation: Simulation, accuracy: Accuracy) -> tuple[Solution, S
     ratios = _loosening(simulation, accuracy) * jnp.array([1, ratio])
     is_plain = accuracy.is_rough | accuracy.is_plain
     limits = jnp.stack([accuracy.max_steps, jnp.where(is_plain, 0, np.int32(2**30))])
-    both = lax.map(lambda x: _solved(simulation, *x, accuracy.slack), (ratios, limits))
+    both = lax.map(lambda x: _solved(simulation, *x, only_steers), (ratios, limits))
     plain, better = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
 
     def chosen(rough: Array, fine: Array) -> Array:

@@ -122,7 +122,9 @@ def _with_gradient(density: Density, x: Array, volume: Array, *_: Array) -> Eval
 def _with_information(density: Density, x: Array, volume: Array, *accuracy: Array) -> Evaluation:
     def potential(x: Array) -> tuple:
         parameters, _, log_prior, log_volume = density.unpacked(x)
-        by_group, measurement, cost = informed(density.model, parameters, Accuracy(*accuracy))
+        by_group, measurement, cost = informed(
+            density.model, parameters, Accuracy(*accuracy), only_steers=True
+        )
         value = -(by_group.sum() + log_prior + volume * log_volume)
         return value, measurement, (value, by_group.sum(), cost)
 
