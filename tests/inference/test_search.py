@@ -266,3 +266,21 @@ def test_a_fit_to_the_solvers_error_is_noticed():
     with pytest.warns(pj.SolverWarning):
         drawn = pj.calibrate(inverse, inference=pj.NUTS(4, 1, 0, starts=4), key=0, **options)
     assert drawn.samples["rate"].shape == (1, 4)
+
+
+@pytest.mark.thorough
+def test_a_stiff_fit_whose_best_path_is_at_rest_has_the_exact_width():
+    """Only the derivative moves there, and the search's steps do not answer to its error."""
+    ts, sd = np.array([0.002, 0.005, 0.01]), 0.01
+    inverse = pj.InverseProblem(
+        lambda p: pj.Problem(lambda t, y, _: 300 * (1 - y), p["start"], (0, 100)),
+        {"start": dist.Uniform(0, 2)},
+        lambda y, p: dist.Normal(y, sd),
+        pj.Observations(ts, np.ones(3)),
+    )
+    fit = pj.calibrate(inverse, method=pj.Rosenbrock(), inference=pj.Laplace(), key=0)
+    width = sd / np.linalg.norm(np.exp(-300 * ts))
+    assert fit.samples["start"].std() == approx(width, rel=0.04)
+    assert fit.profile().intervals["start"] == approx(
+        1 + 1.96 * width * np.array([-1, 1]), abs=1e-4
+    )
