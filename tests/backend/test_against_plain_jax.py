@@ -228,6 +228,12 @@ def test_what_a_kernel_does_not_know_takes_plain_jax(function):
     np.testing.assert_allclose(found, ys + jax.vmap(function)(jnp.asarray(ys)), rtol=1e-12)
 
 
+def test_an_empty_array_adds_nothing():
+    ys = np.arange(6.0).reshape(3, 2)
+    found = in_kernel(lambda y: y + (-y[2:]).sum() + (y[2:] - y[:0]).sum(), ys)
+    np.testing.assert_array_equal(np.squeeze(found), ys)
+
+
 @pytest.mark.parametrize("size", [2, 80])
 def test_a_known_zero_hides_no_nan(size):
     mask = np.r_[0.0, np.ones(size - 1)]

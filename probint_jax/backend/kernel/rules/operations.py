@@ -37,6 +37,8 @@ MAX_PRODUCT = 2**15
 @RULES.add({name: _PARAMETERS.get(name, "accuracy") for name in REAL | COMPLEX})
 def _elementwise(emitter: Emitter, operation: Operation, xs: list[Array]) -> list[Array]:
     name, (kind,) = operation.name, operation.kinds
+    if not kind.size:
+        return [np.zeros(kind.shape, kind.dtype)]
     own = {x: operation.parameters[x] for x in _PARAMETERS.get(name, "").split()}
     if name == "convert_element_type" and operation.equation.invars[0].aval.dtype == kind.dtype:  # type: ignore[attr-defined]
         return xs
@@ -47,7 +49,7 @@ def _elementwise(emitter: Emitter, operation: Operation, xs: list[Array]) -> lis
     if all(is_constant(x) and x.dtype.kind != "c" for x in xs) and kind.dtype.kind != "c":  # type: ignore[union-attr]
         # One entry stands for all of an array that only repeats it.
         found = folded(name, *(x if any(x.strides) else x.flat[:1] for x in xs), **own)  # type: ignore[union-attr]
-        if found is not None and kind.size:
+        if found is not None:
             found = np.asarray(found, kind.dtype)
             return [np.broadcast_to(found.reshape(()) if found.size == 1 else found, kind.shape)]
     apply = functools.partial(emitter.code.apply, name, **own)
