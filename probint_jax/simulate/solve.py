@@ -170,5 +170,5 @@ def provenance_of(job: Job, members: Members, health: Health) -> Provenance:
     scheme = job.scheme
     made = Provenance.of(scheme.method, scheme.noise, getattr(job.draws, "key", None))
     counts = (health.switched, health.statuses.sum()) if scheme.detects_stiffness else None
-    is_sampled = Roughness.UNREAD in scheme.roughness
+    is_sampled = bool(scheme.roughness & (Roughness.UNREAD | Roughness.UNBOUNDED))
     return made.with_steps(scheme.tolerance, counts, not members.rows, is_sampled)

@@ -17,10 +17,11 @@ from ..backend.jaxprs.loops import is_loop, rerun
 from ..backend.jaxprs.primitives import CALLS, COND, CUSTOM_RULES, SCAN, WHILE, Family
 from ..backend.jaxprs.staging import aval_of, equations_in, is_inexact, scan_carry, stage
 from .operations import is_call_of, is_search, operation_of
-from .variation import MIN_LAYER
 
 # A loop with switches is written out up to this many operations.
 MAX_UNROLLED = 300
+# A layer of a network has at least this many units.
+MIN_LAYER = 16
 CALLBACKS = frozenset({"ffi_call", "io_callback", "pure_callback"})
 # JAX's own code for these functions has switches that cancel. Here are plain formulas for them.
 _SMOOTH: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {

@@ -20,6 +20,7 @@ class Roughness(enum.Flag):
 
     Attributes:
         UNREAD: Code that cannot be read, such as a callback. It is sampled.
+        UNBOUNDED: A jump whose switching function has no bounds. It is sampled too.
     """
 
     NONE = 0
@@ -28,6 +29,7 @@ class Roughness(enum.Flag):
     KINKS = enum.auto()
     PULSES = enum.auto()
     UNREAD = enum.auto()
+    UNBOUNDED = enum.auto()
     SEARCHED = JUMPS | KINKS | PULSES | UNREAD
 
 
@@ -43,6 +45,7 @@ def roughness_of(field: core.Jaxpr) -> Roughness:
         is_sign |= equation.params.get("name") == "signbit"
         if is_sign or (operation and not operation.is_kink):
             found |= Roughness.JUMPS
+            found |= Roughness.UNBOUNDED if Varies.UNBOUNDED in varies else found
             entries += aval_of(equation.outvars[0]).size * (Varies.WITH_STATE in varies)
         elif operation:
             found |= Roughness.NONE if is_activation(equation, varies) else Roughness.KINKS

@@ -12,10 +12,9 @@ from ..backend.jaxprs.interpreter import AnyJaxpr, body_of, interpret, recognise
 from ..backend.jaxprs.loops import carry_of, is_loop
 from ..backend.jaxprs.primitives import CALLS, COND, CUSTOM_RULES
 from ..backend.jaxprs.staging import aval_of
+from .inlining import FOR_SLOPES, MIN_LAYER
+from .intervals import RULES
 from .operations import is_search, operation_of
-
-# A layer of a network has at least this many units.
-MIN_LAYER = 16
 
 
 class Varies(enum.Flag):
@@ -25,6 +24,7 @@ class Varies(enum.Flag):
         MIXED: A matrix product.
         FOLDED: An operation that is not monotone, such as a square.
         PEAKED: One whose extreme need not be zero, so that its reciprocal can be a smooth pulse.
+        UNBOUNDED: One that has no rule for intervals.
     """
 
     NOT = 0
@@ -33,6 +33,7 @@ class Varies(enum.Flag):
     MIXED = enum.auto()
     FOLDED = enum.auto()
     PEAKED = enum.auto()
+    UNBOUNDED = enum.auto()
 
 
 Visitor = Callable[[core.JaxprEqn, list[Varies]], None]
@@ -106,6 +107,8 @@ def _through_loop(
 
 def _result(equation: core.JaxprEqn, inputs: list[Varies]) -> Varies:
     name, varies, are_all_varying = equation.primitive.name, union(inputs), all(inputs)
+    if not (RULES.of(equation) or FOR_SLOPES.of(equation) or operation_of(equation)):
+        varies |= Varies.UNBOUNDED
     if name in ("dot_general", "conv_general_dilated") and not are_all_varying:
         return varies & ~(Varies.FOLDED | Varies.PEAKED) | Varies.MIXED
     if name in ("cos", "cosh", "sin"):

@@ -148,8 +148,9 @@ def test_a_kink_at_rest_spoils_no_other_derivative():
     assert jax.grad(last)(0.3) == approx(1)
 
 
-def test_the_printout_claims_no_digits_of_a_field_that_it_cannot_read():
-    problem = pj.Problem(lambda t, y, _: looked_up(t), 0.0, (0, 240))
+@pytest.mark.parametrize("rate", [looked_up, lambda t: 1.0 * (special.i0e(t - 3) > 0.5)])
+def test_the_printout_claims_no_digits_of_a_field_that_it_samples(rate):
+    problem = pj.Problem(lambda t, y, _: rate(t), 0.0, (0, 240))
     text = repr(pj.solve(problem, key=0, members=2, method=pj.Tsit5()))
     assert "sampling" in text and "digit" not in text
 
