@@ -67,7 +67,9 @@ def adapt_mesh(
 
 
 def _recorded(job: Job, members: Members, room: int) -> MemberStats:
-    stats = run(job.recording(room), PathCollector(job.scheme.structure), members).stats
+    stats = run(
+        job._replace(recorded_steps=room), PathCollector(job.scheme.structure), members
+    ).stats
     return jax.tree.map(np.asarray, stats)
 
 

@@ -124,7 +124,7 @@ def _inside_steps(job: Job) -> Job:
     shares = np.arange(POINTS_A_STEP) / POINTS_A_STEP
     start, size = job.mesh.steps[:2]
     times = np.append(start[:-1, None] + size[:-1, None] * shares, start[-1])
-    return job.with_saves(locate_saves(job.mesh, times))
+    return job._replace(saves=locate_saves(job.mesh, times))
 
 
 def _of_one_shape(jobs: list[Job], members: Members) -> list[Job]:

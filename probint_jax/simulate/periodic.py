@@ -98,7 +98,7 @@ def _tightened(scheme: Scheme) -> Scheme:
 def _states(
     fingerprint: Fingerprint, flows: bool, moves: bool, inputs: Packed, rows: tuple[Array, ...]
 ) -> Array:
-    columns = MAX_LANES // (len(rows[0]) if rows else 1)
+    members = len(rows[0]) if rows else 1
 
     def of_member(rows: tuple[HostOrDevice, ...]) -> Array:
         subject, cycles = fill_rows(inputs.tree, rows)
@@ -106,6 +106,7 @@ def _states(
         start = structure.flatten(as_arrays(subject.start))
 
         totals = _totals(subject.scheme, subject.args)
+        columns = max(MAX_LANES // members, 4, structure.size)
 
         def of_dose(cycle: Cycles) -> Vector:
             def held(x: PyTree) -> PyTree:
@@ -116,7 +117,7 @@ def _states(
 
             def advanced(y: Vector, back: Count) -> tuple[Vector, Vector]:
                 job = _interval(subject._replace(args=args), fingerprint, cycle, flows, y, back)
-                job = job.for_root(max(columns, 4, structure.size), is_order_limited=True)
+                job = job._replace(most_columns=columns, keeps_scales=True, is_order_limited=True)
                 *_, ys, stats = run(job, PathCollector(structure), Members(1))
                 end = structure.flatten(ys, leading=2)[0, 0]
                 return jnp.where(totals, start, end), abs(

@@ -188,9 +188,8 @@ def _rest(
         part = eqx.tree_at(lambda x: x.span, problem, (start, times[1]))
         steps = Steps(None, None, tolerance.rtol, tolerance.atol, length, MAX_STEPS)
         job, members = prepare(part, Rosenbrock(), None, steps, save_at=times)
-        job = job.with_effort(max_steps, tolerance.only_steers).for_root(
-            columns, is_order_limited=False
-        )
+        job = job.with_effort(max_steps, tolerance.only_steers)
+        job = job._replace(most_columns=columns, keeps_scales=True)
         *_, ys, stats = run(job, PathCollector(structure), members)
         earlier, y = structure.flatten(ys, leading=2)[0]
         floor = tolerance.floor(abs(y) if stats.scales is None else stats.scales[0])

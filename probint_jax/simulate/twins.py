@@ -37,6 +37,6 @@ def solver_error(
         assert isinstance(job.draws, CounterDraws)
         twins = Members(count, sample.first, tuple(x[chosen] for x in sample.rows))
         second = rerun(
-            job.with_draws(dataclasses.replace(job.draws, words=hashed(job.draws.words))), twins
+            job._replace(draws=dataclasses.replace(job.draws, words=hashed(job.draws.words))), twins
         )
     return SolverError.of(first, second, members)

@@ -23,7 +23,7 @@ class Switch(NamedTuple):
     Attributes:
         functions: The number of its switching functions.
         upstream: The numbers of the switches on whose modes its inputs depend.
-        in_field, in_conditions: Whether those depend on it.
+        in_field: Whether the field depends on it.
     """
 
     equation: core.JaxprEqn
@@ -33,7 +33,6 @@ class Switch(NamedTuple):
     functions: int
     upstream: frozenset[int]
     in_field: bool = False
-    in_conditions: bool = False
 
     @property
     def is_of_state(self) -> bool:
@@ -97,10 +96,8 @@ def switches_in(jaxpr: core.Jaxpr, inputs: Sequence[Varies], with_kinks: bool) -
             found.append(Switch(equation, operation, union(seen[id(equation)]), mode, count, own))
             own |= {len(found) - 1}
         upstream |= dict.fromkeys(map(id, equation.outvars), own)
-    field, conditions = (upstream.get(id(x), frozenset()) for x in jaxpr.outvars)
-    return [
-        x._replace(in_field=i in field, in_conditions=i in conditions) for i, x in enumerate(found)
-    ]
+    field = upstream.get(id(jaxpr.outvars[0]), frozenset())
+    return [x._replace(in_field=i in field) for i, x in enumerate(found)]
 
 
 def _mode_of(operation: SwitchKind, equation: core.JaxprEqn) -> jax.ShapeDtypeStruct:

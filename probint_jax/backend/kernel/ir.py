@@ -1,6 +1,6 @@
 """Writes a function in LLVM's assembly language: registers, loops, branches and memory.
 
-A register that `varies` is a vector with one lane for each member of a group. AdaptiveSteps flow is
+A register that `varies` is a vector with one lane for each member of a group. Control flow is
 always the same for all lanes. An operation is written once however often it is asked for, and
 outside every loop on which it does not depend.
 """

@@ -1,1 +1,1 @@
-"""The loops in which methods and walks are written, and the tables that they fill."""
+"""The loops in which methods and integrators are written, and the tables that they fill."""

@@ -68,23 +68,6 @@ class Job(NamedTuple):
     def with_scheme(self, **changes: Any) -> "Job":
         return self._replace(scheme=dataclasses.replace(self.scheme, **changes))
 
-    def with_saves(self, saves: Saves) -> "Job":
-        return self._replace(saves=saves)
-
-    def with_draws(self, draws: Draws) -> "Job":
-        return self._replace(draws=draws)
-
-    def recording(self, steps: int) -> "Job":
-        return self._replace(recorded_steps=steps)
-
-    def for_calibration(self, most_columns: int, falls_back: bool) -> "Job":
-        return self._replace(most_columns=most_columns, falls_back=falls_back)
-
-    def for_root(self, most_columns: int, is_order_limited: bool) -> "Job":
-        """The job as part of the search for a steady state."""
-        changes = {"most_columns": most_columns, "is_order_limited": is_order_limited}
-        return self._replace(**changes, keeps_scales=True)  # type: ignore[arg-type]
-
     def shortened(self, ratio: Array) -> "Job":
         """The job with tolerances that ask for steps of `ratio` times the length.
 

@@ -48,7 +48,7 @@ class LoopInputs(NamedTuple):
         if not self.job.has_own_steps:
             return self
         own = jax.tree.map(lambda x: x[:0] if np.ndim(x) else x, self.job.saves)
-        return self._replace(job=self.job.with_saves(own), queue=self.queue.padded(saves))
+        return self._replace(job=self.job._replace(saves=own), queue=self.queue.padded(saves))
 
 
 class MemberResults(NamedTuple):

@@ -64,9 +64,11 @@ class Simulation(NamedTuple):
         ) -> Solution:
             job = self.job
             if times is not None:
-                job = job.with_saves(locate_saves(job.mesh, times, job.scheme.tolerance is None))
+                job = job._replace(
+                    saves=locate_saves(job.mesh, times, job.scheme.tolerance is None)
+                )
             if own is not None:
-                job = job.with_draws(given_draws(job, own))
+                job = job._replace(draws=given_draws(job, own))
             return _solution(job, tuple(x[None] for x in rows), records_noise)
 
         if self.groups is None:
@@ -121,7 +123,7 @@ class Solver(eqx.Module):
         # Groups may have times between the steps, so the job's own must be laid out for that.
         save_at = ts if own is None else as_traced(own[0])
         job, members = prepare(problem, self.method, self.noise, steps, key=0, save_at=save_at)
-        job = job.for_calibration(self.most_columns, self.switches_method)
+        job = job._replace(most_columns=self.most_columns, falls_back=self.switches_method)
         return Simulation(job, members, groups, own)
 
     def halved(self) -> "Solver":
@@ -175,15 +177,11 @@ def _corrected(simulation: Simulation) -> Solution:
 def _refined(simulation: Simulation) -> tuple[Solution, float]:
     """The paths at two tolerances, and the share of the error that the tighter one removes."""
     ratio, removed = refinement(simulation)
-    return jax.vmap(lambda x: shortened(simulation, x).solved())(np.array([1, ratio])), removed
+    solved = jax.vmap(lambda x: simulation._replace(job=simulation.job.shortened(x)).solved())
+    return solved(np.array([1, ratio])), removed
 
 
 def refinement(simulation: Simulation) -> tuple[float, float]:
     """The factor on a better solve's step lengths, and the share of error that it removes."""
     ratio = max(0.5, MAX_TIGHTENED ** (-1 / simulation.job.scheme.error_power))
     return ratio, 1 - ratio**simulation.job.scheme.method.order
-
-
-def shortened(simulation: Simulation, ratio: Array) -> Simulation:
-    """The simulation with tolerances that ask for steps of `ratio` times the length."""
-    return simulation._replace(job=simulation.job.shortened(ratio))

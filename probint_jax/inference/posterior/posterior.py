@@ -244,11 +244,7 @@ class Posterior:
     @in_own_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file, which ArviZ opens too. It is written whole or not at all."""
-        own = (
-            self._stored.own
-            if self._stored
-            else storage.own_group(self, self._notes, *self._fitted[1:])
-        )
+        own = self._stored.own if self._stored else storage.own_group(vars(self), *self._fitted[1:])
         storage.write(path, self._groups, own)
 
     @classmethod

@@ -3,8 +3,9 @@
 import dataclasses
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,11 +20,9 @@ from ...results.files import write_netcdf, write_whole
 from ...simulate import Steps
 from ..likelihoods.choices import model_of
 from ..model.inverse import InverseProblem
-from ..samplers.algorithm import Algorithm
 from ..target.batching import parameters_of
 from ..target.density import Density
 from .datasets import is_usable_name
-from .notes import Notes
 from .settings import OwnCodeError, decoded, encoded
 
 FORMAT_VERSION = 1
@@ -37,36 +36,17 @@ def stored_names(names: list[str]) -> dict[str, str]:
     }
 
 
-class Findings(Protocol):
-    """The attributes of a posterior that ArviZ's groups have no place for."""
-
-    @property
-    def inference(self) -> Algorithm: ...
-    @property
-    def mode(self) -> dict[str, np.ndarray]: ...
-    @property
-    def optima(self) -> pd.DataFrame: ...
-    @property
-    def marginalize(self) -> str | None: ...
-    @property
-    def log_likelihood(self) -> float: ...
-    @property
-    def log_evidence(self) -> float | None: ...
-
-
-def own_group(
-    posterior: Findings, notes: Notes, density: Density, positions: np.ndarray
-) -> xr.Dataset:
-    """The file's own group: the search's findings, the solver's settings and the raw draws."""
+def own_group(fields: Mapping[str, Any], density: Density, positions: np.ndarray) -> xr.Dataset:
+    """The file's own group: a posterior's other `fields`, the settings and the raw draws."""
     solver = density.model.solver
     steps = solver.tolerances._replace(dt=solver.dt, mesh=solver.mesh)
-    options = {"method": solver.method, "noise": solver.noise, "inference": posterior.inference}
+    options = {"method": solver.method, "noise": solver.noise, "inference": fields["inference"]}
     contents = {
         **{name: encoded(x) for name, x in (options | {"steps": steps._asdict()}).items()},
-        "mode": {name: np.asarray(x).tolist() for name, x in posterior.mode.items()},
-        "notes": notes,
-        "optima": posterior.optima.to_dict("list"),
-        **{x: getattr(posterior, x) for x in ("marginalize", "log_likelihood", "log_evidence")},
+        "mode": {name: np.asarray(x).tolist() for name, x in fields["mode"].items()},
+        "notes": fields["_notes"],
+        "optima": fields["optima"].to_dict("list"),
+        **{x: fields[x] for x in ("marginalize", "log_likelihood", "log_evidence")},
     }
     arrays = {
         "positions": (("chain", "draw", "unknown"), positions),
