@@ -195,18 +195,17 @@ def heat(t, u, diffusion):
     return diffusion * (padded[2:] - 2 * u + padded[:-2]) * (len(u) + 1) ** 2
 
 
-@pytest.mark.parametrize(
-    "size,diffusion", [(200, 1.0), pytest.param(10_000, 1e-4, marks=pytest.mark.thorough)]
-)
-@pytest.mark.thorough
-def test_the_heat_equation_and_its_gradient(size, diffusion):
-    """The larger grid goes by Newton–Krylov. Two sine modes give a closed form."""
+@pytest.mark.parametrize("size,diffusion,krylov", [(200, 1.0, True), (10_000, 1e-4, None)])
+@pytest.mark.first_case_is_quick
+def test_the_heat_equation_and_its_gradient(size, diffusion, krylov):
+    """By Newton–Krylov, or by sparse elimination. Two sine modes give a closed form."""
+    method = pj.ImplicitEuler(pj.Newton(krylov=krylov))
     modes = np.array([[1], [37]])
     shapes = np.sin(np.pi * modes * np.arange(1, size + 1) / (size + 1))
     speeds = (2 * (size + 1) * np.sin(np.pi * modes / 2 / (size + 1))) ** 2
 
     def ours(x):
-        return path(heat, shapes.sum(0), (0, 0.1), x, method=IMPLICIT, dt=0.05)[-1, size // 3]
+        return path(heat, shapes.sum(0), (0, 0.1), x, method=method, dt=0.05)[-1, size // 3]
 
     def exact(x):
         return (shapes / (1 + 0.05 * x * speeds) ** 2).sum(0)[size // 3]
@@ -214,3 +213,15 @@ def test_the_heat_equation_and_its_gradient(size, diffusion):
     gradient = jax.jit(jax.value_and_grad(ours)).lower(diffusion).compile()
     assert gradient(diffusion) == approx(jax.value_and_grad(exact)(diffusion), rel=1e-6)
     assert gradient.memory_analysis().temp_size_in_bytes < 5e7  # one dense Jacobian would be 8e8
+
+
+@pytest.mark.thorough
+def test_a_full_jacobian_gives_the_step_or_shows_its_two_poles():
+    """Sixty coupled components go to LAPACK. Two poles leave the determinant's sign as it is."""
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
+    matrices = np.array([basis * np.r_[x, 1.1 * x, -np.arange(58)] @ basis.T for x in (0.5, 2)])
+    problem = pj.Problem(lambda t, y, a: a @ y, np.ones(60), (0, 1), pj.PerMember(matrices))
+    with pytest.warns(pj.SolverWarning, match="1 of 2 members failed"):
+        found = pj.solve(problem, method=IMPLICIT, dt=1, noise=None)
+    assert found.ys[0, -1] == approx(np.linalg.solve(np.eye(60) - matrices[0], np.ones(60)))
+    assert found.status[1] == pj.Status.NO_ROOT

@@ -201,3 +201,9 @@ def test_data_shows_how_a_file_is_read(model, tmp_path, capsys):
     assert main(["data", "data.csv", "--day-first", "--group", "who"]) == 0
     *_, first, second = map(str.split, capsys.readouterr().out.splitlines())
     assert (first, second) == (["a", "2021-02-01", "0", "1.5"], ["b", "2021-02-02", "1", "missing"])
+
+
+def test_data_chooses_rows_and_an_origin(model, tmp_path, capsys):
+    (tmp_path / "data.csv").write_text("t,site,y\n2001,pond,1\n2002,lake,2\n2003,pond,4\n")
+    assert main(["data", "data.csv", "--where", "site=pond", "--origin", "2000"]) == 0
+    assert capsys.readouterr().out.split()[-4:] == ["1", "1", "3", "4"]

@@ -5,6 +5,7 @@ from scipy import stats
 
 import probint_jax as pj
 from benchmarks.studies import petab_suite
+from probint_jax.formats.petab.distributions import Measured
 from tests.formats.models import CONVERSION, model_file
 from tests.support import approx, cases, central_difference, shared_file
 
@@ -118,3 +119,12 @@ def test_a_bad_index_is_explained(read, old, new, message):
 @pytest.mark.parametrize("name", cases(["0005", "0014", "0020"], []))
 def test_a_sample_of_the_petab_test_suite(name):
     assert max(petab_suite.suite_errors(shared_file(f"reference/petab/suite/{name}"))) <= 1
+
+
+def test_a_measurement_s_draws_and_cdf_are_scipy_s():
+    family = Measured(np.full(4, 2.0), np.full(4, 0.3), *np.array([[0, 1, 0, 1], [0, 0, 1, 1]]) > 0)
+    laws = stats.norm(2, 0.3), stats.lognorm(0.3, 0, 2), stats.laplace(2, 0.3)
+    laws += (stats.loglaplace(1 / 0.3, 0, 2),)
+    draws = np.asarray(family.sample(jax.random.key(0), (2000,)))
+    for law, own, shares in zip(laws, draws.T, family.cdf(draws).T, strict=True):
+        assert stats.kstest(own, law.cdf).pvalue > 0.01 and shares == approx(law.cdf(own))

@@ -175,3 +175,26 @@ def test_each_group_finds_its_own_best_of_many_modes(inference):
     draws = pj.calibrate(inverse, inference=inference, key=0).samples
     np.testing.assert_allclose(draws["w"].mean((0, 1)), frequencies, atol=0.01)
     assert draws["size"].mean() == approx(2, abs=0.05)
+
+
+@pytest.mark.thorough
+def test_a_family_with_no_fisher_matrix_gives_the_marginal_by_its_hessian():
+    """A mixture of two equal normals is that normal, whose marginal has a closed form."""
+    ys = np.random.default_rng(0).normal(size=(GROUPS, 2)) + np.arange(GROUPS)[:, None] / 2
+
+    def observe(y, p):
+        return dist.MixtureSameFamily(
+            dist.Categorical(jnp.array([0.3, 0.7])), dist.Normal(jnp.stack([y, y], -1), p["x"])
+        )
+
+    inverse = pj.InverseProblem(
+        lambda p: pj.Problem(decay, pj.PerMember(p["b"]), (0, 4), 0.0),
+        {"x": dist.HalfNormal(1), "b": NORMALS},
+        observe,
+        pj.Observations(np.tile(TIMES, (GROUPS, 1)), ys, groups=range(GROUPS)),
+    )
+    fit = pj.calibrate(inverse, inference=pj.Laplace(100, starts=2), noise=None, key=0)
+    grid = np.linspace(0.3, 2, 1701)
+    heights = [stats.multivariate_normal(cov=1 + x**2 * np.eye(2)).logpdf(ys).sum() for x in grid]
+    peak = grid[np.argmax(heights + stats.halfnorm.logpdf(grid) + np.log(grid))]
+    assert fit.mode["x"] == approx(peak, abs=fit.samples["x"].std() / 30)

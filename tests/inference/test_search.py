@@ -284,3 +284,18 @@ def test_a_stiff_fit_whose_best_path_is_at_rest_has_the_exact_width():
     assert fit.profile().intervals["start"] == approx(
         1 + 1.96 * width * np.array([-1, 1]), abs=1e-4
     )
+
+
+@pytest.mark.thorough
+def test_a_fit_from_a_steady_state_finds_the_true_rates():
+    def field(t, y, rates):
+        return rates[0] - rates[1] * y
+
+    def problem(p):
+        rest = pj.steady_state(pj.Problem(field, 0.0, (0, 3), (p["supply"], p["rate"])))
+        return pj.Problem(field, rest, (0, 3), (0.0, p["rate"]))
+
+    priors = dict.fromkeys(["supply", "rate"], PRIORS["rate"])
+    inverse = dataclasses.replace(decaying(), problem=problem, priors=priors)
+    mode = pj.calibrate(inverse, inference=pj.MAP(8), noise=None, key=0).mode
+    assert (mode["supply"], mode["rate"]) == approx((1.4, 0.7), rel=1e-4)

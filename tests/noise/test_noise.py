@@ -128,3 +128,9 @@ class TestRandomStep:
         x, y, vx, vy = np.moveaxis(pj.solve(pj.problems.kepler(), dt=0.05, **options).ys, -1, 0)
         assert x[:, -1].std() > 1e-3
         np.testing.assert_allclose(x * vy - y * vx, 0.75**0.5, rtol=1e-8)
+
+
+def test_a_random_step_s_scale_may_be_a_function():
+    problem, noises = pj.Problem(decay, 1.0, (0, 1), 1.0), (0.3, lambda t, y, rate: 0.3 * rate)
+    fixed, computed = (pj.solve(problem, noise=pj.RandomStep(x, 2), dt=0.1, key=0) for x in noises)
+    assert fixed.std()[-1] > 1e-4 and computed.ys == approx(fixed.ys, rel=1e-12)

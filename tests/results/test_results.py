@@ -86,3 +86,12 @@ def test_a_function_of_each_path_has_its_own_bands(ensemble):
     np.testing.assert_allclose(changes.std(), np.diff(ys[..., 0]).std(0, ddof=1))
     assert np.ravel(changes.plot())[0].get_lines()[0].get_xdata()[0] == ensemble.ts[1]
     assert np.ravel(peaks.plot())[0].patches
+
+
+def test_large_paths_give_the_same_statistics_a_few_times_at_once(monkeypatch):
+    ensemble = pj.solve(pj.problems.sir(span=(0, 20)), method=pj.Euler(), dt=1.0, key=0)
+    monkeypatch.setattr("probint_jax.results.ensemble.BLOCK", 1000)
+    np.testing.assert_allclose(ensemble.mean(), np.mean(ensemble.ys, 0))
+    np.testing.assert_allclose(ensemble.quantile(0.9), np.quantile(ensemble.ys, 0.9, 0))
+    peak = ensemble.map(lambda ts, ys: ys[:, 1].max())
+    assert f"{np.asarray(peak).mean():.6g} ± " in repr(peak) and peak.shape == (100,)

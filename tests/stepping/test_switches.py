@@ -81,6 +81,7 @@ INPUTS = {
     "triangle": (lambda t: jnp.maximum(0, 1 - 10 * abs(t - 77)), 0.1),
     "clip": (lambda t: jnp.clip(10 * (t - 77), 0, 1) - jnp.clip(10 * (t - 77.5), 0, 1), 0.5),
     "gaussian": (lambda t: jnp.exp(-(((t - 131) / 0.01) ** 2)), 0.01 * np.pi**0.5),
+    "power of two": (lambda t: 2 ** -(((t - 131) / 0.01) ** 2), 0.01 * (np.pi / np.log(2)) ** 0.5),
     "cyclic gaussian": (lambda t: jnp.exp(-(((t % 24 - 7) / 0.05) ** 2)), 0.5 * np.pi**0.5),
     "alpha": (lambda t: 1e8 * (x := jnp.maximum(t - 77, 0)) * jnp.exp(-1e4 * x), 1),
     "sigmoids": (lambda t: jax.nn.sigmoid(200 * (t - 77)) - jax.nn.sigmoid(200 * (t - 77.2)), 0.2),
