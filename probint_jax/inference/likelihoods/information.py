@@ -182,7 +182,7 @@ def _with_error(
     ratios = _loosening(simulation, accuracy) * jnp.array([1, ratio])
     is_plain = accuracy.is_rough | accuracy.is_plain
     limits = jnp.stack([accuracy.max_steps, jnp.where(is_plain, 0, np.int32(2**30))])
-    both = lax.map(lambda x: _solved(simulation, *x, only_steers), (ratios, limits))
+    both = lax.map(lambda x: _solved(simulation, x[0], x[1], only_steers), (ratios, limits))
     plain, better = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
 
     def chosen(rough: Array, fine: Array) -> Array:
