@@ -28,8 +28,9 @@ ENERGY, FIRST_STEP, MAX_POINTS = 0.25, 0.5, 60
 ON_THRESHOLD, BETTER, ROUGHLY = 1e-3, 0.02, 3e-3
 # Without a bound, a profile that is still low this many of the prior's widths away is open.
 FAR = 40.0
-# A descent and a walk may take this many of the objective's stages.
-MAX_STAGES, MAX_WALK = 6, 40
+# A descent and a walk may take this many of the objective's stages. A descent that is cut short
+# overstates the profile, and so narrows the interval.
+MAX_STAGES, MAX_WALK = 24, 160
 MAX_ROUNDS, CHALLENGERS = 8, 3
 
 
