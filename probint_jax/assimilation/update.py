@@ -59,9 +59,7 @@ def updated(
     own, predicted, innovations = deviations.T / root, -spread.T / root, innovations[0]
     marginal = Innovations(innovations, (predicted**2).sum(axis=1))
     if taper is None:
-        one_problem = own, predicted, innovations, jnp.ones_like(innovations)
-        results = _in_turn(*(x[..., None] for x in one_problem))
-        own, shifts, conditional = jax.tree.map(lambda x: x[..., 0], results)
+        own, shifts, conditional = _in_turn(own, predicted, innovations, jnp.ones_like(innovations))
     else:
         own, shifts, conditional = _localised(own, predicted, marginal, taper)
     moved = mean + shifts[None] + root * own.T
@@ -77,10 +75,10 @@ def _localised(
     """Each datum's innovation is the one in the update of the component that it reaches most."""
 
     def of_batch(near: Neighbourhoods) -> tuple[Array, Array, Innovations]:
-        states = jnp.take(own, near.components, axis=0, mode="clip").T[None]
-        data = predicted[near.columns].swapaxes(1, 2), marginal.values[near.columns]
-        moved, shifts, found = _in_turn(states, *data, jnp.asarray(near.weights))
-        return moved[0].T, shifts[0], found
+        states = jnp.take(own, near.components, axis=0, mode="clip")[:, None]
+        data = predicted[near.columns], marginal.values[near.columns], jnp.asarray(near.weights)
+        moved, shifts, found = jax.vmap(_in_turn, (0, 1, 1, 1), (0, 0, 1))(states, *data)
+        return moved[:, 0], shifts[:, 0], found
 
     results = [lax.map(jax.checkpoint(of_batch, prevent_cse=False), x) for x in taper.groups]
     shifts = jnp.zeros_like(own[:, 0])
@@ -92,48 +90,37 @@ def _localised(
 
 
 def _in_turn(
-    own: Float[Array, "size members batch"],
-    predicted: Float[Array, "columns members batch"],
-    innovations: Float[Array, "columns batch"],
-    weights: Float[Array, "columns batch"],
-) -> tuple[Float[Array, "size members batch"], Float[Array, "size batch"], Innovations]:
-    """The state's new deviations and its mean's shift, for a batch of separate problems.
+    own: Float[Array, "size members"],
+    predicted: Float[Array, "columns members"],
+    innovations: Float[Array, " columns"],
+    weights: Float[Array, " columns"],
+) -> tuple[Float[Array, "size members"], Float[Array, " size"], Innovations]:
+    """The state's new deviations and its mean's shift.
 
     `own` and `predicted` are the deviations of the state and of the predictions, scaled so that
     their squares sum to variances. Both are linear in a basis, which the data update. That is the
     identity, or with fewer data than members the deviations themselves.
     """
-    columns, members, batch = predicted.shape
+    columns, members = predicted.shape
     is_identity = columns >= members
-    if is_identity:
-        basis = jnp.broadcast_to(
-            jnp.eye(members, dtype=own.dtype)[..., None], (members,) * 2 + (batch,)
-        )
-    else:
-        basis = jnp.concatenate([predicted, own])
+    basis = jnp.eye(members, dtype=own.dtype) if is_identity else jnp.concatenate([predicted, own])
 
     def take_datum(carry: tuple[Array, Array], column: Array) -> tuple[tuple, Innovations]:
         basis, shifts = carry
         if is_identity:
             factors = row_of(predicted, column)
-            spread, shift = (factors[:, None] * basis).sum(axis=0), (factors * shifts).sum(axis=0)
+            spread, shift = (factors[:, None] * basis).sum(axis=0), (factors * shifts).sum()
         else:
             spread, shift = row_of(basis, column), row_of(shifts, column)
-        found = Innovations(row_of(innovations, column) - shift, (spread**2).sum(axis=0))
+        found = Innovations(row_of(innovations, column) - shift, (spread**2).sum())
         weight = row_of(weights, column)
         total = 1 + weight * found.variances
-        gains = (basis * spread[None]).sum(axis=1) * (weight / total)[None]
-        reduction = spread / (1 + lax.rsqrt(total))[None]
-        return (
-            basis - gains[:, None] * reduction[None],
-            shifts + gains * found.values[None],
-        ), found
+        gains = (basis * spread[None]).sum(axis=1) * (weight / total)
+        reduction = spread / (1 + lax.rsqrt(total))
+        return (basis - jnp.outer(gains, reduction), shifts + gains * found.values), found
 
     loop = functools.partial(lax.scan, take_datum, xs=jnp.arange(columns, dtype=jnp.int32))
     (basis, shifts), found = compiled(loop, (basis, 0 * basis[:, 0]), width=basis.size)
     if not is_identity:
         return basis[columns:], shifts[columns:], found
-    shifts = (own * shifts[None]).sum(axis=1)
-    if len(own) == 1:
-        return (own[0, :, None] * basis).sum(axis=0)[None], shifts, found
-    return jnp.einsum("skb,kmb->smb", own, basis, precision="highest"), shifts, found
+    return jnp.matmul(own, basis, precision="highest"), (own * shifts[None]).sum(axis=1), found
