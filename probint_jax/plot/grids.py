@@ -35,9 +35,9 @@ def grids_of(result: Statistics) -> dict[str, np.ndarray]:
     return dict(list(found.items())[:MAX_GRIDS])
 
 
-def maps(result: Statistics, level: float) -> Panels:
+def maps(result: Statistics, grids: dict[str, np.ndarray], level: float) -> Panels:
     """A line of cells is drawn against time, and a plane at the last time that was saved."""
-    grids, order = grids_of(result), np.argsort(result.ts)
+    order = np.argsort(result.ts)
     ts = np.asarray(result.ts)[order]
     low, median, high = np.asarray(result._quantiles(band_levels(level)))[:, order]
     shown = {"median": median, f"half-width of the {level * 100:g}% band": (high - low) / 2}

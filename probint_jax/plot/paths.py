@@ -27,8 +27,8 @@ def bands(
     color: ColorType | None = None,
     label: str | None = None,
 ) -> Panels:
-    if all(x is None for x in (ax, components, truth)) and grids_of(result):
-        return maps(result, level)
+    if all(x is None for x in (ax, components, truth)) and (grids := grids_of(result)):
+        return maps(result, grids, level)
     indices, order = chosen(components, result.names, 6), np.argsort(result.ts)
     ts, (low, median, high) = np.asarray(result.ts)[order], _band(result, level)[:, order]
     samples = (
