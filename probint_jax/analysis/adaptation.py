@@ -67,10 +67,8 @@ def adapt_mesh(
 
 
 def _recorded(job: Job, members: Members, room: int) -> MemberStats:
-    stats = run(
-        job._replace(recorded_steps=room), PathCollector(job.scheme.structure), members
-    ).stats
-    return jax.tree.map(np.asarray, stats)
+    found = run(job._replace(recorded_steps=room), PathCollector(job.scheme.structure), members)
+    return jax.tree.map(np.asarray, found.stats)
 
 
 def _merged(meshes: Sequence[np.ndarray]) -> np.ndarray:

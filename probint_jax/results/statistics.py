@@ -251,10 +251,7 @@ class Statistics(eqx.Module):
         if not knows_error:
             return f"{text}, the members' own inputs included"
         if made.is_sampled:
-            return (
-                f"{text}, if sampling has found all that is in the parts of the field that have "
-                "no bounds"
-            )
+            return f"{text}, if sampling has missed nothing where the field cannot be bounded"
         digits = int(np.clip(-np.log10(max(share, np.finfo(sizes.dtype).eps)), 0, None))
         return f"{text}: about {digits} digit{'s' * (digits != 1)}"
 

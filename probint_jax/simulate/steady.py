@@ -91,9 +91,8 @@ def loosened(
 
     This `Leeway` does not hold inside a `jit` of the user's, which would keep the tracer.
     """
-    token = _leeway.set(
-        leeway := Leeway(max_steps, factor, only_steers, [], get_opaque_trace_state())
-    )
+    leeway = Leeway(max_steps, factor, only_steers, [], get_opaque_trace_state())
+    token = _leeway.set(leeway)
     try:
         yield leeway.steps
     finally:

@@ -166,9 +166,8 @@ def _loosening(simulation: Simulation, accuracy: Accuracy) -> Scalar:
 def _solved(
     simulation: Simulation, ratio: Scalar, max_steps: Count | np.int32, only_steers: bool
 ) -> Solution:
-    return simulation._replace(
-        job=simulation.job.shortened(ratio).with_effort(max_steps, only_steers)
-    ).solved()
+    job = simulation.job.shortened(ratio).with_effort(max_steps, only_steers)
+    return simulation._replace(job=job).solved()
 
 
 def _with_error(

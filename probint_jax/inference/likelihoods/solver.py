@@ -64,9 +64,8 @@ class Simulation(NamedTuple):
         ) -> Solution:
             job = self.job
             if times is not None:
-                job = job._replace(
-                    saves=locate_saves(job.mesh, times, job.scheme.tolerance is None)
-                )
+                has_steps = job.scheme.tolerance is None
+                job = job._replace(saves=locate_saves(job.mesh, times, has_steps))
             if own is not None:
                 job = job._replace(draws=given_draws(job, own))
             return _solution(job, tuple(x[None] for x in rows), records_noise)
